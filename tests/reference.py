@@ -1,0 +1,49 @@
+"""Slow, plain definitions to test against."""
+
+import subprocess
+import sys
+import textwrap
+
+import torch
+
+import torchquant as tq
+
+
+class Opaque(tq.Kernel):
+    """Another kernel seen only through `forward`, which forces autograd and the torch path."""
+
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, x, y):
+        return self.inner(x, y)
+
+
+def normal(*shape, seed=0):
+    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def standard_log_prob(x):
+    return -x.square().sum(1) / 2
+
+
+def squared_mmd(gram, means, total, indices):
+    indices = torch.as_tensor(indices)
+    return gram[indices][:, indices].mean() - 2 * means[indices].mean() + total
+
+
+def greedy_by_enumeration(gram, means, size, unique=False):
+    chosen = []
+    for _ in range(size):
+        allowed = [j for j in range(len(gram)) if not (unique and j in chosen)]
+        values = torch.stack([squared_mmd(gram, means, 0, [*chosen, j]) for j in allowed])
+        chosen.append(allowed[int((values <= values.min() + 1e-13).nonzero()[0])])
+    return chosen
+
+
+def run_python(source, **options):
+    """Run a program in a new process and return what it prints."""
+    done = subprocess.run([sys.executable, "-c", textwrap.dedent(source)], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,80 @@
+"""A call is a good citizen of the process that makes it."""
+
+import _thread
+import contextlib
+import random
+import threading
+
+import numpy as np
+import pytest
+import torch
+
+import torchquant as tq
+from tests.reference import Opaque, normal, run_python
+
+
+def select(n=50_000):
+    x = normal(n, 6)
+    return tq.Quantiser(tq.SteinKernel(tq.IMQKernel()))(x, 20, scores=-x)
+
+
+def test_nothing_global_or_given_changes():
+    def state():
+        legacy = np.random.get_state()[1].tolist()  # noqa: NPY002
+        modes = torch.get_default_dtype(), torch.get_num_threads(), torch.is_grad_enabled()
+        return torch.get_rng_state().tolist(), legacy, random.getstate(), modes, x.tolist(), x.grad
+
+    x = normal(3000, 2).requires_grad_()
+    before = state()
+    tq.Quantiser(tq.SteinKernel(tq.IMQKernel(), score=lambda points: points.neg_()), unique=True)(x, 10)
+    assert state() == before
+
+
+@pytest.mark.parametrize("base", [tq.IMQKernel(), Opaque(tq.IMQKernel())])
+@pytest.mark.parametrize("mode", [contextlib.nullcontext, torch.no_grad, torch.inference_mode])
+def test_every_grad_mode(mode, base):
+    expected = tq.Quantiser(tq.SteinKernel(tq.IMQKernel(), score=torch.neg))(normal(60, 2), 5)
+    with mode():
+        target = torch.distributions.MultivariateNormal(torch.zeros(2).double(), torch.eye(2).double())
+        stein = tq.SteinKernel(base, log_prob=target.log_prob)
+        selection = tq.Quantiser(stein)(normal(60, 2), 5)
+        assert float(tq.ksd(selection.points, None, selection.kernel)) == pytest.approx(expected.discrepancy)
+    assert torch.equal(selection.indices, expected.indices)
+
+
+def test_any_number_of_threads_gives_the_same_bits():
+    original, histories = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2, 5):
+            torch.set_num_threads(threads)
+            histories.append(select().history.tolist())
+    finally:
+        torch.set_num_threads(original)
+    assert histories[0] == histories[1] == histories[2]
+
+
+def test_a_forked_worker_after_a_call_in_the_parent():
+    expected = select().indices
+    loader = torch.utils.data.DataLoader(
+        [0], num_workers=1, collate_fn=lambda _: select().indices, multiprocessing_context="fork", timeout=120
+    )
+    assert torch.equal(next(iter(loader)), expected)
+
+
+def test_an_interrupt_stops_hours_of_work():
+    select(100)
+    x = normal(3_000_000, 2)
+    threading.Timer(0.5, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        tq.Quantiser(tq.GaussianKernel(1.0))(x, 10)
+
+
+@pytest.mark.parametrize(("progress", "shown"), [(True, True), (False, False), (None, False)])
+def test_progress(progress, shown, capsys):
+    tq.Quantiser(tq.EnergyKernel(), progress=progress)(normal(50), 5)
+    assert ("Selecting" in capsys.readouterr().err) == shown
+
+
+def test_importing_loads_no_optional_dependency():
+    loaded = run_python("import sys, torchquant; print(*sys.modules)").split()
+    assert not {"pyro", "numpyro", "jax", "arviz", "xarray", "lightning", "scs", "gurobipy", "matplotlib"} & {*loaded}

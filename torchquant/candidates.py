@@ -1,0 +1,52 @@
+"""Candidates that remember where they came from."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchquant.inputs import as_points, as_scores, as_tensor
+
+
+class Candidates:
+    """Points to choose from, with the way back to their source's own structure.
+
+    `points` is `[n, d]`, in an unconstrained space, and `scores` is `[n, d]` or `None`. `restore` maps `[m]` indices
+    to those draws as the source holds them, and `names` labels the d columns.
+
+    >>> candidates = tq.Candidates([0.0, 1.0, 5.0], restore=lambda indices: ["abc"[i] for i in indices])
+    >>> tq.Quantiser(tq.EnergyKernel())(candidates, 1).points
+    ['b']
+    """
+
+    def __init__(
+        self,
+        points: Any,
+        scores: Any = None,
+        *,
+        restore: Callable[[Tensor], Any] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        original = as_tensor(points, "candidates").detach()
+        self.points = as_points(original, "candidates")
+        self.scores = None if scores is None else as_scores(scores, self.points).detach()
+        self.restore = original.__getitem__ if restore is None else restore
+        self.names = None if names is None else list(names)
+        if self.names is not None and len(self.names) != self.points.shape[1]:
+            raise ValueError(
+                f"names has {len(self.names)} entries; give one for each of {self.points.shape[1]} columns"
+            )
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        scored = "without" if self.scores is None else "with"
+        return f"Candidates({len(self)} points of dimension {self.points.shape[1]}, {scored} scores)"
+
+
+def as_candidates(source: Any, scores: Any = None) -> Candidates:
+    """`source` as candidates, with `scores` in place of its own if they are given."""
+    if not isinstance(source, Candidates):
+        return Candidates(source, scores)
+    return source if scores is None else Candidates(source.points, scores, restore=source.restore, names=source.names)

@@ -1,0 +1,70 @@
+"""Points as a kernel sees them."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchquant.inputs import tiles, widen
+from torchquant.kernels import Kernel, SteinKernel
+from torchquant.kernels.lengthscale import sample_indices
+from torchquant.kernels.stein import SCORE_CHUNK
+from torchquant.progress import track
+
+
+class Pool:
+    """Hands out rows in full precision: each point, followed by its score if the kernel is a Stein kernel.
+
+    The user's arrays are read where they lie. Scores that come from a function are computed when first needed, once.
+    """
+
+    def __init__(self, kernel: Kernel, points: Tensor, scores: Tensor | None = None, progress: bool | None = False):
+        self.points, self.progress = points, progress
+        self._stein = kernel if isinstance(kernel, SteinKernel) else None
+        self._scores = scores if self._stein else None
+        self._scored: dict[int, Tensor] = {}
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def device(self) -> torch.device:
+        return self.points.device
+
+    def sample(self) -> Tensor:
+        """The points that a kernel is fitted to."""
+        return self.points[sample_indices(len(self))].detach()
+
+    def rows(self, which: Tensor | slice) -> Tensor:
+        """The rows at some indices, or in one tile of a pass over them all."""
+        points = widen(self.points[which])
+        if self._stein is None:
+            return points
+        if self._scores is None and isinstance(which, slice):
+            self._scores = self._score_all(self._stein)
+        scores = self._score(self._stein, which, keep=True) if self._scores is None else self._scores[which]
+        return torch.cat([points, widen(scores)], dim=1)
+
+    def tiles(self, description: str | None = None) -> Iterable[slice]:
+        """Slices for one pass over the rows."""
+        slices = list(tiles(len(self), 2 * self.points.shape[1]))
+        return slices if description is None else track(slices, description, self.progress)
+
+    def _score(self, stein: SteinKernel, indices: Tensor | slice, keep: bool) -> Tensor:
+        assert isinstance(indices, Tensor)
+        wanted = indices.tolist()
+        if not keep and self._scored.keys().isdisjoint(wanted):
+            return stein._annotate(self.points[indices], indices)
+        if new := sorted(set(wanted).difference(self._scored)):
+            self._scored.update(zip(new, stein._annotate(self.points[new], torch.tensor(new)), strict=True))
+        return torch.stack([self._scored[index] for index in wanted])
+
+    def _score_all(self, stein: SteinKernel) -> Tensor:
+        scores = None
+        for tile in track(list(tiles(len(self), 1, SCORE_CHUNK)), "Scoring", self.progress):
+            chunk = self._score(stein, torch.arange(tile.start, tile.stop), keep=False)
+            scores = chunk.new_empty(len(self), chunk.shape[1]) if scores is None else scores
+            scores[tile] = chunk
+        assert scores is not None
+        self._scored.clear()
+        return scores

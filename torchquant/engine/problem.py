@@ -1,0 +1,76 @@
+"""One quantisation problem: candidates, a resolved kernel and a target."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchquant.engine.embedding import ClosedFormEmbedding, Embedding, SampleEmbedding
+from torchquant.engine.fused import evaluator_for
+from torchquant.engine.pool import Pool
+from torchquant.inputs import as_weights, check_same_width, tiles, widen
+from torchquant.kernels import Kernel, SteinKernel
+from torchquant.kernels.profiles import sqrt
+from torchquant.targets import Empirical
+from torchquant.targets.empirical import Target
+
+_HISTORY_TILE = 512
+
+
+class Problem:
+    """What every strategy and discrepancy works from. The kernel is fitted to `fit_to`, or else to the pool."""
+
+    def __init__(self, kernel: Kernel, pool: Pool, target: Target, fit_to: Tensor | None = None) -> None:
+        stein = isinstance(kernel, SteinKernel)
+        sample = widen(pool.sample())
+        if isinstance(target, Empirical):
+            check_same_width(sample, "each point", target.points.shape[1], "target")
+        if stein and isinstance(target, Distribution):
+            raise TypeError(
+                "a SteinKernel carries its own target, so target must be None; "
+                "pass log_prob=distribution.log_prob to the SteinKernel instead"
+            )
+        self.pool = pool
+        self.kernel = kernel._resolve(sample if fit_to is None else fit_to)
+        centre = sample.median(0).values[None]
+        typical_row = torch.cat([centre, torch.zeros_like(centre)], dim=1) if stein else centre
+        working = self.kernel if isinstance(target, Distribution) else self.kernel._about(centre)
+        self.evaluator = evaluator_for(working, typical_row)
+        self.target = self._embed(target, centre)
+
+    def _embed(self, target: Target, centre: Tensor) -> Embedding:
+        if isinstance(target, Distribution):
+            return ClosedFormEmbedding(self.kernel, target, centre)
+        if isinstance(target, Empirical):
+            points, weights = target.points.to(centre.device), target.weights.to(centre.device)
+            own = points.is_set_to(self.pool.points) and not torch.is_grad_enabled()
+            pool = self.pool if own else Pool(self.kernel, points, progress=self.pool.progress)
+            return SampleEmbedding(self.evaluator, pool, weights)
+        if isinstance(self.kernel, SteinKernel):
+            return Embedding()
+        return SampleEmbedding(self.evaluator, self.pool, as_weights(None, self.pool.points))
+
+    def discrepancy(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """The MMD between Σᵢ weightᵢ δ(rowᵢ) and the target."""
+        against_itself = self.evaluator.sums(rows, rows, weights)
+        return sqrt(finite(weights @ (against_itself - 2 * self.target.at(rows)) + self.target.total()))
+
+    def history(self, rows: Tensor) -> Tensor:
+        """The MMD of the first one, two, … of `rows`, equally weighted."""
+        growth = []
+        for tile in tiles(len(rows), 1, _HISTORY_TILE):
+            gram = self.evaluator.matrix(rows[tile], rows[tile])
+            growth.append(gram.diagonal() + 2 * gram.tril(-1).sum(1))
+            if earlier := tile.start:
+                growth[-1] += 2 * self.evaluator.sums(rows[tile], rows[:earlier], rows.new_ones(earlier))
+        counts = torch.arange(1, len(rows) + 1, dtype=rows.dtype, device=rows.device)
+        varying = torch.cat(growth).cumsum(0) / counts**2 - 2 * self.target.at(rows).cumsum(0) / counts
+        return sqrt(finite(varying + self.target.total()))
+
+
+def finite(values: Tensor) -> Tensor:
+    if not values.isfinite().all():
+        raise ValueError(
+            "the kernel gave NaN or infinity on finite points; check its formula, "
+            "and rescale points or scores that are too large to square"
+        )
+    return values

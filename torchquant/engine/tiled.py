@@ -1,0 +1,93 @@
+"""Kernel sums in torch tiles, for any kernel on any device. This path is the definition.
+
+Everything here takes rows: `[n, width]` tensors that hold each point, followed by its score for a Stein kernel.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchquant.engine.loops import GROUP
+from torchquant.inputs import TILE_ELEMENTS, tiles
+from torchquant.kernels import Kernel
+
+_MIN_SIDE = 32  # smaller tiles of very wide rows would be all overhead
+
+
+class TiledEvaluator:
+    def __init__(self, kernel: Kernel, typical_row: Tensor) -> None:
+        self.kernel = kernel
+        self._dtype = typical_row.dtype if kernel._terms() else _accepted_dtype(kernel, typical_row)
+
+    def diag(self, rows: Tensor) -> Tensor:
+        parts = [self.kernel._diag(rows[tile].to(self._dtype)) for tile in tiles(*rows.shape)]
+        return torch.cat(parts).to(rows.dtype)
+
+    def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
+        return torch.cat(
+            [self._tile(rows[tile], others) for tile in tiles(len(rows), others.numel(), 4 * TILE_ELEMENTS)]
+        )
+
+    def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
+        """`matrix(rows, others) @ weights`, without the matrix, in the backward pass too."""
+        pairs = max(_MIN_SIDE**2, 2 * TILE_ELEMENTS // rows.shape[1])
+        side = min(len(others), max(math.isqrt(pairs), pairs // len(rows)))
+        recompute = len(rows) * len(others) > pairs and self._differentiated(rows, others, weights)
+        parts = []
+        for down in tiles(len(rows), side, pairs):
+            total: Any = 0
+            for across in tiles(len(others), 1, side):
+                tile = rows[down], others[across], weights[across]
+                total = total + (
+                    checkpoint(self._product, *tile, use_reentrant=False) if recompute else self._product(*tile)
+                )
+            parts.append(total)
+        return torch.cat(parts)
+
+    def allocate(self, count: int, like: Tensor) -> Tensor:
+        """Room for `count` rows like `like`, in the layout that `sweep` reads."""
+        return like.new_empty(count, like.shape[1])
+
+    def pack(self, rows: Tensor, packed: Tensor, offset: int) -> None:
+        packed[offset : offset + len(rows)] = rows
+
+    def sweep(
+        self, packed: Tensor, others: Tensor, weights: Tensor, totals: Tensor, slopes: Tensor, factor: float
+    ) -> Tensor:
+        """Add `matrix(packed, others) @ weights` to `totals`, and return each group's min(totals − factor × slopes).
+
+        `totals` and `slopes` are padded to whole groups.
+        """
+        if len(others):
+            totals[: len(packed)] += self.sums(packed, others, weights)
+        return totals.sub(slopes, alpha=factor).view(-1, GROUP).amin(1)
+
+    def _tile(self, rows: Tensor, others: Tensor) -> Tensor:
+        return self.kernel.forward(rows.to(self._dtype), others.to(self._dtype)).to(rows.dtype)
+
+    def _product(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
+        return self._tile(rows, others) @ weights
+
+    def _differentiated(self, *tensors: Tensor) -> bool:
+        return torch.is_grad_enabled() and any(
+            tensor.requires_grad for tensor in (*tensors, *self.kernel.parameters(), *self.kernel.buffers())
+        )
+
+
+def _accepted_dtype(kernel: Kernel, typical_row: Tensor) -> torch.dtype:
+    """The widest dtype that a user's kernel can take, for it may hold float32 layers."""
+    x, y = typical_row.repeat(3, 1), typical_row.repeat(2, 1)
+    try:
+        values = kernel.forward(x, y)
+    except RuntimeError:
+        x, y = x.float(), y.float()
+        values = kernel.forward(x, y)
+    if getattr(values, "shape", None) != (3, 2):
+        raise ValueError(
+            f"{type(kernel).__name__}.forward must return the [n, m] matrix of all pairs, but for 3 and 2 points it "
+            f"returned {list(values.shape) if isinstance(values, Tensor) else type(values).__name__}"
+        )
+    return x.dtype

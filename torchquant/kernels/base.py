@@ -1,0 +1,177 @@
+"""The kernel interface, with sums and scaling."""
+
+import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchquant.inputs import as_points, as_positive, check_same_width, floating
+from torchquant.kernels.pairs import matched_pairs
+from torchquant.kernels.stein_operator import stein_diagonal, stein_matrix
+from torchquant.kernels.terms import Term
+
+# Each of these is a shortcut for one particular `forward`.
+_SHORTCUTS = ("_diag", "_stein", "_stein_diag", "_terms", "_about")
+
+
+class Kernel(nn.Module):
+    """A symmetric, (conditionally) positive definite function of two points.
+
+    `kernel(x, y=None)` maps `[n, d]` and `[m, d]` points to the `[n, m]` matrix. A subclass needs only `forward(x, y)`.
+    Kernels add, and multiply by a positive number.
+
+    >>> class CauchyKernel(tq.Kernel):
+    ...     def forward(self, x, y):
+    ...         return 1 / (1 + torch.cdist(x, y) ** 2)
+    >>> (2 * CauchyKernel())([0.0, 1.0]).tolist()
+    [[2.0, 1.0], [1.0, 2.0]]
+    """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "forward" in vars(cls):
+            for name in _SHORTCUTS:
+                if name not in vars(cls):
+                    setattr(cls, name, getattr(Kernel, name))
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """The `[n, m]` kernel values between `[n, d]` and `[m, d]` floating-point tensors."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x, y), which returns the [n, m] matrix")
+
+    def __call__(self, x: Any, y: Any = None) -> Tensor:
+        x, y = as_pair(x, y)
+        return nn.Module.__call__(self._resolve_pair(x, y), x, y)
+
+    def diag(self, x: Any) -> Tensor:
+        """The `[n]` values k(xᵢ, xᵢ) at `[n, d]` points.
+
+        >>> tq.LinearKernel().diag([[1.0, 2.0]]).tolist()
+        [5.0]
+        """
+        x = floating(as_points(x, "x"))
+        return self._resolve(x)._diag(x)
+
+    def resolve(self, points: Any) -> Self:
+        """This kernel with every `"median"` fixed for the `[n, d]` points. The original is left as it is.
+
+        >>> float(tq.GaussianKernel().resolve([[0.0, 0.0], [2.0, 2.0]]).lengthscale)
+        2.0
+        """
+        return self._resolve(as_points(points, "points"))
+
+    def __add__(self, other: Any) -> "Kernel":
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        return other._added_to(self)
+
+    def __radd__(self, other: Any) -> "Kernel":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # so that sum() works
+
+    def __mul__(self, scale: float) -> "Kernel":
+        return SumKernel([self], [as_positive(scale, "the factor of a kernel")])
+
+    def __rmul__(self, scale: float) -> "Kernel":
+        return self * scale
+
+    # What follows is for the rest of the package, and takes checked tensors.
+
+    def _added_to(self, other: "Kernel") -> "Kernel":
+        return SumKernel([other, self], [1.0, 1.0])
+
+    def _resolve(self, points: Tensor) -> Self:
+        return _resolve_children(self, points)
+
+    def _resolve_pair(self, x: Tensor, y: Tensor) -> Self:
+        open_ended = any(isinstance(getattr(part, "lengthscale", None), str) for part in self.modules())
+        return self._resolve(torch.cat([x, y]) if open_ended and not torch.equal(x, y) else x)
+
+    def _diag(self, x: Tensor) -> Tensor:
+        return matched_pairs(self.forward, x, x)
+
+    def _stein(self, x: Tensor, y: Tensor) -> Tensor:
+        """The matrix of this kernel's Stein kernel. Each row is a point followed by its score."""
+        return stein_matrix(self.forward, x, y)
+
+    def _stein_diag(self, x: Tensor) -> Tensor:
+        return stein_diagonal(self.forward, x)
+
+    def _terms(self) -> list[Term] | None:
+        """This kernel in a form that the fused engine can run, if it has one."""
+        return None
+
+    def _about(self, centre: Tensor) -> "Kernel":
+        """A kernel with the same MMD between probability measures that rounds less near `centre`."""
+        return self
+
+
+class SumKernel(Kernel):
+    """Σᵢ scaleᵢ kᵢ, as made by `+` and `*`."""
+
+    def __init__(self, kernels: list[Kernel], scales: list[float]) -> None:
+        super().__init__()
+        self.kernels = nn.ModuleList(kernels)
+        self.scales = tuple(scales)
+
+    def parts(self) -> list[tuple[float, Any]]:
+        return list(zip(self.scales, self.kernels, strict=True))
+
+    def _combine(self, method: str, *arguments: Tensor) -> Any:
+        return sum(scale * getattr(kernel, method)(*arguments) for scale, kernel in self.parts())
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._combine("forward", x, y)
+
+    def _diag(self, x: Tensor) -> Tensor:
+        return self._combine("_diag", x)
+
+    def _stein(self, x: Tensor, y: Tensor) -> Tensor:
+        return self._combine("_stein", x, y)
+
+    def _stein_diag(self, x: Tensor) -> Tensor:
+        return self._combine("_stein_diag", x)
+
+    def _terms(self) -> list[Term] | None:
+        described = [(scale, kernel._terms()) for scale, kernel in self.parts()]
+        if any(terms is None for _, terms in described):
+            return None
+        return [replace(term, scale=scale * term.scale) for scale, terms in described for term in terms]
+
+    def _about(self, centre: Tensor) -> Kernel:
+        return SumKernel([kernel._about(centre) for _, kernel in self.parts()], list(self.scales))
+
+    def extra_repr(self) -> str:
+        return f"scales={self.scales}"
+
+
+def as_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
+    """A kernel's two arguments as points of one floating dtype."""
+    x = floating(as_points(x, "x"))
+    if y is None:
+        return x, x
+    y = floating(as_points(y, "y"))
+    check_same_width(x, "x", y.shape[1], "y")
+    dtype = torch.promote_types(x.dtype, y.dtype)
+    return x.to(dtype), y.to(dtype)
+
+
+def shallow_copy(module: Any) -> Any:
+    """A module that shares its tensors and children with the original, but can be given others."""
+    twin = copy.copy(module)
+    for registry in ("_modules", "_parameters", "_buffers"):
+        vars(twin)[registry] = vars(module)[registry].copy()
+    return twin
+
+
+def _resolve_children(module: Any, points: Tensor) -> Any:
+    children = {
+        name: child._resolve(points) if isinstance(child, Kernel) else _resolve_children(child, points)
+        for name, child in module._modules.items()
+        if child is not None
+    }
+    if all(child is module._modules[name] for name, child in children.items()):
+        return module
+    twin = shallow_copy(module)
+    twin._modules.update(children)
+    return twin

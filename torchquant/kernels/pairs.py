@@ -1,0 +1,25 @@
+"""Two ways to evaluate a function of pairs of rows in bounded memory."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchquant.inputs import TILE_ELEMENTS, tiles
+
+_DIAGONAL_BLOCK = 64  # a block wastes 63 values in 64, and saves as many calls
+
+
+def all_pairs(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Tensor:
+    """The `[n, m]` matrix of a function that broadcasts over leading dimensions."""
+    rows = [function(x[tile, None], y[None]) for tile in tiles(len(x), y.numel())]
+    return rows[0] if len(rows) == 1 else torch.cat(rows)
+
+
+def matched_pairs(matrix: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Tensor:
+    """The `[n]` diagonal of a function that returns a whole matrix."""
+    try:
+        one_pair = torch.vmap(lambda a, b: matrix(a[None], b[None])[0, 0], chunk_size=TILE_ELEMENTS // x.shape[1] + 1)
+        return one_pair(x, y)
+    except Exception:  # vmap cannot follow it; a real fault is raised again below
+        return torch.cat([matrix(x[tile], y[tile]).diagonal().clone() for tile in tiles(len(x), 1, _DIAGONAL_BLOCK)])

@@ -1,0 +1,95 @@
+"""The Stein kernel of any base kernel, by autograd. Each row is a point followed by its score."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.func import jvp
+from torch.overrides import TorchFunctionMode
+
+from torchquant.autodiff import recording
+from torchquant.kernels import profiles
+from torchquant.kernels.pairs import all_pairs, matched_pairs
+
+Forward = Callable[[Tensor, Tensor], Tensor]
+
+TOO_ROUGH = (
+    "the base kernel {} is too rough for the Stein operator, which needs a derivative in each argument at x = y; "
+    "use IMQKernel, GaussianKernel or MaternKernel with nu of 1.5 or more"
+)
+
+
+class _SmoothDistances(TorchFunctionMode):
+    """Stands in for `cdist`, which has no second derivative, and `sqrt`, whose derivative at zero spreads NaN."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        stand_ins: dict[Any, Any] = {torch.cdist: _distances, torch.sqrt: profiles.sqrt, Tensor.sqrt: profiles.sqrt}
+        return stand_ins.get(func, func)(*args, **(kwargs or {}))
+
+
+def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: str = "") -> Tensor:
+    gaps = x1[..., :, None, :] - x2[..., None, :, :]
+    return profiles.sqrt(gaps.square().sum(-1)) if p == 2 else torch.linalg.vector_norm(gaps, p, dim=-1)
+
+
+def _apply_operator(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+    """Σⱼ (∂/∂xⱼ + sⱼ(x)) (∂/∂yⱼ + sⱼ(y)) k(x, y), which is the paper's equation for k_μ."""
+    x, scores_x, y, scores_y = (half.clone() for rows in (rows_x, rows_y) for half in rows.chunk(2, dim=1))
+    total: Any = 0
+    for j, direction in enumerate(torch.eye(x.shape[1], dtype=x.dtype, device=x.device)):
+
+        def along_y(x: Tensor, j: int = j, direction: Tensor = direction) -> Tensor:
+            with _SmoothDistances():
+                value, slope = jvp(partial(forward, x), (y,), (direction.expand_as(y),))[:2]
+            return slope + value * scores_y[:, j]
+
+        value, slope = jvp(along_y, (x,), (direction.expand_as(x),))[:2]
+        total = total + slope + value * scores_x[:, j, None]
+    return total
+
+
+def _small_step(forward: Forward, point: Tensor) -> float:
+    """A step that is tiny on the kernel's own scale but not lost to rounding. Refuses a kernel with a kink."""
+    steps = 4.0 ** torch.arange(-30, 20, dtype=point.dtype, device=point.device)
+    with torch.no_grad(), _SmoothDistances():
+        gram = forward(*[torch.cat([point, point + steps[:, None]])] * 2)
+    separation = gram[0, 0] + gram.diagonal()[1:] - 2 * gram[0, 1:]
+    visible = (separation[:-1] > torch.finfo(point.dtype).eps ** (2 / 3) * gram[0, 0].abs()).nonzero()
+    if len(visible) == 0:
+        return 1.0
+    first = int(visible[0])
+    # Four times the step gives 16 times the squared separation if the kernel is smooth, and 4 times at a kink.
+    if separation[first + 1] < 8 * separation[first]:
+        raise ValueError(TOO_ROUGH.format(type(getattr(forward, "__self__", forward)).__name__))
+    return float(steps[first])
+
+
+def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+    """The `[n]` values where the points are equal.
+
+    Autograd is wrong there for a kernel that takes a square root, so it is checked against the limit from one side.
+    """
+    dimension = rows_x.shape[1] // 2
+    nudge = torch.zeros_like(rows_x[0])
+    nudge[:dimension] = _small_step(forward, rows_x[:1, :dimension].detach())
+    nudged = torch.cat([rows_y, rows_y + nudge, rows_y + 2 * nudge])
+    direct, near, far = matched_pairs(partial(_apply_operator, forward), rows_x.repeat(3, 1), nudged).chunk(3)
+    limit = 2 * near - far
+    return torch.where(torch.isclose(direct, limit, rtol=torch.finfo(limit.dtype).eps ** 0.4, atol=0), direct, limit)
+
+
+def stein_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+    wanted = torch.is_grad_enabled()
+    with recording(), torch.set_grad_enabled(wanted):
+        values = _apply_operator(forward, rows_x, rows_y)
+        x, y = rows_x.chunk(2, dim=1)[0], rows_y.chunk(2, dim=1)[0]
+        i, j = all_pairs(lambda a, b: (a == b).all(-1), x, y).nonzero().unbind(1)
+        return values.index_put((i, j), _at_coincidence(forward, rows_x[i], rows_y[j])) if len(i) else values
+
+
+def stein_diagonal(forward: Forward, rows: Tensor) -> Tensor:
+    wanted = torch.is_grad_enabled()
+    with recording(), torch.set_grad_enabled(wanted):
+        return _at_coincidence(forward, rows, rows)

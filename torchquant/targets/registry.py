@@ -1,0 +1,68 @@
+"""Closed-form kernel means, registered by pair of types."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchquant.inputs import check_same_width
+from torchquant.kernels import Kernel
+from torchquant.kernels.base import SumKernel
+
+ClosedForm = Callable[[Any, Any, Tensor], tuple[Tensor, Any]]
+Registered = TypeVar("Registered", bound=ClosedForm)
+
+_CLOSED_FORMS: dict[tuple[type, type], ClosedForm] = {}
+
+
+def register_kernel_mean(
+    kernel_type: type[Kernel], distribution_type: type[Distribution]
+) -> Callable[[Registered], Registered]:
+    """Register a closed form, so that a type of distribution can be the target of a type of kernel.
+
+    The decorated function takes `(kernel, distribution, x)`, where `x` is `[n, d]`. It returns the `[n]` values of
+    ∫k(x, y)dμ(y) and the scalar ∬k dμ dμ.
+
+    >>> @tq.register_kernel_mean(tq.LinearKernel, torch.distributions.Poisson)
+    ... def linear_poisson(kernel, poisson, x):
+    ...     return x[:, 0] * poisson.rate, poisson.rate**2
+    >>> float(tq.mmd([1.0, 2.0], torch.distributions.Poisson(2.0), tq.LinearKernel()))
+    0.5
+    """
+    for name, given, kind in (("kernel", kernel_type, Kernel), ("distribution", distribution_type, Distribution)):
+        if not (isinstance(given, type) and issubclass(given, kind)):
+            raise TypeError(f"{name}_type must be a subclass of {kind.__name__}, not {given!r}")
+
+    def register(function: Registered) -> Registered:
+        _CLOSED_FORMS[kernel_type, distribution_type] = function
+        return function
+
+    return register
+
+
+def closed_form(kernel: Kernel, distribution: Distribution, x: Tensor) -> tuple[Tensor, Any]:
+    """∫k(x, y)dμ(y) at `[n, d]` points, and ∬k dμ dμ."""
+    check_same_width(x, "each point", math.prod(distribution.batch_shape + distribution.event_shape), "target")
+    # A subclass with its own `forward` is another kernel, to which its parent's formulae do not apply.
+    kernel_types = [kind for kind in type(kernel).__mro__ if getattr(kind, "forward", None) is type(kernel).forward]
+    for kernel_type in kernel_types:
+        for distribution_type in type(distribution).__mro__:
+            if function := _CLOSED_FORMS.get((kernel_type, distribution_type)):
+                return function(kernel, distribution, x)
+    raise no_closed_form(type(kernel).__name__, distribution)
+
+
+def no_closed_form(kernel_name: str, distribution: Distribution) -> TypeError:
+    return TypeError(
+        f"there is no closed form for the mean of {kernel_name} under target {type(distribution).__name__}; "
+        "use samples instead, with target=Empirical(distribution.sample((10_000,))), "
+        "or add one with register_kernel_mean"
+    )
+
+
+@register_kernel_mean(SumKernel, Distribution)
+def _sum(kernel: SumKernel, distribution: Distribution, x: Tensor) -> tuple[Any, Any]:
+    parts = [(scale, *closed_form(part, distribution, x)) for scale, part in kernel.parts()]
+    return sum(scale * means for scale, means, _ in parts), sum(scale * total for scale, _, total in parts)
