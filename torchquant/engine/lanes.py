@@ -21,6 +21,7 @@ LANES = 32  # four AVX-512 registers: enough independent work to hide the latenc
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _INDEX = ir.IntType(32)
+_CACHE_LINE, _READ_AHEAD = 64, 4096  # bytes
 _FUSE = ("contract",)  # allows fused multiply-add, and no reordering
 
 
@@ -127,6 +128,15 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any) -
     return builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), LANES).as_pointer())
 
 
+def _prefetch(builder: Any, address: Any, size: int) -> None:
+    """Ask early for the bytes that a pass will reach soon. Asking beyond the end of an array is harmless."""
+    address = builder.bitcast(address, cgutils.voidptr_t)
+    kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for offset in range(_READ_AHEAD, _READ_AHEAD + size, _CACHE_LINE):
+        builder.call(prefetch, [builder.gep(address, [_INDEX(offset)]), _INDEX(0), _INDEX(3), _INDEX(1)])
+
+
 @intrinsic
 def spread(typing: Any, value: Any) -> Any:
     """`value` in every lane."""
@@ -138,7 +148,9 @@ def load(typing: Any, array: Any, position: Any) -> Any:
     """The lanes that start at a flat position of a contiguous float32 or float64 array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values = builder.load(_address(context, builder, array, *arguments), align=4)
+        address = _address(context, builder, array, *arguments)
+        _prefetch(builder, address, LANES * array.dtype.bitwidth // 8)
+        values = builder.load(address, align=4)
         return values if values.type == _VECTOR else builder.fpext(values, _VECTOR)
 
     return _lanes(array, types.intp), emit
