@@ -5,25 +5,38 @@ from torchquant.discrepancy import ksd, mmd
 from torchquant.kernels import EnergyKernel, GaussianKernel, IMQKernel, Kernel, LinearKernel, MaternKernel, SteinKernel
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
-from torchquant.strategies import Greedy
+from torchquant.solvers import BranchAndBound, Gurobi, LocalSearch, SemidefiniteRelaxation, Solution, Solver
+from torchquant.strategies import Greedy, MiniBatch, NonMyopic, Simultaneous
 from torchquant.targets import Empirical, register_kernel_mean
+from torchquant.weights import cubature, optimal_weights
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BranchAndBound",
     "Candidates",
     "Empirical",
     "EnergyKernel",
     "GaussianKernel",
     "Greedy",
+    "Gurobi",
     "IMQKernel",
     "Kernel",
     "LinearKernel",
+    "LocalSearch",
     "MaternKernel",
+    "MiniBatch",
+    "NonMyopic",
     "Quantiser",
     "Selection",
+    "SemidefiniteRelaxation",
+    "Simultaneous",
+    "Solution",
+    "Solver",
     "SteinKernel",
+    "cubature",
     "ksd",
     "mmd",
+    "optimal_weights",
     "register_kernel_mean",
 ]

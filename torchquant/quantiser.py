@@ -13,6 +13,7 @@ from torchquant.kernels import Kernel, SteinKernel
 from torchquant.selection import Selection
 from torchquant.strategies import Greedy, Strategy
 from torchquant.strategies.base import Task
+from torchquant.strategies.swaps import refine
 from torchquant.targets.empirical import as_target
 
 
@@ -28,6 +29,7 @@ class Quantiser(nn.Module):
             the candidates.
         strategy: the algorithm.
         unique: whether each candidate may be chosen only once.
+        refine: the most passes of swaps to make afterwards. A pass costs as much as `Greedy`, and never does harm.
         seed: of all random choices.
         progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
 
@@ -43,6 +45,7 @@ class Quantiser(nn.Module):
         *,
         strategy: Strategy = Greedy(),  # noqa: B008 (strategies are immutable)
         unique: bool = False,
+        refine: int = 0,
         seed: int = 0,
         progress: bool | None = None,
     ) -> None:
@@ -50,7 +53,8 @@ class Quantiser(nn.Module):
         check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
         check_instance(strategy, "strategy", Strategy, "Greedy()")
         self.kernel, self.target, self.strategy = kernel, as_target(target), strategy
-        self.unique, self.seed, self.progress = bool(unique), as_count(seed, "seed", 0), progress
+        self.unique, self.refine = bool(unique), as_count(refine, "refine", 0)
+        self.seed, self.progress = as_count(seed, "seed", 0), progress
 
     @torch.no_grad()
     def forward(self, candidates: Any, size: int, *, scores: Any = None) -> Selection:
@@ -66,12 +70,13 @@ class Quantiser(nn.Module):
             )
         check_memory(16 * size * source.points.shape[1], f"a selection of size {size}", "lower size")
         problem = Problem(self.kernel, pool, self.target)
-        choice = self.strategy.select(Task(problem, size, self.unique, np.random.default_rng(self.seed)))
-        indices = torch.tensor(choice.indices, device=pool.device)
+        task = Task(problem, size, self.unique, np.random.default_rng(self.seed))
+        chosen, optimal = self.strategy.select(task)
+        if self.refine and (refined := refine(task, chosen, self.refine)) != chosen:
+            chosen, optimal = refined, False  # the proofs were of other blocks
+        indices = torch.tensor(chosen, device=pool.device)
         history = problem.history(pool.rows(indices))
-        return Selection(
-            indices, source.restore(indices), as_weights(None, indices), history, choice.optimal, problem.kernel
-        )
+        return Selection(indices, source.restore(indices), as_weights(None, indices), history, optimal, problem.kernel)
 
     def extra_repr(self) -> str:
-        return f"target={self.target}, strategy={self.strategy}, unique={self.unique}"
+        return f"target={self.target}, strategy={self.strategy}, unique={self.unique}, refine={self.refine}"

@@ -1,6 +1,6 @@
 """The result of quantisation."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -8,7 +8,6 @@ from torch import Tensor
 from torchquant.kernels import Kernel
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Selection:
     """The m chosen points.
 
@@ -16,7 +15,6 @@ class Selection:
         indices: `[m]` int64 indices into the flattened input, in order of choice.
         points: those candidates, in the input's dtype and structure.
         weights: `[m]` weights that sum to one.
-        history: `[m]` values, the discrepancy after each point.
         optimal: whether every block was proved optimal, given the blocks before it.
         kernel: the kernel that was used, with every `"median"` resolved.
 
@@ -24,12 +22,28 @@ class Selection:
     Selection(2 points, 2 distinct, discrepancy=0.6667, optimal=True)
     """
 
-    indices: Tensor
-    points: Any
-    weights: Tensor
-    history: Tensor
-    optimal: bool
-    kernel: Kernel
+    def __init__(
+        self,
+        indices: Tensor,
+        points: Any,
+        weights: Tensor,
+        history: Tensor | Callable[[], Tensor],
+        optimal: bool,
+        kernel: Kernel,
+    ) -> None:
+        self.indices, self.points, self.weights, self.optimal, self.kernel = indices, points, weights, optimal, kernel
+        self._history = history
+
+    @property
+    def history(self) -> Tensor:
+        """`[m]` values, the discrepancy after each point.
+
+        Against N target points this takes N² kernel values. If N is large and the strategy did not need them, they are
+        computed when first asked for, so leave the target's points unchanged until then.
+        """
+        if not isinstance(self._history, Tensor):
+            self._history = self._history()
+        return self._history
 
     @property
     def discrepancy(self) -> float:
@@ -39,8 +53,10 @@ class Selection:
     def __len__(self) -> int:
         return len(self.indices)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_history": self.history}
+
     def __repr__(self) -> str:
-        return (
-            f"Selection({len(self)} points, {len(self.indices.unique())} distinct, "
-            f"discrepancy={self.discrepancy:.4g}, optimal={self.optimal})"
-        )
+        discrepancy = f"{self.discrepancy:.4g}" if isinstance(self._history, Tensor) else "<computed on access>"
+        distinct = len(self.indices.unique())
+        return f"Selection({len(self)} points, {distinct} distinct, discrepancy={discrepancy}, optimal={self.optimal})"

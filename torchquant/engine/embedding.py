@@ -30,6 +30,9 @@ class Embedding:
         """∬k dμ dμ."""
         return 0.0
 
+    def total_is_quick(self) -> bool:
+        return True
+
 
 class ClosedFormEmbedding(Embedding):
     def __init__(self, kernel: Kernel, distribution: Distribution, sample: Tensor) -> None:
@@ -62,6 +65,9 @@ class SampleEmbedding(Embedding):
 
     def total(self) -> Tensor:
         return self._weights @ self._at_own
+
+    def total_is_quick(self) -> bool:
+        return "_at_own" in vars(self) or len(self._pool) ** 2 <= 2 * _PAIRS_PER_TILE
 
     @cached_property
     def _at_own(self) -> Tensor:

@@ -54,7 +54,7 @@ class FusedEvaluator(TiledEvaluator):
 
     def sweep(
         self, packed: Tensor, others: Tensor, weights: Tensor, totals: Tensor, slopes: Tensor, factor: float
-    ) -> Tensor:
+    ) -> np.ndarray:
         lowest = np.empty(len(totals) // GROUP)
         state = totals.numpy(), slopes.numpy(), float(factor), lowest
         factors = np.ascontiguousarray(weights.numpy(force=True))
@@ -62,7 +62,7 @@ class FusedEvaluator(TiledEvaluator):
             points = self.features(others[tile])
             work = GROUP * max(1, len(points)) * self._work
             in_parallel(loops.sweep, len(lowest), work, *self._program, packed.numpy(), points, factors[tile], *state)
-        return torch.from_numpy(lowest)
+        return lowest
 
     def _packed(self, rows: Tensor) -> Tensor:
         blocks = self.allocate(len(rows), rows)

@@ -1,5 +1,8 @@
 """One quantisation problem: candidates, a resolved kernel and a target."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
+
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -49,13 +52,21 @@ class Problem:
             return Embedding()
         return SampleEmbedding(self.evaluator, self.pool, as_weights(None, self.pool.points))
 
+    @cached_property
+    def means(self) -> Tensor:
+        """The target's kernel mean at every candidate."""
+        return finite(self.target.at_all(self.pool))
+
+    def varying_part(self, rows: Tensor, weights: Tensor, means: Tensor) -> Tensor:
+        """The squared MMD of Σᵢ weightᵢ δ(rowᵢ), less the target's own constant."""
+        return finite(weights @ (self.evaluator.sums(rows, rows, weights) - 2 * means))
+
     def discrepancy(self, rows: Tensor, weights: Tensor) -> Tensor:
         """The MMD between Σᵢ weightᵢ δ(rowᵢ) and the target."""
-        against_itself = self.evaluator.sums(rows, rows, weights)
-        return sqrt(finite(weights @ (against_itself - 2 * self.target.at(rows)) + self.target.total()))
+        return sqrt(finite(self.varying_part(rows, weights, self.target.at(rows)) + self.target.total()))
 
-    def history(self, rows: Tensor) -> Tensor:
-        """The MMD of the first one, two, … of `rows`, equally weighted."""
+    def history(self, rows: Tensor) -> Tensor | Callable[[], Tensor]:
+        """The MMD of the first one, two, … of `rows`, equally weighted, or a function for it if that is slow."""
         growth = []
         for tile in tiles(len(rows), 1, _HISTORY_TILE):
             gram = self.evaluator.matrix(rows[tile], rows[tile])
@@ -64,7 +75,13 @@ class Problem:
                 growth[-1] += 2 * self.evaluator.sums(rows[tile], rows[:earlier], rows.new_ones(earlier))
         counts = torch.arange(1, len(rows) + 1, dtype=rows.dtype, device=rows.device)
         varying = torch.cat(growth).cumsum(0) / counts**2 - 2 * self.target.at(rows).cumsum(0) / counts
-        return sqrt(finite(varying + self.target.total()))
+        finish = partial(_with_total, varying, self.target)
+        return finish() if self.target.total_is_quick() else finish
+
+
+@torch.no_grad()
+def _with_total(varying: Tensor, target: Embedding) -> Tensor:
+    return sqrt(finite(varying + target.total()))
 
 
 def finite(values: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
@@ -56,14 +57,14 @@ class TiledEvaluator:
 
     def sweep(
         self, packed: Tensor, others: Tensor, weights: Tensor, totals: Tensor, slopes: Tensor, factor: float
-    ) -> Tensor:
+    ) -> ndarray:
         """Add `matrix(packed, others) @ weights` to `totals`, and return each group's min(totals − factor × slopes).
 
         `totals` and `slopes` are padded to whole groups.
         """
         if len(others):
             totals[: len(packed)] += self.sums(packed, others, weights)
-        return totals.sub(slopes, alpha=factor).view(-1, GROUP).amin(1)
+        return totals.sub(slopes, alpha=factor).view(-1, GROUP).amin(1).numpy(force=True)
 
     def _tile(self, rows: Tensor, others: Tensor) -> Tensor:
         return self.kernel.forward(rows.to(self._dtype), others.to(self._dtype)).to(rows.dtype)

@@ -20,7 +20,7 @@ class Greedy(Strategy):
 
     def select(self, task: Task) -> Choice:
         chosen = []
-        for done in task.steps():
+        for done in task.steps(0, task.size):
             chosen.append(task.objective.best(count=done + 1))
             task.objective.add(chosen[-1])
         return Choice(chosen, optimal=True)

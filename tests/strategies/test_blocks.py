@@ -1,0 +1,158 @@
+import itertools
+import math
+import pickle
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchquant as tq
+from tests.reference import Opaque, normal, squared_mmd
+
+STEIN = tq.SteinKernel(tq.IMQKernel(1.0), score=torch.neg)
+KERNELS = [STEIN, tq.EnergyKernel(), Opaque(tq.GaussianKernel(0.7))]
+STRATEGIES = [
+    tq.Greedy(),
+    tq.NonMyopic(4),
+    tq.Simultaneous(),
+    *(tq.MiniBatch(8, 3, sampling) for sampling in ("random", "disjoint", "consecutive")),
+]
+
+
+def select(kernel, x, size, strategy, **options):
+    return tq.Quantiser(kernel, strategy=strategy, **options)(x, size)
+
+
+@pytest.mark.parametrize("unique", [False, True])
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("strategy", [tq.NonMyopic(1), tq.MiniBatch(90), tq.MiniBatch(500, sampling="disjoint")])
+def test_single_points_from_all_candidates_are_greedy(strategy, kernel, unique):
+    x = normal(45, 2).repeat(2, 1)
+    expected = select(kernel, x, 25, tq.Greedy(), unique=unique).indices
+    assert torch.equal(select(kernel, x, 25, strategy, unique=unique).indices, expected)
+
+
+@pytest.mark.parametrize("unique", [False, True])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_each_block_is_the_best_by_enumeration(kernel, unique):
+    x = normal(11, 2)
+    gram = kernel(x)
+    means = gram.mean(1) * (kernel is not STEIN)
+    selection = select(kernel, x, 8, tq.NonMyopic(3), unique=unique)
+    chosen = selection.indices.tolist()
+    assert selection.optimal
+    for start, stop in ((0, 3), (3, 6), (6, 8)):
+        blocks = itertools.combinations_with_replacement(range(11), stop - start)
+        rivals = [[*chosen[:start], *block] for block in blocks]
+        best = min(squared_mmd(gram, means, 0, r) for r in rivals if not unique or len(set(r)) == stop)
+        assert squared_mmd(gram, means, 0, chosen[:stop]) <= best + 1e-12
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@given(n=st.integers(1, 40), size=st.integers(1, 40), unique=st.booleans(), seed=st.integers(0, 99))
+def test_any_size_and_refining_never_hurts(strategy, n, size, unique, seed):
+    x, size = normal(n, 2, seed=seed).round(decimals=1), min(size, n) if unique else size
+    kernel = KERNELS[seed % 2]
+    plain, refined = (select(kernel, x, size, strategy, unique=unique, seed=seed, refine=r) for r in (0, 3))
+    assert refined.discrepancy**2 <= plain.discrepancy**2 + 1e-13
+    for selection in (plain, refined):
+        assert len(selection.indices.unique() if unique else selection.indices) == size
+        direct = tq.mmd(selection.points, None if kernel is STEIN else x, kernel)
+        assert selection.discrepancy**2 == pytest.approx(float(direct**2), abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("n", "strategy", "refine"), [(60, tq.MiniBatch(5), 50), (60, tq.Simultaneous(), 0), (2500, tq.Simultaneous(), 0)]
+)
+def test_no_single_swap_improves_the_end_result(n, strategy, refine):
+    x = normal(n, 2)
+    chosen = select(STEIN, x, 10, strategy, refine=refine).indices
+    columns = STEIN(x, x[chosen])
+    costs = STEIN.diag(x)[:, None] / 2 + columns.sum(1, keepdim=True) - columns
+    assert (costs[chosen, torch.arange(10)] <= costs.amin(0) + 1e-10).all()
+
+
+@pytest.mark.parametrize("unique", [False, True])
+def test_many_candidates_need_no_gram_matrix(unique):
+    x = normal(150_000, 2)  # whose matrix would take 180 GB
+    greedy = select(STEIN, x, 9, tq.Greedy(), unique=unique)
+    together = select(STEIN, x, 9, tq.Simultaneous(), unique=unique)
+    assert together.discrepancy < 0.95 * greedy.discrepancy
+    assert not together.optimal
+    assert len(select(STEIN, x, 9, tq.NonMyopic(4), unique=unique)) == 9
+    with pytest.raises(ValueError, match=r"GiB.*MiniBatch"):
+        select(STEIN, x, 9, tq.Simultaneous(tq.BranchAndBound()))
+
+
+@pytest.mark.parametrize("block_size", [1, 2, 5])
+def test_theorem_1(block_size):
+    x, kernel, target = normal(60, 1), tq.GaussianKernel(0.3), torch.distributions.Normal(0.0, 1.0)
+    floor = tq.mmd(x, target, kernel, weights=tq.optimal_weights(x, target, kernel)) ** 2
+    selection = tq.Quantiser(kernel, target, strategy=tq.NonMyopic(block_size, tq.BranchAndBound()))(x, 40 * block_size)
+    for m, value in enumerate(selection.history[block_size - 1 :: block_size] ** 2, start=1):
+        assert floor - 1e-12 <= value <= floor + (1 + 1) ** 2 * (1 + math.log(m)) / m
+
+
+def test_optimal_claims_only_what_was_proved():
+    x = normal(100, 3)
+    assert select(STEIN, x, 8, tq.NonMyopic(4)).optimal
+    assert not select(STEIN, x, 8, tq.NonMyopic(4, tq.LocalSearch())).optimal
+    assert not select(STEIN, x, 20, tq.NonMyopic(10)).optimal
+    assert not select(STEIN, x, 20, tq.Greedy(), refine=1).optimal
+
+
+@pytest.mark.parametrize("sampling", ["random", "disjoint", "consecutive"])
+def test_only_the_batches_are_scored_and_once_each(sampling):
+    seen = []
+
+    def score(x):
+        seen.extend(x[:, 0].tolist())
+        return -x / 1000
+
+    kernel = tq.SteinKernel(tq.IMQKernel(), score=score)
+    selection = select(kernel, torch.arange(1000.0), 40, tq.MiniBatch(20, 2, sampling))
+    assert len(seen) == len(set(seen))
+    assert len(seen) < 400 if sampling == "random" else len(seen) == 400
+    assert torch.equal(selection.indices // 20, torch.arange(40) // 2) == (sampling == "consecutive")
+    seen.clear()
+    select(kernel, torch.arange(1000.0), 40, tq.MiniBatch(20, 2, sampling), refine=1)
+    assert sorted(seen) == list(range(1000))
+
+
+def test_the_seed_decides_the_batches():
+    first, again, other = (select(STEIN, normal(500, 2), 12, tq.MiniBatch(20, 3), seed=s).indices for s in (1, 1, 2))
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+
+
+def test_a_large_targets_constant_waits_until_it_is_wanted():
+    x = normal(20_000, 1)
+    selection = select(tq.EnergyKernel(), x, 5, tq.MiniBatch(10))
+    assert "on access" in repr(selection)
+    expected = float(tq.mmd(selection.points, x, tq.EnergyKernel()))
+    assert pickle.loads(pickle.dumps(selection)).discrepancy == pytest.approx(expected)
+
+
+def test_a_users_solver_is_held_to_its_contract():
+    class Lazy(tq.Solver):
+        def solve(self, gram, linear, count, *, unique=False, seed=0):
+            return tq.Solution(torch.zeros(len(linear)), 0.0)
+
+    with pytest.raises(ValueError, match=r"Lazy\.solve must return.*sum to 3"):
+        select(STEIN, normal(9, 2), 3, tq.Simultaneous(Lazy()))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: tq.NonMyopic(0), "block_size must be at least 1"),
+        (lambda: tq.MiniBatch(5, sampling="cyclic"), "sampling must be one of"),
+        (lambda: tq.Simultaneous("gurobi"), "solver must be a Solver"),
+        (lambda: tq.Quantiser(STEIN, strategy=tq.Greedy), "strategy must be a Strategy"),
+        (lambda: select(STEIN, normal(9, 2), 6, tq.MiniBatch(2, 3), unique=True), "batch_size of at least"),
+    ],
+)
+def test_bad_settings(build, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        build()

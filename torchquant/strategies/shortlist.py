@@ -1,0 +1,40 @@
+"""One block from too many candidates for a Gram matrix.
+
+Choose greedily and swap, with kernel columns computed on demand. Then let the solver loose on a shortlist: the block,
+and the best replacements for each of its points.
+"""
+
+import torch
+
+from torchquant.solvers import Solver
+from torchquant.strategies.base import Choice, Task
+from torchquant.strategies.batch import Batch
+from torchquant.strategies.swaps import refine
+
+MAX_PASSES = 20  # swaps have nearly always ended by then
+SHORTLIST = 1024
+MAX_ALTERNATIVES = 64  # for each point; a small block is not helped by more
+
+
+def choose_by_shortlist(task: Task, earlier: list[int], count: int, solver: Solver | None) -> Choice:
+    objective, total = task.objective, len(earlier) + count
+    objective.hold(earlier)
+    chosen = list(earlier)
+    for done in task.steps(len(earlier), total):
+        chosen.append(objective.best(done + 1))
+        objective.add(chosen[-1])
+    if count == 1:
+        return Choice(chosen[-1:], optimal=True)
+    chosen = refine(task, chosen, MAX_PASSES, first=len(earlier))
+
+    if (alternatives := min(SHORTLIST // count - 1, MAX_ALTERNATIVES)) > 0:
+        shortlist = set(chosen[len(earlier) :])
+        for index in chosen[len(earlier) :]:
+            objective.remove(index)
+            shortlist.update(objective.several_best(total, alternatives))
+            objective.add(index)
+        indices = torch.tensor(sorted(shortlist))
+        rival = earlier + Batch(task, indices, task.problem.means[indices]).choose(earlier, count, solver).indices
+        if task.cost(rival) < task.cost(chosen):
+            chosen = refine(task, rival, MAX_PASSES, first=len(earlier))
+    return Choice(chosen[len(earlier) :], optimal=False)
