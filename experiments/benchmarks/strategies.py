@@ -44,9 +44,8 @@ def main(quick: bool) -> None:
     cells = [[f"{ratio:.2f} in {seconds:.2g} s" for ratio, seconds in row] for row in results]
     print_table(["strategy", *header], ([f"`{name}`", *row] for name, row in zip(SETTINGS, cells, strict=True)))
     n = 4000 if quick else 4_000_000
-    print(
-        f"\nMiniBatch(100, 10), 1000 of {n:,}, d = 38: {run(SETTINGS['MiniBatch(100, 10)'], True, n, 38, 1000, 0)[1]:.2f} s"
-    )
+    _, seconds = run(SETTINGS["MiniBatch(100, 10)"], True, n, 38, 1000, 0)
+    print(f"\nMiniBatch(100, 10), 1000 of {n:,}, d = 38: {seconds:.2f} s")
 
 
 if __name__ == "__main__":

@@ -24,8 +24,8 @@ _BYTES_PER_ENTRY = 1000  # SCS keeps many copies of Y
 class SemidefiniteRelaxation(ProgrammeSolver):
     """Solves a semidefinite relaxation with SCS, then keeps the best of `roundings` translated random hyperplanes.
 
-    When repeats are allowed, the relaxation asks only that v² ≥ v ≥ 0, so its bound holds for the integer problem. The
-    hyperplane then cuts through copies of each candidate, one unit apart, so a heavy candidate is picked again.
+    When repeats are allowed, the relaxation asks only that v ≤ v² ≤ sv, so its bound holds for the integer problem.
+    The hyperplane then cuts through copies of each candidate, one unit apart, so a heavy candidate is picked again.
     It needs the extra `sdp`.
 
     >>> tq.SemidefiniteRelaxation().solve(torch.eye(3), [0.0, -2.0, 0.0], 2).counts
@@ -85,7 +85,8 @@ def _relax(programme: Programme) -> tuple[ndarray, float]:
     multipliers = result["x"]
     multipliers[len(sides) - inequalities :].clip(0, out=multipliers[len(sides) - inequalities :])
     slack = cost - (constraints.T @ multipliers).reshape(cost.shape)
-    spectrum = np.linalg.eigvalsh(slack)
+    face = np.linalg.qr(np.concatenate([[-count], np.ones(n)])[:, None], "complete").Q[:, 1:]  # spans every feasible Y
+    spectrum = np.linalg.eigvalsh(face.T @ slack @ face)
     shortfall = min(spectrum[0] - 16 * np.finfo(float).eps * abs(spectrum).max(), 0)
     most_trace = 1 + (count if programme.unique else count**2)
     return moments, float(unit * (sides @ multipliers + shortfall * most_trace) + count * shift)
@@ -103,6 +104,9 @@ def _constraints(programme: Programme, sparse: Any) -> tuple[Any, ndarray]:
 
     counts, corner = entries(0 * j, j), entries(0 * j[:1], 0 * j[:1])
     square = sparse.csr_matrix(np.pad(np.ones((n, n)), (1, 0)).reshape(1, -1))
-    blocks = [corner, sparse.csr_matrix(counts.sum(0)), square, entries(j, j) - counts]
-    constraints = sparse.vstack(blocks if programme.unique else [*blocks, counts], format="csr")
+    squares = entries(j, j)
+    blocks = [corner, sparse.csr_matrix(counts.sum(0)), square, squares - counts]
+    constraints = sparse.vstack(
+        blocks if programme.unique else [*blocks, programme.count * counts - squares], format="csr"
+    )
     return constraints, np.pad([1.0, programme.count, programme.count**2], (0, constraints.shape[0] - 3))
