@@ -1,9 +1,11 @@
+import matplotlib
 import pytest
 import torch
 from hypothesis import settings
 
 import torchquant
 
+matplotlib.use("agg")
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -1,5 +1,6 @@
 """Replace a distribution, or a million samples of it, with the few points that represent it best."""
 
+from torchquant import adapters, plotting
 from torchquant.candidates import Candidates
 from torchquant.discrepancy import ksd, mmd
 from torchquant.kernels import EnergyKernel, GaussianKernel, IMQKernel, Kernel, LinearKernel, MaternKernel, SteinKernel
@@ -8,6 +9,7 @@ from torchquant.selection import Selection
 from torchquant.solvers import BranchAndBound, Gurobi, LocalSearch, SemidefiniteRelaxation, Solution, Solver
 from torchquant.strategies import Greedy, MiniBatch, NonMyopic, Simultaneous
 from torchquant.targets import Empirical, register_kernel_mean
+from torchquant.thinning import thin
 from torchquant.weights import cubature, optimal_weights
 
 __version__ = "0.1.0"
@@ -34,9 +36,12 @@ __all__ = [
     "Solution",
     "Solver",
     "SteinKernel",
+    "adapters",
     "cubature",
     "ksd",
     "mmd",
     "optimal_weights",
+    "plotting",
     "register_kernel_mean",
+    "thin",
 ]

@@ -76,7 +76,8 @@ class Quantiser(nn.Module):
             chosen, optimal = refined, False  # the proofs were of other blocks
         indices = torch.tensor(chosen, device=pool.device)
         history = problem.history(pool.rows(indices))
-        return Selection(indices, source.restore(indices), as_weights(None, indices), history, optimal, problem.kernel)
+        points, weights = source.restore(indices), as_weights(None, indices)
+        return Selection(indices, points, weights, history, optimal, problem.kernel, self.target)
 
     def extra_repr(self) -> str:
         return f"target={self.target}, strategy={self.strategy}, unique={self.unique}, refine={self.refine}"

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchquant.kernels import Kernel
+from torchquant.targets.empirical import Target
 
 
 class Selection:
@@ -17,6 +18,7 @@ class Selection:
         weights: `[m]` weights that sum to one.
         optimal: whether every block was proved optimal, given the blocks before it.
         kernel: the kernel that was used, with every `"median"` resolved.
+        target: what the points approximate, with `None` as in `Quantiser`. From `thin` it is the weighted draws.
 
     >>> tq.Quantiser(tq.EnergyKernel())([0.0, 1.0, 5.0], 2)
     Selection(2 points, 2 distinct, discrepancy=0.6667, optimal=True)
@@ -30,9 +32,10 @@ class Selection:
         history: Tensor | Callable[[], Tensor],
         optimal: bool,
         kernel: Kernel,
+        target: Target = None,
     ) -> None:
-        self.indices, self.points, self.weights, self.optimal, self.kernel = indices, points, weights, optimal, kernel
-        self._history = history
+        self.indices, self.points, self.weights = indices, points, weights
+        self._history, self.optimal, self.kernel, self.target = history, optimal, kernel, target
 
     @property
     def history(self) -> Tensor:

@@ -40,9 +40,8 @@ class Pool:
         points = widen(self.points[which])
         if self._stein is None:
             return points
-        if self._scores is None and isinstance(which, slice):
-            self._scores = self._score_all(self._stein)
-        scores = self._score(self._stein, which, keep=True) if self._scores is None else self._scores[which]
+        piecemeal = self._scores is None and isinstance(which, Tensor)
+        scores = self._score(torch.as_tensor(which), keep=True) if piecemeal else self.all_scores()[which]
         return torch.cat([points, widen(scores)], dim=1)
 
     def tiles(self, description: str | None = None) -> Iterable[slice]:
@@ -50,21 +49,22 @@ class Pool:
         slices = list(tiles(len(self), 2 * self.points.shape[1]))
         return slices if description is None else track(slices, description, self.progress)
 
-    def _score(self, stein: SteinKernel, indices: Tensor | slice, keep: bool) -> Tensor:
-        assert isinstance(indices, Tensor)
+    def all_scores(self) -> Tensor:
+        if self._scores is None:
+            for tile in track(list(tiles(len(self), 1, SCORE_CHUNK)), "Scoring", self.progress):
+                chunk = self._score(torch.arange(tile.start, tile.stop), keep=False)
+                if tile.start == 0:
+                    scores = chunk.new_empty(len(self), chunk.shape[1])
+                scores[tile] = chunk
+            self._scores = scores
+            self._scored.clear()
+        return self._scores
+
+    def _score(self, indices: Tensor, keep: bool) -> Tensor:
+        assert self._stein is not None
         wanted = indices.tolist()
         if not keep and self._scored.keys().isdisjoint(wanted):
-            return stein._annotate(self.points[indices], indices)
+            return self._stein._annotate(self.points[indices], indices)
         if new := sorted(set(wanted).difference(self._scored)):
-            self._scored.update(zip(new, stein._annotate(self.points[new], torch.tensor(new)), strict=True))
+            self._scored.update(zip(new, self._stein._annotate(self.points[new], torch.tensor(new)), strict=True))
         return torch.stack([self._scored[index] for index in wanted])
-
-    def _score_all(self, stein: SteinKernel) -> Tensor:
-        scores = None
-        for tile in track(list(tiles(len(self), 1, SCORE_CHUNK)), "Scoring", self.progress):
-            chunk = self._score(stein, torch.arange(tile.start, tile.stop), keep=False)
-            scores = chunk.new_empty(len(self), chunk.shape[1]) if scores is None else scores
-            scores[tile] = chunk
-        assert scores is not None
-        self._scored.clear()
-        return scores

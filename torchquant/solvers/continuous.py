@@ -6,6 +6,8 @@ from torch import Tensor
 _MAX_NEWTON_STEPS = 100
 _CENTRING = 0.1  # how much of the duality gap each interior-point step aims to keep
 _TO_THE_BOUNDARY = 0.99
+_SETTLED = 0.002  # share of the weights that may still be changing sign; they are all near zero
+_SHORTEST_STEP = 1e-6
 
 
 def _scales(gram: Tensor) -> Tensor:
@@ -65,4 +67,33 @@ def minimise_on_simplex(gram: Tensor, means: Tensor) -> Tensor:
         slack_step = barrier - slacks - slacks / weights * step
         length = _TO_THE_BOUNDARY / torch.cat([-step / weights, -slack_step / slacks]).max().clamp_min(_TO_THE_BOUNDARY)
         weights, slacks = weights + length * step, slacks + length * slack_step
+    return weights / weights.sum()
+
+
+def balance(features: Tensor, ridge: Tensor) -> Tensor:
+    """The simplex weights that minimise ‖Fᵀw‖² + Σ ridgeᵢ wᵢ², for tall `[n, r]` features F, in O(nr²) time.
+
+    Newton's method runs on the dual, where wᵢ = max(0, τ − Fᵢ·a) / ridgeᵢ.
+    """
+    design = torch.cat([-features, torch.ones_like(ridge)[:, None]], dim=1)
+    last = torch.zeros_like(design[0])
+    last[-1] = 1
+
+    def loss(dual: Tensor) -> Tensor:
+        return (dual[:-1].square().sum() + ((design @ dual).relu().square() / ridge).sum()) / 2 - dual[-1]
+
+    dual = last / ridge.reciprocal().sum()
+    for _ in range(_MAX_NEWTON_STEPS):
+        active = design @ dual > 0
+        scaled = design[active] * ridge[active, None].rsqrt()
+        step = torch.linalg.solve(scaled.T @ scaled + (1 - last).diag(), last) - dual
+        changed = int(((design @ (dual + step) > 0) != active).sum())
+        if changed <= _SETTLED * len(scaled):
+            dual = dual + step
+            break
+        length, before = 1.0, loss(dual)
+        while length > _SHORTEST_STEP and loss(dual + length * step) > before:
+            length /= 2
+        dual = dual + length * step
+    weights = (design @ dual).relu() / ridge
     return weights / weights.sum()

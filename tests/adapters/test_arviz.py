@@ -1,0 +1,67 @@
+import arviz
+import numpy as np
+import pytest
+import xarray
+
+import torchquant as tq
+from tests.reference import normal
+
+THETA = normal(3, 80, 2).numpy()
+
+
+def groups():
+    def dataset(**variables):
+        coords = {"chain": [1, 2, 3], "draw": np.arange(100, 180), "school": ["a", "b"]}
+        return xarray.Dataset(variables, coords, attrs={"sampler": "test"})
+
+    per_school = ("chain", "draw", "school")
+    return {
+        "posterior": dataset(theta=(per_school, THETA), mu=(("draw", "chain"), THETA.sum(2).T)),
+        "log_likelihood": dataset(y=(per_school, -(THETA**2))),
+        "sample_stats": dataset(diverging=(per_school[:2], THETA[..., 0] > 0)),
+        "prior": dataset(theta=(per_school, 5 * THETA)),
+        "observed_data": xarray.Dataset({"y": ("school", [1.0, 2.0])}),
+    }
+
+
+@pytest.mark.parametrize("build", [lambda parts: arviz.InferenceData(**parts), xarray.DataTree.from_dict])
+def test_groups_are_thinned_together(build):
+    data = build(groups())
+    selection = tq.thin(data, 10)
+    small, chosen = selection.points, THETA.reshape(-1, 2)[selection.indices][None]
+    assert type(small) is type(data)
+    np.testing.assert_array_equal(small["posterior"].theta, chosen)
+    np.testing.assert_array_equal(small["posterior"].mu, chosen.sum(2))
+    np.testing.assert_array_equal(small["log_likelihood"].y, -(chosen**2))
+    np.testing.assert_array_equal(small["sample_stats"].diverging, chosen[..., 0] > 0, strict=True)
+    np.testing.assert_array_equal(small["posterior"].source_chain, selection.indices // 80 + 1)
+    assert small["posterior"].attrs == {"sampler": "test"}
+    assert small["posterior"].school.values.tolist() == ["a", "b"]
+    for name in ("prior", "observed_data"):
+        assert small[name].equals(data[name])
+    assert data["posterior"].sizes["draw"] == 80
+    assert tq.thin(small, 4).points["posterior"].theta.shape == (1, 4, 2)
+
+
+def test_scores_by_variable_or_as_an_array():
+    data = xarray.DataTree.from_dict(groups())
+    expected = tq.thin(THETA, 10, scores=-THETA).indices.tolist()
+    for scores in (-THETA, {"theta": -data["posterior"].theta}):
+        assert (
+            tq.thin(tq.adapters.from_arviz(data, var_names=["theta"], scores=scores), 10).indices.tolist() == expected
+        )
+
+
+def test_a_group_with_other_draws_is_left_whole():
+    parts = groups()
+    parts["posterior_predictive"] = parts["log_likelihood"].isel(draw=slice(5))
+    with pytest.warns(UserWarning, match="posterior_predictive"):
+        assert tq.thin(xarray.DataTree.from_dict(parts), 10).points["posterior_predictive"].sizes["draw"] == 5
+
+
+def test_unknown_names():
+    data = xarray.DataTree.from_dict(groups())
+    with pytest.raises(ValueError, match="no draws of 'tau'"):
+        tq.adapters.from_arviz(data, var_names=["tau"])
+    with pytest.raises(ValueError, match="no group 'draws'"):
+        tq.adapters.from_arviz(data, group="draws")

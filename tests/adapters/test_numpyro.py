@@ -1,0 +1,85 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.contrib.control_flow import scan
+from numpyro.infer import MCMC, NUTS, Predictive
+
+import torchquant as tq
+from torchquant.adapters import from_numpyro
+
+pytestmark = pytest.mark.filterwarnings("ignore:thin", "ignore::FutureWarning")
+
+DATA = np.array([-1.0, 0.3, 2.0, 2.5], np.float32)
+KEY = jax.random.key(0)
+
+
+def constrained(data=None, *, spread=1.0):
+    scale = numpyro.sample("scale", dist.LogNormal(0.0, spread))
+    level = numpyro.sample("level", dist.Uniform(-2.0, 3.0 + scale))
+    numpyro.sample("shares", dist.Dirichlet(jnp.array([2.0, 3.0, 4.0])))
+    numpyro.sample("correlation", dist.LKJCholesky(3, 2.0))
+    numpyro.deterministic("twice", 2 * scale)
+    with numpyro.plate("rows", 4):
+        numpyro.sample("y", dist.Normal(level + numpyro.sample("offset", dist.Normal()), scale), obs=data)
+
+
+def mixture(data, *, spread):
+    centres = numpyro.sample("centres", dist.Normal(jnp.array([-1.0, 2.0]), spread).to_event(1))
+    with numpyro.plate("rows", 4):
+        label = numpyro.sample("label", dist.Bernoulli(0.3), infer={"enumerate": "parallel"})
+        numpyro.sample("y", dist.Normal(centres[label], 1.0), obs=data)
+
+
+def series(data, *, spread):
+    def step(previous, y):
+        state = numpyro.sample("state", dist.LogNormal(jnp.log(previous), spread))
+        return state, numpyro.sample("y", dist.Normal(state), obs=y)
+
+    scan(step, 1.0, jnp.asarray(data))
+
+
+@pytest.mark.parametrize("model", [constrained, mixture, series])
+def test_scores_match_the_samplers_own_gradients(model):
+    mcmc = MCMC(NUTS(model), num_warmup=30, num_samples=20, num_chains=2, chain_method="vectorized", progress_bar=False)
+    mcmc.run(KEY, DATA, spread=0.5, extra_fields=("z_grad",))
+    candidates, gradients = from_numpyro(mcmc), mcmc.get_extra_fields()["z_grad"]
+    order = dict.fromkeys(name.partition("[")[0] for name in candidates.names)
+    expected = np.concatenate([-gradients[name].reshape(40, -1) for name in order], axis=1)
+    np.testing.assert_allclose(candidates.scores, expected, atol=1e-3, rtol=1e-3)
+    small = tq.thin(candidates, 5)
+    for name, draws in mcmc.get_samples().items():
+        assert isinstance(small.points[name], jax.Array)
+        np.testing.assert_array_equal(small.points[name], draws[small.indices.numpy()])
+    assert Predictive(model, small.points)(KEY, DATA, spread=0.5)["y"].shape == (5, 4)
+
+
+@pytest.mark.parametrize("start", [jnp.zeros(2), {"b": jnp.zeros(2), "a": jnp.zeros(())}])
+def test_a_potential_function(start):
+    kernel = NUTS(potential_fn=lambda z: sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(z)) / 2)
+    mcmc = MCMC(kernel, num_warmup=20, num_samples=20, progress_bar=False)
+    mcmc.run(KEY, init_params=start)
+    candidates = from_numpyro(mcmc)
+    np.testing.assert_allclose(candidates.scores, -candidates.points)
+    assert jax.tree.structure(tq.thin(mcmc, 3).points) == jax.tree.structure(start)
+
+
+def test_a_model_that_branches_on_a_value():
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.factor("tilt", x if x > 0 else 3 * x)
+
+    np.testing.assert_allclose(from_numpyro(model, {"x": np.array([-1.0, 2.0])}).scores[:, 0], [4, -1])
+
+
+def test_boundaries_are_survived_and_values_outside_are_named():
+    def model():
+        numpyro.sample("p", dist.Beta(0.5, 0.5))
+        numpyro.sample("shares", dist.Dirichlet(jnp.full(3, 0.5)))
+
+    samples = {"p": np.float32([0, 1, 0.5]), "shares": np.float32([[1, 0, 0], [0.2, 0.3, 0.5], [0, 0.5, 0.5]])}
+    assert from_numpyro(model, samples).points[:, 0].sign().tolist() == [-1, 1, 0]
+    with pytest.raises(ValueError, match="draw 1 of site 'p' is outside"):
+        from_numpyro(model, samples | {"p": np.float32([0.5, 1.5, 0.5])})

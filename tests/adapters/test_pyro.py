@@ -1,0 +1,147 @@
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import HMC, MCMC, NUTS, Predictive
+from pyro.infer.autoguide import AutoNormal
+from pyro.infer.mcmc.util import initialize_model
+from torch.testing import assert_close
+
+import torchquant as tq
+from torchquant.adapters import from_pyro
+
+pytestmark = pytest.mark.filterwarnings("ignore:thin", "ignore:num_chains")
+
+DATA = torch.tensor([-1.0, 0.3, 2.0, 2.5])
+
+
+def constrained(data=None, *, spread=1.0):
+    scale = pyro.sample("scale", dist.LogNormal(0.0, spread))
+    level = pyro.sample("level", dist.Uniform(-2.0, 3.0))
+    pyro.sample("shares", dist.Dirichlet(torch.tensor([2.0, 3.0, 4.0])))
+    pyro.sample("correlation", dist.LKJCholesky(3, torch.tensor(2.0)))
+    pyro.deterministic("twice", 2 * scale)
+    with pyro.plate("rows", 4):
+        offset = pyro.sample("offset", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(level + offset, scale), obs=data)
+
+
+def mixture(data):
+    share = pyro.sample("share", dist.Beta(2.0, 2.0))
+    centres = pyro.sample("centres", dist.Normal(torch.tensor([-1.0, 2.0]), 1.0).to_event(1))
+    with pyro.plate("rows", 4):
+        label = pyro.sample("label", dist.Bernoulli(share))
+        pyro.sample("y", dist.Normal(centres[label.long()], 1.0), obs=data)
+
+
+def branching(data):
+    x = pyro.sample("x", dist.Normal(0.0, 1.0))
+    pyro.sample("y", dist.Normal(x if x > 0 else 3 * x, 1.0), obs=data[0])
+
+
+def run(kernel, *args, chains=1, options=None, **kwargs):
+    mcmc = MCMC(kernel, 12, warmup_steps=8, num_chains=chains, disable_progbar=True, **(options or {}))
+    mcmc.run(*args, **kwargs)
+    return mcmc
+
+
+def check_against_pyros_potential(candidates, samples, model, *args, **kwargs):
+    _, potential, transforms, _ = initialize_model(model, args, kwargs)
+    for row in range(0, len(candidates), 5):
+        point = {name: to_real(samples[name][row]).requires_grad_() for name, to_real in transforms.items()}
+        gradients = torch.autograd.grad(-potential(point), list(point.values()))
+        for ours, theirs in ((candidates.points, point.values()), (candidates.scores, gradients)):
+            assert_close(ours[row], torch.cat([part.flatten() for part in theirs]), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("model", "vectorised"), [(constrained, True), (mixture, True), (branching, False)])
+def test_scores_match_pyros_own_potential(model, vectorised, capsys):
+    mcmc = run(NUTS(model, max_tree_depth=3), DATA)
+    check_against_pyros_potential(from_pyro(mcmc, progress=True), mcmc.get_samples(), model, DATA)
+    assert ("one draw at a time" not in capsys.readouterr().err) == vectorised
+
+
+def test_several_chains_come_back_bit_for_bit_and_ready_for_predictive():
+    mcmc = run(HMC(constrained, num_steps=2, trajectory_length=0.2), DATA, chains=2, spread=0.5)
+    check_against_pyros_potential(from_pyro(mcmc), mcmc.get_samples(), constrained, DATA, spread=0.5)
+    small = tq.thin(mcmc, 5)
+    for name, draws in mcmc.get_samples(group_by_chain=True).items():
+        assert torch.equal(small.points[name], draws[small.indices // 12, small.indices % 12])
+    assert Predictive(constrained, small.points)()["y"].shape == (5, 4)
+
+
+@pytest.mark.parametrize("transforms", [None, {"x": dist.transforms.ExpTransform().inv}])
+def test_a_potential_function(transforms):
+    kernel = NUTS(potential_fn=lambda z: z["x"].square().sum() / 2, transforms=transforms)
+    mcmc = run(kernel, options={"initial_params": {"x": torch.zeros(2)}})
+    candidates, draws = from_pyro(mcmc), mcmc.get_samples()["x"]
+    assert_close(candidates.points, draws.log() if transforms else draws)
+    assert_close(candidates.scores, -candidates.points)
+
+
+def test_a_support_that_depends_on_another_site():
+    def model():
+        pyro.sample("x", dist.Uniform(0.0, pyro.sample("top", dist.Exponential(1.0))))
+
+    samples = Predictive(model, num_samples=20)()
+    top, share = samples["top"], samples["x"] / samples["top"]
+    candidates = from_pyro(model, samples)
+    assert_close(candidates.points, torch.stack([top.log(), share.logit()], 1))
+    assert_close(candidates.scores, torch.stack([1 - top, 1 - 2 * share], 1))
+
+
+def test_draws_from_a_guide_and_global_state():
+    pyro.clear_param_store()
+    guide = AutoNormal(constrained)
+    samples = Predictive(constrained, guide=guide, num_samples=20)(DATA)  # padded, and with "y" and "twice"
+
+    def model(data):
+        pyro.param("unused", torch.randn(2))
+        constrained(data)
+
+    def state():
+        validation = dist.is_validation_enabled(), torch.distributions.Distribution._validate_args
+        return list(pyro.get_param_store()), torch.get_rng_state().tolist(), validation
+
+    before = state()
+    with pyro.poutine.trace() as outer, torch.inference_mode():
+        candidates = from_pyro(model, samples, model_args=(DATA,))
+    assert state() == before
+    assert not outer.trace.nodes
+    check_against_pyros_potential(candidates, {k: v.squeeze(1) for k, v in samples.items()}, constrained, DATA)
+    assert tq.thin(candidates, 3).points.keys() == samples.keys()
+
+
+def test_discrete_draws_are_held_fixed():
+    samples = Predictive(mixture, num_samples=9)(DATA)
+    candidates, share = from_pyro(mixture, samples, model_args=(DATA,)), samples["share"].flatten()
+    assert candidates.names == ["share", "centres[0]", "centres[1]"]
+    assert_close(candidates.scores[:, 0], 2 + samples["label"].sum(1) - 8 * share)
+
+
+def test_draws_that_rounded_onto_a_boundary():
+    samples = Predictive(constrained, num_samples=20)(DATA)
+    samples["level"][1], samples["level"][2] = 3.0, -2.0
+    samples["shares"][3], samples["shares"][4] = torch.tensor([1.0, 0, 0]), torch.tensor([0, 0.5, 0.5])
+    samples["correlation"][5] = torch.tensor([[1.0, 0, 0], [1, 0, 0], [0, 0.6, 0.8]])
+    samples["scale"][6] = 0
+    candidates = from_pyro(constrained, samples, model_args=(DATA,))
+    assert candidates.points[1, 1] > 10
+    assert candidates.points[6, 0] < -10
+    assert candidates.restore(torch.tensor([1]))["level"].item() == 3
+
+
+def test_errors_name_the_site():
+    samples = Predictive(constrained, num_samples=5)(DATA)
+    for change, message in [
+        ({"level": torch.tensor([0, 0, 7.0, 0, 0])}, "draw 2 of site 'level' is outside its support"),
+        ({"scale": -torch.ones(5)}, "draw 0 of site 'scale' is outside its support"),
+        ({"offset": torch.ones(5, 3)}, "site 'offset' has shape"),
+        ({"offset": torch.full((5, 4), torch.nan)}, "site 'offset' has NaN in row 0"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            from_pyro(constrained, samples | change, model_args=(DATA,))
+    with pytest.raises(ValueError, match="site 'level', but it has no draws"):
+        from_pyro(constrained, {"scale": torch.ones(5)}, model_args=(DATA,))
+    with pytest.raises(ValueError, match=r"mcmc\.run"):
+        tq.thin(MCMC(NUTS(constrained), 5), 2)

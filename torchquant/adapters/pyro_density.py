@@ -1,0 +1,111 @@
+"""The log density of one Pyro draw in unconstrained space. Importing this imports Pyro."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from pyro import poutine
+from pyro.infer import config_enumerate
+from pyro.infer.mcmc.util import TraceEinsumEvaluator
+from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import biject_to
+from torch.distributions.transforms import identity_transform
+
+from torchquant.adapters.unconstrained import Sites, missing_site, subsampled, unconstrain, with_shape
+
+
+class _Supply(Messenger):
+    """Gives each latent site the value that `supply(name, distribution)` returns, unless that is `None`."""
+
+    def __init__(self, supply: Callable[[str, Any], Tensor | None]) -> None:
+        super().__init__()
+        self._supply = supply
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if site_is_subsample(msg):
+            if (msg["fn"].subsample_size or msg["fn"].size) < msg["fn"].size:
+                raise subsampled(msg["name"])
+        elif not msg["is_observed"] and (value := self._supply(msg["name"], msg["fn"])) is not None:
+            msg["value"], msg["is_observed"] = value, True
+
+
+class _Enumerate(EnumMessenger):
+    """Pyro's enumeration reads each value's shape through `.data`, which vmap forbids, so it is shown a stand-in."""
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        value = msg["value"]
+        msg["value"] = torch.empty(value.shape, device="meta") if isinstance(value, Tensor) else value
+        super()._pyro_post_sample(msg)
+        msg["value"] = value
+
+
+class ModelDensity:
+    """Pyro's own potential fixes each site's transform once. Here it follows the support, which may move."""
+
+    def __init__(self, model: Callable[[], Any], sites: Sites) -> None:
+        self._model, self._enumerates = model, False
+        self.latent: Sites = {}
+
+        def survey(name: str, distribution: Any) -> Tensor | None:
+            if name in sites:
+                self.latent[name] = with_shape(name, sites[name], distribution.batch_shape + distribution.event_shape)
+                return self.latent[name][0]
+            if not distribution.has_enumerate_support:
+                raise missing_site(name)
+            self._enumerates = True
+            return None
+
+        trace: Any = poutine.trace(_Supply(survey)(model)).get_trace()
+        frames = [frame for site in trace.nodes.values() for frame in site.get("cond_indep_stack", ())]
+        self._plate_depth = max((-frame.dim for frame in frames if frame.vectorized), default=0)
+        if all(trace.nodes[name]["fn"].support.is_discrete for name in self.latent):
+            raise ValueError("the model has no continuous latent site, so no scores; thin the dict of samples instead")
+
+    def unconstrain(self, draw: Sites, nudge: float) -> Sites:
+        point = {}
+
+        def record(name: str, distribution: Any) -> Tensor | None:
+            if name not in draw or distribution.support.is_discrete:
+                return draw.get(name)
+            point[name] = unconstrain(biject_to(distribution.support), draw[name], nudge, torch)
+            return biject_to(distribution.support)(point[name]) if nudge else draw[name]
+
+        self._trace(record)
+        return point
+
+    def log_prob(self, point: Sites, draw: Sites) -> Tensor:
+        jacobians = []
+
+        def constrain(name: str, distribution: Any) -> Tensor | None:
+            if name not in point:
+                return draw.get(name)
+            to_support = biject_to(distribution.support)
+            value = to_support(point[name])
+            jacobians.append(to_support.log_abs_det_jacobian(point[name], value).sum())
+            return value
+
+        trace = self._trace(constrain)
+        return TraceEinsumEvaluator(trace, self._enumerates, self._plate_depth).log_prob(trace) + sum(jacobians)
+
+    def _trace(self, supply: Callable[[str, Any], Tensor | None]) -> Any:
+        model: Any = _Supply(supply)(self._model)
+        if self._enumerates:
+            model = _Enumerate(first_available_dim=-1 - self._plate_depth)(config_enumerate(model))
+        return poutine.trace(model).get_trace()
+
+
+class PotentialDensity:
+    """A `potential_fn` is already in unconstrained space, to which `transforms` map the draws."""
+
+    def __init__(self, potential: Callable[[Sites], Tensor], transforms: Mapping[str, Any], sites: Sites) -> None:
+        self._potential, self._transforms, self.latent = potential, transforms, sites
+
+    def unconstrain(self, draw: Sites, nudge: float) -> Sites:
+        to_support = {name: self._transforms.get(name, identity_transform).inv for name in draw}
+        return {name: unconstrain(to_support[name], value, nudge, torch) for name, value in draw.items()}
+
+    def log_prob(self, point: Sites, draw: Sites) -> Tensor:
+        return -self._potential(point).sum()

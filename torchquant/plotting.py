@@ -1,0 +1,113 @@
+"""Pictures of a selection. They need the extra `plot`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchquant.adapters.sources import read_draws
+from torchquant.candidates import Candidates
+from torchquant.engine import Pool, Problem
+from torchquant.inputs import as_weights, widen
+from torchquant.kernels import SteinKernel
+from torchquant.optional import require
+from torchquant.selection import Selection
+
+__all__ = ["plot_discrepancy", "plot_points"]
+
+_MAX_COORDINATES = 4  # shown by default; more makes the panels too small
+_MAX_BACKGROUND = 5000  # candidates drawn behind the chosen points
+_BASELINE_SIZES = 25
+_CHOSEN, _OTHERS = "#c2185b", "#78909c"
+
+
+def plot_points(selection: Selection, source: Any, *, coordinates: Sequence[int | str] | None = None) -> Any:
+    """Draw the chosen points over the candidates in `source`, for pairs of coordinates, and return the figure.
+
+    `coordinates` holds column numbers or names, such as `"theta[2]"`; the default is the first four. A model's sites
+    are shown in unconstrained space.
+
+    >>> draws = {"mu": torch.randn(500), "theta": torch.randn(500, 2)}
+    >>> figure = tq.plotting.plot_points(tq.thin(draws, 20), draws)
+    >>> figure.axes[-1].get_ylabel(), figure.axes[-1].get_xlabel()
+    ('', 'theta[0]')
+    """
+    pyplot = require("matplotlib.pyplot", "plot", "plot_points")
+    candidates = _candidates(selection, source)
+    names = candidates.names or [f"x[{column}]" for column in range(candidates.points.shape[1])]
+    columns = [_column(wanted, names) for wanted in coordinates or range(min(len(names), _MAX_COORDINATES))]
+    shown = _evenly(len(candidates), _MAX_BACKGROUND)
+    others, chosen = (
+        widen(candidates.points[rows][:, columns]).numpy(force=True) for rows in (shown, selection.indices)
+    )
+
+    side = max(1, len(columns) - 1)
+    figure, grid = pyplot.subplots(
+        side, side, figsize=(2 + 2.2 * side,) * 2, sharex="col", sharey="row", squeeze=False, layout="constrained"
+    )
+    for (row, column), axes in np.ndenumerate(grid):
+        if column > row:
+            axes.remove()
+            continue
+        if len(columns) == 1:
+            axes.hist(others[:, 0], bins=50, density=True, color=_OTHERS, alpha=0.5, label="candidates")
+            axes.plot(chosen[:, 0], np.zeros(len(chosen)), "o", color=_CHOSEN, clip_on=False, label="chosen")
+        else:
+            pair = [column, row + 1]
+            axes.scatter(*others[:, pair].T, s=4, color=_OTHERS, alpha=0.3, lw=0, rasterized=True, label="candidates")
+            axes.scatter(*chosen[:, pair].T, s=28, color=_CHOSEN, edgecolors="white", lw=0.6, label="chosen")
+        if row == side - 1:
+            axes.set_xlabel(names[columns[column]])
+        if column == 0:
+            axes.set_ylabel(names[columns[row + 1]] if len(columns) > 1 else "density")
+    (figure if side > 1 else grid[0, 0]).legend(*grid[0, 0].get_legend_handles_labels(), loc="upper right")
+    return figure
+
+
+@torch.no_grad()
+def plot_discrepancy(selection: Selection, source: Any, *, scores: Any = None, ax: Any = None) -> Any:
+    """Draw the discrepancy against the number of points, beside every k-th of `source`, and return the figure.
+
+    Both use the selection's own kernel and target. A Stein kernel needs the `scores` that the selection was made with.
+
+    >>> draws = torch.randn(500, 2)
+    >>> figure = tq.plotting.plot_discrepancy(tq.thin(draws, 20), draws)
+    >>> [line.get_label() for line in figure.axes[0].lines]
+    ['torchquant', 'every k-th']
+    """
+    pyplot = require("matplotlib.pyplot", "plot", "plot_discrepancy")
+    candidates = _candidates(selection, source, scores, scored=isinstance(selection.kernel, SteinKernel))
+    pool = Pool(selection.kernel, candidates.points, candidates.scores)
+    problem = Problem(selection.kernel, pool, selection.target)
+    sizes = np.unique(np.geomspace(1, min(len(selection), len(pool)), _BASELINE_SIZES).round().astype(int))
+    subsets = (pool.rows(_evenly(len(pool), size)) for size in sizes)
+    baseline = [float(problem.discrepancy(rows, as_weights(None, rows))) for rows in subsets]
+
+    ax = pyplot.subplots(figsize=(5, 3.6), layout="constrained")[1] if ax is None else ax
+    ax.loglog(np.arange(1, len(selection) + 1), selection.history.numpy(force=True), color=_CHOSEN, label="torchquant")
+    ax.loglog(sizes, baseline, "o-", color=_OTHERS, markersize=3, label="every k-th")
+    ax.set(xlabel="number of points", ylabel="KSD" if isinstance(selection.kernel, SteinKernel) else "MMD")
+    ax.legend()
+    return ax.figure
+
+
+def _candidates(selection: Selection, source: Any, scores: Any = None, scored: bool = False) -> Candidates:
+    candidates = read_draws(source, scores, scored=scored)
+    if selection.indices.max() >= len(candidates):
+        raise ValueError(f"source has only {len(candidates)} draws; pass the one that the selection was made from")
+    return candidates
+
+
+def _evenly(count: int, size: int) -> torch.Tensor:
+    """The middles of `size` equal stretches."""
+    size = min(size, count)
+    return (2 * torch.arange(size) + 1) * count // (2 * size)
+
+
+def _column(wanted: int | str, names: list[str]) -> int:
+    if wanted in names:
+        return names.index(str(wanted))
+    if isinstance(wanted, str) or not -len(names) <= wanted < len(names):
+        raise ValueError(f"coordinates has {wanted!r}; use numbers below {len(names)}, or names such as {names[:5]}")
+    return wanted

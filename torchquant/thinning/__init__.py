@@ -1,0 +1,5 @@
+"""One call that summarises a posterior."""
+
+from torchquant.thinning.api import thin
+
+__all__ = ["thin"]

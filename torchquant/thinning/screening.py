@@ -1,0 +1,68 @@
+"""Finding burn-in, and scores that do not belong to the draws.
+
+Both rest on Stein's identity: under the target, −cov(xⱼ, sⱼ) = 1 in every coordinate j, whatever its shape, scale or
+modes. Call that the dispersion. Draws that are too spread out, as burn-in is, have more.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchquant.inputs import widen
+from torchquant.thinning.whitening import Whitening
+
+MAX_DISPERSION = 1.5  # up to this, the weights can undo the excess and nothing need be dropped
+CORE_MARGIN = 12.0  # times the core's median squared score: beyond nearly all of a Gaussian, even in two dimensions
+MIN_CORE = 0.02  # of the draws: fewer cannot say what the target looks like
+MAX_ROUNDS = 12  # each whitens by the last one's core; a few are enough unless the chain began very far out
+PLAUSIBLE_DISPERSION = (0.2, 5.0)  # a sampler whose spread is wrong by more than about twofold is seldom the cause
+STANDARD_ERRORS = 4.0  # by which a coordinate must lie outside that range to be reported
+
+
+class Screen(NamedTuple):
+    """A draw is burn-in if its whitened score is longer than the limit."""
+
+    whitening: Whitening
+    limit: float
+
+    def lengths(self, scores: Tensor) -> Tensor:
+        return self.whitening.whiten_scores(scores).square().sum(1)
+
+
+def fit_screen(draws: Tensor, scores: Tensor) -> Screen:
+    """Rank draws by the length of their scores, and call the most that are not too dispersed the core."""
+    core = torch.arange(len(draws), device=draws.device)
+    for _ in range(MAX_ROUNDS):
+        screen = Screen(Whitening(draws[core]), torch.inf)
+        lengths, order = screen.lengths(scores).sort(stable=True)
+        x, s = widen(draws[order]), widen(scores[order])
+        x, counts = x - x[0], torch.arange(1, len(x) + 1, device=x.device)
+        dispersion = (x.cumsum(0) * s.cumsum(0)).sum(1) / counts**2 - (x * s).sum(1).cumsum(0) / counts
+        size = int(counts[dispersion <= MAX_DISPERSION * screen.whitening.varying.sum()].max())
+        if size == len(draws):
+            return screen
+        # Halving at most lets the whitening catch up before it is trusted.
+        size = max(size, len(core) // 2, int(MIN_CORE * len(draws)), min(len(draws), 2 * screen.whitening.rank + 2))
+        settled, core = abs(size - len(core)) <= len(core) // 50, order[:size]
+        if settled:
+            break
+    return screen._replace(limit=float(max(lengths[size - 1], CORE_MARGIN * lengths[size // 2])))
+
+
+def dispersions(draws: Tensor, scores: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Each coordinate's dispersion, and its standard error for independent draws."""
+    draws, scores = widen(draws), widen(scores)
+    products = -(draws - weights @ draws) * (scores - weights @ scores)
+    means = weights @ products
+    return means, (weights.square() @ (products - means).square()).sqrt()
+
+
+def implausible_columns(draws: Tensor, scores: Tensor, weights: Tensor, whitening: Whitening) -> dict[int, float]:
+    """The columns whose scores cannot be those of the draws, with their dispersions."""
+    means, errors = dispersions(draws, scores, weights)
+    low, high = PLAUSIBLE_DISPERSION
+    if whitening.rank < min(int(whitening.varying.sum()), len(draws) - 1):
+        low = -high  # collinear columns share their dispersion in any proportion
+    wrong = (means + STANDARD_ERRORS * errors < low) | (means - STANDARD_ERRORS * errors > high)
+    return {column: float(means[column]) for column in (wrong & whitening.varying).nonzero()[:, 0].tolist()}

@@ -1,0 +1,40 @@
+"""Weights that make a pool of draws stand for a longer chain, or for the target itself."""
+
+import torch
+from torch import Tensor
+
+from torchquant.engine import Pool, Problem
+from torchquant.inputs import tiles, widen
+from torchquant.kernels import IMQKernel, SteinKernel
+from torchquant.solvers.continuous import balance
+from torchquant.thinning.whitening import Whitening
+
+RIDGE = 0.3  # times the median of the Stein kernel's diagonal. Without it, KSD is blind to the weights of far modes
+LANDMARKS = 256  # and two for each dimension, up to the next constant: the ridge hides the rest of the spectrum
+MAX_LANDMARKS = 768
+
+
+def match_moments(pool: Tensor, draws: Tensor, kept: Tensor) -> Tensor:
+    """Weights near uniform that give the pool the means and variances of all the `kept` draws."""
+    whitening = Whitening(pool)
+
+    def moments(x: Tensor) -> Tensor:
+        return torch.cat([whitening.whiten(widen(x)), whitening.squares(widen(x))], dim=1)
+
+    wanted = sum(moments(draws[tile][kept[tile]]).sum(0) for tile in tiles(*draws.shape)) / kept.sum()
+    return balance(moments(pool) - wanted, whitening.mean.new_ones(len(pool)))
+
+
+def stein_weights(draws: Tensor, scores: Tensor, whitening: Whitening, prior: Tensor) -> Tensor:
+    """Simplex weights that minimise KSD² + λ Σ wᵢ² / (n priorᵢ), through a Nyström approximation."""
+    kernel = SteinKernel(IMQKernel())
+    problem = Problem(kernel, Pool(kernel, whitening.whiten(widen(draws)), whitening.whiten_scores(scores)), None)
+    rows, evaluator = problem.pool.rows(slice(None)), problem.evaluator
+    count = min(len(rows), LANDMARKS + 2 * whitening.rank, MAX_LANDMARKS)
+    landmarks = rows[torch.arange(count) * len(rows) // count]
+    scales = evaluator.diag(landmarks).rsqrt()
+    spectrum, axes = torch.linalg.eigh(evaluator.matrix(landmarks, landmarks) * scales * scales[:, None])
+    real = spectrum > torch.finfo(rows.dtype).eps ** 0.5 * spectrum[-1]
+    features = evaluator.matrix(rows, landmarks) @ (scales[:, None] * axes[:, real] * spectrum[real].rsqrt())
+    diagonal = evaluator.diag(rows)
+    return balance(features, RIDGE * diagonal.median() / (len(rows) * prior).clamp_min(1e-6))
