@@ -61,7 +61,7 @@ def plot_points(selection: Selection, source: Any, *, coordinates: Sequence[int 
             axes.set_xlabel(names[columns[column]])
         if column == 0:
             axes.set_ylabel(names[columns[row + 1]] if len(columns) > 1 else "density")
-    (figure if side > 1 else grid[0, 0]).legend(*grid[0, 0].get_legend_handles_labels(), loc="upper right")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

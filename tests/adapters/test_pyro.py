@@ -54,7 +54,7 @@ def check_against_pyros_potential(candidates, samples, model, *args, **kwargs):
             assert_close(ours[row], torch.cat([part.flatten() for part in theirs]), atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("model", "vectorised"), [(constrained, True), (mixture, True), (branching, False)])
+@pytest.mark.parametrize(("model", "vectorised"), [(constrained, True), (mixture, False), (branching, False)])
 def test_scores_match_pyros_own_potential(model, vectorised, capsys):
     mcmc = run(NUTS(model, max_tree_depth=3), DATA)
     check_against_pyros_potential(from_pyro(mcmc, progress=True), mcmc.get_samples(), model, DATA)

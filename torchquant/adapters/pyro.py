@@ -104,7 +104,7 @@ def _evaluate(density: Any, scored: bool, progress: bool | None, draws: Any, nud
 
     try:
         return in_chunks(torch.vmap(partial(one, differentiate=torch.func.grad_and_value)), CHUNK, "Scoring")
-    except Exception:  # the model branches on values, or the like; a real fault is raised again by the loop
+    except Exception:  # the model branches on values or enumerates; a real fault is raised again by the loop
         pass
     return in_chunks(single, 1, "Scoring one draw at a time")
 

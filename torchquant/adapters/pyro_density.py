@@ -7,7 +7,6 @@ import torch
 from pyro import poutine
 from pyro.infer import config_enumerate
 from pyro.infer.mcmc.util import TraceEinsumEvaluator
-from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -30,16 +29,6 @@ class _Supply(Messenger):
                 raise subsampled(msg["name"])
         elif not msg["is_observed"] and (value := self._supply(msg["name"], msg["fn"])) is not None:
             msg["value"], msg["is_observed"] = value, True
-
-
-class _Enumerate(EnumMessenger):
-    """Pyro's enumeration reads each value's shape through `.data`, which vmap forbids, so it is shown a stand-in."""
-
-    def _pyro_post_sample(self, msg: Any) -> None:
-        value = msg["value"]
-        msg["value"] = torch.empty(value.shape, device="meta") if isinstance(value, Tensor) else value
-        super()._pyro_post_sample(msg)
-        msg["value"] = value
 
 
 class ModelDensity:
@@ -93,7 +82,7 @@ class ModelDensity:
     def _trace(self, supply: Callable[[str, Any], Tensor | None]) -> Any:
         model: Any = _Supply(supply)(self._model)
         if self._enumerates:
-            model = _Enumerate(first_available_dim=-1 - self._plate_depth)(config_enumerate(model))
+            model = poutine.enum(config_enumerate(model), first_available_dim=-1 - self._plate_depth)
         return poutine.trace(model).get_trace()
 
 
