@@ -3,11 +3,13 @@
 from torchquant import adapters, plotting
 from torchquant.candidates import Candidates
 from torchquant.discrepancy import ksd, mmd
+from torchquant.ensembles import Ensemble, EnsembleCallback, compress_ensemble
 from torchquant.kernels import EnergyKernel, GaussianKernel, IMQKernel, Kernel, LinearKernel, MaternKernel, SteinKernel
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.solvers import BranchAndBound, Gurobi, LocalSearch, SemidefiniteRelaxation, Solution, Solver
 from torchquant.strategies import Greedy, MiniBatch, NonMyopic, Simultaneous
+from torchquant.streaming import StreamingQuantiser
 from torchquant.targets import Empirical, register_kernel_mean
 from torchquant.thinning import thin
 from torchquant.weights import cubature, optimal_weights
@@ -19,6 +21,8 @@ __all__ = [
     "Candidates",
     "Empirical",
     "EnergyKernel",
+    "Ensemble",
+    "EnsembleCallback",
     "GaussianKernel",
     "Greedy",
     "Gurobi",
@@ -36,7 +40,9 @@ __all__ = [
     "Solution",
     "Solver",
     "SteinKernel",
+    "StreamingQuantiser",
     "adapters",
+    "compress_ensemble",
     "cubature",
     "ksd",
     "mmd",

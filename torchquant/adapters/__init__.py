@@ -1,7 +1,9 @@
 """Other libraries' draws and networks as `Candidates`. Each library is imported only when its adapter is used."""
 
 from torchquant.adapters.arviz import from_arviz
+from torchquant.adapters.lightning import to_lightning
+from torchquant.adapters.networks import from_networks
 from torchquant.adapters.numpyro import from_numpyro
 from torchquant.adapters.pyro import from_pyro
 
-__all__ = ["from_arviz", "from_numpyro", "from_pyro"]
+__all__ = ["from_arviz", "from_networks", "from_numpyro", "from_pyro", "to_lightning"]

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchquant.adapters.sites import count_draws
+from torchquant.adapters.sites import count_draws, from_sites
 from torchquant.adapters.unconstrained import CHUNK, Sites, unconstrained_candidates
 from torchquant.autodiff import recording
 from torchquant.candidates import Candidates
@@ -52,7 +52,7 @@ def from_pyro(
         raise TypeError("from_pyro takes a finished pyro.infer.MCMC, or a model and a dict of its samples")
     count_draws(samples)
     sites = {name: as_tensor(values, f"site {name!r}").detach() for name, values in samples.items()}
-    with _isolated(pyro), recording():
+    with isolated(pyro), recording():
         density = (
             PotentialDensity(source.kernel.potential_fn, source.transforms or {}, sites)
             if model is None
@@ -61,8 +61,19 @@ def from_pyro(
         return unconstrained_candidates(density.latent, partial(_evaluate, density, scored, progress), samples)
 
 
+def read_hook(kernel: Any, samples: Mapping[str, torch.Tensor], scored: bool) -> tuple[Candidates, Sites]:
+    """The one unconstrained draw that a `hook_fn` is given, and that draw in the model's own space."""
+    transforms = getattr(kernel, "transforms", None) or {}
+    point = {name: samples[name].detach()[None] for name in sorted(samples)}
+    draw = {
+        name: (transforms[name].inv(value[0])[None] if name in transforms else value) for name, value in point.items()
+    }
+    gradients = getattr(kernel, "_z_grads_last", None) if scored else None  # of the potential, which HMC keeps
+    return from_sites(point, gradients and {name: -value[None] for name, value in gradients.items()}, draw), draw
+
+
 @contextmanager
-def _isolated(pyro: Any) -> Iterator[None]:
+def isolated(pyro: Any) -> Iterator[None]:
     """Run models away from the caller's handlers, parameters and random numbers, and without validation.
 
     Validation looks at values, which vmap forbids.

@@ -1,0 +1,118 @@
+import lightning
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchquant as tq
+from tests.ensembles.networks import outputs, perturbed, small
+from tests.reference import normal
+
+X, Y = normal(32, 4).float(), torch.arange(32) % 3
+
+
+def watch(model, **options):
+    inputs = DataLoader(TensorDataset(X, Y), 10, shuffle=True)
+    return tq.EnsembleCallback(model, **{"size": 3, "inputs": inputs, "output": "logits", **options})
+
+
+def replay(model, members, callback):
+    for member in members:
+        model.load_state_dict(member.state_dict())
+        callback.step()
+        assert callback.held <= callback.capacity
+
+
+@pytest.mark.parametrize("output", ["logits", "regression"])
+def test_it_beats_random_subsets_in_bounded_memory(output):
+    model = small()
+    members, callback = perturbed(model, 400), watch(model, size=10, output=output, every=2, warmup=20)
+    replay(model, members, callback)
+    ensemble, snapshots = callback.ensemble(), outputs(members[21::2], X)
+    assert_close(ensemble(X), snapshots[ensemble.indices])
+    snapshots = snapshots.softmax(-1) if output == "logits" else snapshots
+    assert (ensemble.predict(X) - snapshots.mean(0)).square().mean() < 0.5 * snapshots.var(0).mean() / 10
+
+
+def test_training_is_not_affected():
+    def train(watched):
+        torch.manual_seed(1)
+        model = small()
+        model[1].eval()
+        callback, optimiser = watch(model) if watched else None, torch.optim.SGD(model.parameters(), 0.1)
+        for _ in range(25):
+            nn.functional.cross_entropy(model(X), Y).backward()
+            if watched:
+                callback.step()
+                callback.ensemble()
+            optimiser.step()
+        return model.state_dict(), torch.get_rng_state(), [module.training for module in model.modules()]
+
+    assert_close(train(True), train(False), rtol=0, atol=0)
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
+    model = small()
+    members, unbroken = perturbed(model, 90), watch(model)
+    replay(model, members[:41], unbroken)
+    torch.save(unbroken.state_dict(), tmp_path / "callback.pt")
+    resumed = watch(model)
+    resumed.load_state_dict(torch.load(tmp_path / "callback.pt", weights_only=True))
+    for callback in (unbroken, resumed):
+        replay(model, members[41:], callback)
+    assert torch.equal(resumed.ensemble()(X), unbroken.ensemble()(X))
+    with pytest.raises(ValueError, match="saved with every=1"):
+        watch(model, every=2).load_state_dict(unbroken.state_dict())
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_a_diverged_snapshot_is_skipped(value):
+    model = small()
+    members, callback = perturbed(model, 4), watch(model)
+    with pytest.raises(ValueError, match="no snapshot"):
+        callback.ensemble()
+    members[1][0].weight.data.fill_(value)
+    with pytest.warns(UserWarning, match="skipped a snapshot"):
+        replay(model, members, callback)
+    assert sorted(callback.ensemble().indices.tolist()) == [0, 2, 3]
+
+
+class Classifier(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        torch.manual_seed(0)
+        self.layer = nn.Linear(4, 3)
+
+    def forward(self, x):
+        return self.layer(x)
+
+    def training_step(self, batch, _):
+        return nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 1.0)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_real_trainer_with_checkpoint_and_resume(tmp_path):
+    def fit(epochs, name, resume=None):
+        model = Classifier()
+        callback = watch(model, warmup=3, capacity=6)
+        trainer = lightning.Trainer(
+            max_epochs=epochs,
+            accumulate_grad_batches=2,
+            callbacks=[tq.adapters.to_lightning(callback), ModelCheckpoint(tmp_path, name)],
+            logger=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        trainer.fit(model, DataLoader(TensorDataset(X, Y), 4), ckpt_path=resume)
+        assert callback.state_dict()["steps"] == 4 * epochs
+        return callback.ensemble()
+
+    fit(3, "half")
+    resumed, unbroken = fit(7, "resumed", tmp_path / "half.ckpt"), fit(7, "whole")
+    assert torch.equal(resumed.indices, unbroken.indices)
+    assert torch.equal(resumed(X), unbroken(X))

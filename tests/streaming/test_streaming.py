@@ -1,0 +1,89 @@
+import io
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from pyro.infer import MCMC, NUTS
+
+import torchquant as tq
+from tests.reference import normal
+from torchquant.solvers.pivotal import merge_pairs
+
+
+def fed(x, batch, kernel=None, size=8, **options):
+    stream = tq.StreamingQuantiser(kernel or tq.EnergyKernel(), size, **options)
+    for part in x.split(batch):
+        stream.update(part)
+        assert stream.held <= stream.capacity
+    return stream
+
+
+def test_merging_is_unbiased():
+    gram, weights, random = tq.EnergyKernel()(normal(8, 2)).numpy(), np.arange(1.0, 9), np.random.default_rng(0)
+    results = np.array([merge_pairs(gram, weights, 5, random) for _ in range(20_000)])
+    assert ((results > 0).sum(1) == 3).all()
+    np.testing.assert_allclose(results.mean(0), weights, atol=0.15)
+
+
+def test_early_and_late_points_weigh_the_same():
+    x = torch.cat([normal(3000, 2), normal(24_000, 2, seed=1) + 20, normal(3000, 2, seed=2) + 40])
+    selection = fed(x, 700, size=20, capacity=100).selection()
+    assert torch.bucketize(selection.indices, torch.tensor([3000, 27_000]), right=True).bincount().tolist() == [
+        2,
+        16,
+        2,
+    ]
+    assert torch.equal(selection.points, x[selection.indices])
+
+
+def test_it_is_nearly_as_good_as_seeing_everything():
+    x, kernel = normal(12_000, 3), tq.GaussianKernel()
+    streamed = tq.mmd(fed(x, 1000, kernel, 16).selection().points, x, kernel)
+    assert streamed < 1.2 * tq.Quantiser(kernel)(x, 16).discrepancy
+
+
+@given(batch=st.integers(1, 150), stop=st.integers(1, 149))
+def test_neither_batch_sizes_nor_a_restart_matter(batch, stop):
+    x, file = normal(150, 2), io.BytesIO()
+    torch.save(fed(x[:stop], batch, capacity=20).state_dict(), file)
+    resumed = tq.StreamingQuantiser(tq.EnergyKernel(), 8, capacity=20)
+    resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    resumed.update(x[stop:])
+    assert torch.equal(resumed.selection().indices, fed(x, 150, capacity=20).selection().indices)
+
+
+def test_a_stein_kernel_aims_at_its_own_target():
+    stream = fed(normal(3000, 2) * 2 + 1, 500, tq.SteinKernel(tq.IMQKernel(), score=torch.neg), 20)
+    assert stream.selection().points.mean(0).abs().max() < 0.1
+
+
+def test_a_bad_batch_changes_nothing():
+    stream = tq.StreamingQuantiser(tq.EnergyKernel(), 8)
+    with pytest.raises(ValueError, match="no points"):
+        stream.selection()
+    buffer = normal(3, 2)
+    stream.update(buffer)
+    buffer.fill_(torch.nan)
+    for batch, message in ((buffer, "NaN in row 0"), (normal(3, 4), "unlike earlier ones")):
+        with pytest.raises(ValueError, match=message):
+            stream.update(batch)
+    assert stream.selection().points.isfinite().sum() == 6
+
+
+@pytest.mark.parametrize("kernel", [tq.EnergyKernel(), tq.SteinKernel(tq.IMQKernel())])
+def test_as_pyros_hook(kernel):
+    def model():
+        pyro.sample("rates", pyro.distributions.Gamma(torch.full((2,), 3.0), 1.0).to_event(1))
+
+    stream = tq.StreamingQuantiser(kernel, 5, capacity=16)
+    mcmc = MCMC(NUTS(model), 40, warmup_steps=25, hook_fn=stream, disable_progbar=True)
+    mcmc.run()
+    selection = stream.selection()
+    assert stream.seen == 40
+    torch.testing.assert_close(selection.points["rates"], mcmc.get_samples()["rates"][selection.indices])
+    if isinstance(kernel, tq.SteinKernel):
+        rates = selection.points["rates"]
+        assert selection.discrepancy == pytest.approx(float(tq.ksd(rates.log(), 3 - rates, selection.kernel)), rel=1e-4)

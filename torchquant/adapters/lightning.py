@@ -1,0 +1,22 @@
+"""A training-loop callback as a Lightning callback."""
+
+from typing import Any
+
+from torchquant.optional import require
+
+
+def to_lightning(callback: Any) -> Any:
+    """Wrap an `EnsembleCallback` for `Trainer(callbacks=[...])`.
+
+    It steps after each optimiser step, and is saved and restored with the trainer's checkpoints. Ask the original for
+    its `ensemble()`.
+
+    >>> import lightning
+    >>> callback = tq.EnsembleCallback(torch.nn.Linear(3, 2), 10, inputs=torch.randn(50, 3), output="logits")
+    >>> isinstance(tq.adapters.to_lightning(callback), lightning.Callback)
+    True
+    """
+    require("lightning", "lightning", "to_lightning")
+    from torchquant.adapters.lightning_callback import LightningEnsembleCallback
+
+    return LightningEnsembleCallback(callback)

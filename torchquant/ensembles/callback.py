@@ -1,0 +1,137 @@
+"""Compressing an ensemble while it is being sampled."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchquant.adapters.functional import Runner, State, evaluation_copy, stack, state_of
+from torchquant.adapters.members import snapshot
+from torchquant.adapters.predictions import OUTPUTS, describe, features
+from torchquant.adapters.probes import read_probes
+from torchquant.ensembles.compress import default_quantiser
+from torchquant.ensembles.ensemble import Ensemble
+from torchquant.inputs import as_count, as_weights, check_choice, check_instance, widen
+from torchquant.kernels import EnergyKernel
+from torchquant.notices import warn
+from torchquant.saving import check_header, check_settings, header
+from torchquant.streaming.reservoir import Reservoir
+from torchquant.targets import Empirical
+
+CAPACITY_PER_MEMBER = 5  # networks held for each one kept: the final choice needs some to choose among
+MERGES_PER_CAPACITY = 0.125  # merging few at a time keeps the reservoir nearly full
+
+
+class EnsembleCallback:
+    """Call `step()` after each training step, and `ensemble()` at any time for the `size` best snapshots so far.
+
+    After `warmup` steps, every `every`-th is a snapshot. At most `capacity` networks are held, on the CPU; the default
+    is 5 × `size`. `inputs` and `output` are as in `compress_ensemble`. Training is not affected in any way.
+
+    >>> model = torch.nn.Linear(3, 2)
+    >>> callback = tq.EnsembleCallback(model, 4, inputs=torch.randn(50, 3), output="logits", every=2, warmup=10)
+    >>> for _ in range(100):
+    ...     model.reset_parameters()  # in place of a step of SGLD
+    ...     callback.step()
+    >>> len(callback.ensemble())
+    4
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        size: int,
+        *,
+        inputs: Any,
+        output: str,
+        every: int = 1,
+        warmup: int = 0,
+        capacity: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        check_instance(model, "model", nn.Module, "nn.Linear(3, 2)")
+        check_choice(output, "output", OUTPUTS)
+        self.model, self.size, self.output = model, as_count(size, "size"), output
+        self.every, self.warmup = as_count(every, "every"), as_count(warmup, "warmup", 0)
+        self.capacity = as_count(CAPACITY_PER_MEMBER * size if capacity is None else capacity, "capacity", size + 1)
+        self.seed = as_count(seed, "seed", 0)
+        merges = max(1, min(int(MERGES_PER_CAPACITY * self.capacity), self.capacity - self.size))
+        self._reservoir = Reservoir(EnergyKernel(), self.capacity, merges, self.seed)
+        self._probes, self._runner = read_probes(model, inputs), Runner()
+        self._steps, self._networks = 0, dict[int, State]()
+        self._moments: Tensor | None = None  # the mean and variance of every snapshot's description
+        self._template: nn.Module | None = None
+
+    @property
+    def held(self) -> int:
+        """The number of networks now held."""
+        return len(self._networks)
+
+    @torch.no_grad()
+    def step(self) -> None:
+        """Count one training step, and take a snapshot if one is due."""
+        self._steps += 1
+        number, early = divmod(self._steps - self.warmup, self.every)
+        if number < 1 or early:
+            return
+        state = snapshot(state_of(self.model))
+        description = None if any(tensor.isnan().any() for tensor in state.values()) else self._describe(state)
+        if description is None or not description.isfinite().all():
+            warn("EnsembleCallback skipped a snapshot with NaN or infinity; check whether training has diverged")
+            return
+        self._reservoir.add({"points": description, "indices": torch.tensor([number - 1])})
+        self._networks[number - 1] = state
+        self._networks = {index: self._networks[index] for index in self._reservoir.held["indices"].tolist()}
+        self._update_moments(widen(description[0]))
+
+    def _describe(self, state: State) -> Tensor:
+        if self._template is None:  # made late, since a trainer may first move the model
+            self._template = evaluation_copy(self.model)
+        stacked = stack([state], state_of(self._template))
+        return describe(self._runner, self._template, stacked, self._probes, self.output).cpu()
+
+    def _update_moments(self, description: Tensor) -> None:
+        mean, variance = (description, 0 * description) if self._moments is None else self._moments
+        share, gap = 1 / self._reservoir.seen, description - mean
+        self._moments = torch.stack([mean + share * gap, (1 - share) * (variance + share * gap.square())])
+
+    @torch.no_grad()
+    def ensemble(self) -> Ensemble:
+        """The best `size` snapshots, or all if there are fewer. Its `indices` count snapshots from zero."""
+        if self._moments is None:
+            raise ValueError(f"there is no snapshot yet; call step() at least {self.warmup + self.every} times")
+        held, (mean, variance) = self._reservoir.held, self._moments
+        descriptions, weights = widen(held["points"]), as_weights(held["weights"], held["points"])
+        # The moments of all the snapshots are known exactly, so the target is moved and stretched to have them.
+        centred = descriptions - weights @ descriptions
+        held_variance = weights @ centred.square()
+        target = mean + centred * torch.where(held_variance > 0, variance / held_variance, 0).sqrt()
+        points, target = (features(rows, mean, variance, self.output) for rows in (descriptions, target))
+        quantiser = default_quantiser(self.output, self.seed, False, Empirical(target, weights))
+        indices = held["indices"][quantiser(points, min(self.size, self.held)).indices]
+        ensemble = Ensemble(self.model, [self._networks[index] for index in indices.tolist()], output=self.output)
+        ensemble.indices.copy_(indices)
+        return ensemble
+
+    def state_dict(self) -> dict[str, Any]:
+        """Everything needed to carry on, probes included. It loads with `weights_only=True`."""
+        progress = {"steps": self._steps, "networks": dict(self._networks), "moments": self._moments}
+        return (
+            header("EnsembleCallback")
+            | self._settings()
+            | progress
+            | {"probes": self._probes}
+            | self._reservoir.state_dict()
+        )
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Carry on from a `state_dict()`, exactly as an unbroken run would."""
+        check_header(state, "EnsembleCallback")
+        check_settings(state, self._settings(), "EnsembleCallback")
+        self._steps, self._networks, self._moments = state["steps"], dict(state["networks"]), state["moments"]
+        self._probes = state["probes"]
+        self._reservoir.load_state_dict(state)
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("size", "output", "every", "warmup", "capacity", "seed")}

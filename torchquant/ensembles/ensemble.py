@@ -1,0 +1,101 @@
+"""A weighted set of networks with one architecture."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchquant.adapters.functional import Runner, state_of
+from torchquant.adapters.members import Members
+from torchquant.adapters.predictions import OUTPUTS, probabilities
+from torchquant.inputs import as_tensor, as_weights, check_choice
+from torchquant.saving import check_header, header
+
+
+class Ensemble(nn.Module):
+    """m networks, always in eval mode, with `[m]` `weights` and their `[m]` `indices` in what they were chosen from.
+
+    `members` is given as for `compress_ensemble`, and `indices` picks among them; by default all are kept.
+    `ensemble(x)` stacks their outputs as `[m, ...]`.
+
+    >>> ensemble = tq.Ensemble(torch.nn.Linear(3, 2), torch.randn(5, 8), output="logits")
+    >>> ensemble(torch.randn(7, 3)).shape, ensemble.predict(torch.randn(7, 3)).shape
+    (torch.Size([5, 7, 2]), torch.Size([7, 2]))
+    """
+
+    indices: Tensor
+    weights: Tensor
+
+    def __init__(self, model: nn.Module, members: Any, *, output: str, indices: Any = None, weights: Any = None):
+        super().__init__()
+        check_choice(output, "output", OUTPUTS)
+        source = members if isinstance(members, Members) else Members(model, members)
+        indices = torch.arange(len(source)) if indices is None else as_tensor(indices, "indices").clone()
+        if indices.ndim != 1 or indices.is_floating_point() or not 0 <= indices.min() <= indices.max() < len(source):
+            raise ValueError(f"indices must be a vector of integers below {len(source)}, not {indices}")
+        with torch.inference_mode(False), torch.no_grad():
+            # The template's own tensors become the stacks, so that tying, .to() and state dicts work as usual.
+            for name, stacked in source.stacked(indices.tolist()).items():
+                source.own[name].data = stacked
+            self.members, self.output, self._runner = source.template, output, Runner()
+            device = next(iter(source.own.values())).device
+            self.register_buffer("indices", indices.to(device, torch.int64, copy=True))
+            self.register_buffer("weights", as_weights(weights, self.indices))
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self._runner(self.members, state_of(self.members), args, kwargs)
+
+    def predict(self, *args: Any, **kwargs: Any) -> Tensor:
+        """The weighted average of the members' probabilities, or of their outputs for regression."""
+        return self._average(probabilities(self(*args, **kwargs), self.output))
+
+    def variance(self, *args: Any, **kwargs: Any) -> Tensor:
+        """The weighted variance over members of what `predict` averages. It includes no observation noise."""
+        predictions = probabilities(self(*args, **kwargs), self.output)
+        return self._average((predictions - self._average(predictions)).square())
+
+    def _average(self, values: Tensor) -> Tensor:
+        return torch.tensordot(self.weights.to(values), values, dims=1)
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        self.members.eval()
+        return self
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return header("Ensemble") | {"output": self.output, "sites": getattr(self.members, "pyro_sites", None)}
+
+    def set_extra_state(self, state: Any) -> None:
+        check_header(state, "Ensemble")
+        self.output = state["output"]
+
+    @classmethod
+    def load(cls, model: nn.Module, saved: Any) -> Self:
+        """Rebuild an ensemble from `model` and its `state_dict()`, or from the file that was saved in.
+
+        >>> model = torch.nn.Linear(3, 2)
+        >>> len(tq.Ensemble.load(model, tq.Ensemble(model, torch.randn(5, 8), output="logits").state_dict()))
+        5
+        """
+        if isinstance(saved, str | os.PathLike) or hasattr(saved, "read"):
+            saved = torch.load(saved, map_location="cpu", weights_only=True)
+        check_header(saved.get("_extra_state") if isinstance(saved, Mapping) else None, "Ensemble")
+        extra = saved["_extra_state"]
+        members = {
+            name.removeprefix("members."): values
+            for name, values in saved.items()
+            if name.startswith("members.") and not name.endswith("_extra_state")
+        }
+        if extra["sites"] is not None:
+            members = {site: members[f"site_{number}"] for number, site in enumerate(extra["sites"])}
+        ensemble = cls(model, members, output=extra["output"])
+        ensemble.load_state_dict(saved)
+        return ensemble
+
+    def extra_repr(self) -> str:
+        return f"{len(self)} members, output={self.output!r}"

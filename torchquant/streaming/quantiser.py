@@ -1,0 +1,131 @@
+"""A quantiser that is fed a batch at a time."""
+
+import multiprocessing
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchquant.adapters.pyro import read_hook
+from torchquant.adapters.sources import read_draws
+from torchquant.candidates import Candidates
+from torchquant.inputs import as_count, as_tensor, check_memory
+from torchquant.kernels import Kernel, SteinKernel
+from torchquant.quantiser import Quantiser
+from torchquant.saving import check_header, check_settings, header
+from torchquant.selection import Selection
+from torchquant.strategies import Simultaneous
+from torchquant.streaming.reservoir import Reservoir
+from torchquant.targets import Empirical
+
+MIN_CAPACITY, CAPACITY_PER_POINT = 1024, 4  # so that what is held errs far less than a selection from it
+_SITE = "site:"
+
+
+class StreamingQuantiser:
+    """Keeps `size` points that represent everything seen so far, early and late alike.
+
+    It holds at most `capacity` weighted points, by default 1024 or 4 × `size`, and `selection()` quantises those. With
+    a `SteinKernel`, the target is the kernel's own. The object is also a `hook_fn` for Pyro's `MCMC`, where it skips
+    warm-up, compares draws in unconstrained space and returns them constrained.
+
+    >>> stream = tq.StreamingQuantiser(tq.EnergyKernel(), 2)
+    >>> for start in range(0, 10_000, 500):
+    ...     stream.update(torch.arange(start, start + 500))
+    >>> (stream.selection().points.sort().values / 100).round()
+    tensor([25., 75.])
+    """
+
+    def __init__(
+        self, kernel: Kernel, size: int, *, capacity: int | None = None, unique: bool = False, seed: int = 0
+    ) -> None:
+        self._quantiser = Quantiser(kernel, strategy=Simultaneous(), unique=unique, seed=seed, progress=False)
+        self.size = as_count(size, "size")
+        default = max(MIN_CAPACITY, CAPACITY_PER_POINT * self.size)
+        self.capacity = default if capacity is None else as_count(capacity, "capacity", 2 * self.size)
+        check_memory(32 * self.capacity**2, f"a capacity of {self.capacity:,}", "lower capacity or size")
+        self._stein = isinstance(kernel, SteinKernel)
+        likeness = kernel.base if isinstance(kernel, SteinKernel) else kernel
+        self._reservoir = Reservoir(likeness, self.capacity, self.capacity // 2, self._quantiser.seed)
+        self._process = os.getpid()
+
+    @property
+    def held(self) -> int:
+        """The number of points now held."""
+        return len(self._reservoir)
+
+    @property
+    def seen(self) -> int:
+        """The number of points given so far."""
+        return self._reservoir.seen
+
+    def update(self, points: Any, *, scores: Any = None) -> None:
+        """Take in `[b]` or `[b, d]` points or a dict of `[b, ...]` sites, with scores like them for a Stein kernel."""
+        if scores is not None and not self._stein:
+            raise ValueError("scores were given, but the kernel cannot use them; wrap it in SteinKernel(...)")
+        candidates = read_draws(points, scores)
+        self._add(candidates, points if isinstance(points, Mapping) else None, as_line=_is_line(points))
+
+    def __call__(self, kernel: Any, samples: Mapping[str, Tensor], stage: str, step: int) -> None:
+        """Pyro's `hook_fn`."""
+        if "[" in stage and os.getpid() != self._process and multiprocessing.parent_process() is not None:
+            raise RuntimeError(
+                "parallel chains run hook_fn in other processes, where what it sees is lost; "
+                "run one chain at a time with the same StreamingQuantiser"
+            )
+        if not stage.startswith("Warmup"):
+            self._add(*read_hook(kernel, samples, scored=self._stein))
+
+    @torch.no_grad()
+    def _add(self, candidates: Candidates, sites: Mapping[str, Any] | None, as_line: bool = False) -> None:
+        points, kernel = candidates.points, self._quantiser.kernel
+        batch = {"points": points, "indices": torch.arange(self.seen, self.seen + len(points), device=points.device)}
+        if isinstance(kernel, SteinKernel):
+            batch["scores"] = kernel._annotate(points) if candidates.scores is None else candidates.scores
+        batch |= {_SITE + name: as_tensor(values, name).detach() for name, values in (sites or {}).items()}
+        if as_line:
+            batch["line"] = points[:, 0]
+        shapes, expected = (
+            {
+                name.removeprefix(_SITE): list(values.shape[1:])
+                for name, values in rows.items()
+                if name not in ("indices", "weights")
+            }
+            for rows in (batch, self._reservoir.held)
+        )
+        if expected and shapes != expected:
+            raise ValueError(f"each row of this batch is shaped {shapes}, unlike earlier ones; make it {expected}")
+        self._reservoir.add(batch)
+
+    def selection(self) -> Selection:
+        """The best `size` points now, or all of them if fewer have been seen.
+
+        `indices` count from the start of the stream. `discrepancy` is measured against the points held.
+        """
+        if not (held := self._reservoir.held):
+            raise ValueError("no points have been seen yet; call update(...) first")
+        self._quantiser.target = None if self._stein else Empirical(held["points"], held["weights"])
+        selection = self._quantiser(held["points"], min(self.size, self.seen), scores=held.get("scores"))
+        chosen = {name: values[selection.indices] for name, values in held.items()}
+        sites = {name.removeprefix(_SITE): values for name, values in chosen.items() if name.startswith(_SITE)}
+        selection.indices, selection.points = chosen["indices"], sites or chosen.get("line", chosen["points"])
+        return selection
+
+    def state_dict(self) -> dict[str, Any]:
+        """Everything needed to carry on, given the same arguments. It loads with `weights_only=True`."""
+        return header("StreamingQuantiser") | self._settings() | self._reservoir.state_dict()
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """Carry on from a `state_dict()`."""
+        check_header(state, "StreamingQuantiser")
+        check_settings(state, self._settings(), "StreamingQuantiser")
+        self._reservoir.load_state_dict(state)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"capacity": self.capacity, "seed": self._quantiser.seed}
+
+
+def _is_line(points: Any) -> bool:
+    return not isinstance(points, Mapping | Candidates) and as_tensor(points, "points").ndim == 1
