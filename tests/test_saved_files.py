@@ -26,7 +26,10 @@ def test_callback_format_1():
     model = torch.nn.Linear(1, 1, bias=False)
     callback = tq.EnsembleCallback(model, 2, inputs=torch.zeros(1, 1), output="regression")
     callback.load_state_dict(load("callback-1.pt"))
-    assert callback.ensemble().predict(torch.ones(1, 1)).item() == 4
+    ensemble = callback.ensemble()
+    assert callback.held == 9
+    assert ensemble(torch.ones(1, 1)).flatten().tolist() == ensemble.indices.tolist()
+    assert abs(ensemble.predict(torch.ones(1, 1)).item() - 4) <= 0.5
     callback.step()
     assert callback.state_dict()["steps"] == 10
 

@@ -161,6 +161,8 @@ def test_samples_of_a_pyro_module():
     assert torch.equal(torch.get_rng_state(), state)
     assert not list(pyro.get_param_store())
     assert_close(tq.Ensemble.load(Bayesian(), ensemble.state_dict())(x), ensemble(x))
+    with pytest.raises(ValueError, match="output is random"):
+        compress(model, {"layer.weight": samples["layer.weight"]}, x, output="regression")
     with pytest.raises(ValueError, match=r"site 'layer\.weight'"):
         compress(model, {"gain": samples["gain"]}, x, output="regression")
 

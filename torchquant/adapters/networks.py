@@ -1,6 +1,7 @@
 """Networks as candidates."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -64,9 +65,23 @@ def by_predictions(
                 "leave that member out, or repair inputs"
             )
     descriptions = torch.cat(parts)
+    if hasattr(members.template, "pyro_sites"):
+        _refuse_random_output(partial(describe, runner, members.template, members.stacked([0]), probes[:1], output))
     variance, mean = torch.var_mean(widen(descriptions), dim=0, correction=0)
     points = features(descriptions, mean, variance, output)
     return Candidates(points, restore=lambda indices: members.stacked(indices.tolist())), members
+
+
+def _refuse_random_output(predict: Callable[[], Tensor]) -> None:
+    """Pyro silently samples any site that has no draw."""
+    with torch.random.fork_rng():
+        first = predict()
+        torch.rand(1, device=first.device)  # moves the generator on, since each prediction puts it back
+        if not torch.allclose(first, predict()):
+            raise ValueError(
+                "the model's output is random for one and the same member; give draws of every latent site, "
+                "and return the prediction and not a sample of the observation"
+            )
 
 
 def _by_weights(members: Members, log_posterior: Callable[[State], Tensor] | None, progress: bool | None) -> Candidates:

@@ -56,7 +56,7 @@ def condition_on(module: nn.Module, samples: Mapping[str, Any]) -> tuple[Conditi
     }
     for part in module.modules():
         for attribute, prior in getattr(part, "_pyro_samples", {}).items():
-            name = part._pyro_get_fullname(attribute)  # type: ignore[operator]
+            name = f"{part._pyro_name}.{attribute}".lstrip(".")
             if name not in sites and isinstance(prior, torch.distributions.Distribution):
                 raise ValueError(f"model samples site {name!r}, but members has no draws of it; include every site")
     conditioned = Conditioned(module, {name: values[0] for name, values in sites.items()}).eval()
