@@ -2,10 +2,13 @@
 
 import argparse
 import multiprocessing
+import platform
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -51,6 +54,18 @@ def watched(call: Callable[[], Any]) -> tuple[float, float]:
         finished.set()
         watcher.join()
     return seconds, peak
+
+
+def hardware() -> str:
+    cpu = Path("/proc/cpuinfo")
+    names = (
+        [line.partition(": ")[2] for line in cpu.read_text().splitlines() if "model name" in line]
+        if cpu.exists()
+        else []
+    )
+    packages = ("torch", "numba", "numpy", "jax", "kernax", "goodpoints", "coreax", "stein-thinning")
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
+    return f"{names[0] if names else platform.processor()}, {psutil.cpu_count()} cores; {versions}"
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

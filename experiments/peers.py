@@ -3,6 +3,11 @@
 The greedy ones use the Stein kernel of the IMQ kernel with lengthscale 1.
 """
 
+import functools
+
+import coreax.kernels
+import coreax.solvers
+import equinox
 import jax
 import jax.numpy as jnp
 import kernax
@@ -12,6 +17,7 @@ from goodpoints.compress import compresspp_kt
 from goodpoints.jax.dtc import skt
 from goodpoints.jax.kernel.precond_stein import PrecondSteinKernel
 from goodpoints.jax.kernel.scalar import imq
+from goodpoints.jax.st import stein_thin
 from scipy.spatial.distance import pdist
 
 jax.config.update("jax_enable_x64", True)
@@ -23,6 +29,35 @@ def stein_thinning_greedy(x: np.ndarray, scores: np.ndarray, size: int) -> np.nd
 
 def kernax_greedy(x: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:
     return np.asarray(kernax.SteinThinning(jnp.asarray(x), jnp.asarray(scores), lengthscale=1.0)(size))
+
+
+@functools.cache
+def _goodpoints_kernel(d: int) -> PrecondSteinKernel:
+    """Made once, since compiled code is cached by the kernel's identity."""
+    return PrecondSteinKernel(imq, np.eye(d), 1.0)
+
+
+def goodpoints_greedy(x: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:
+    kernel = _goodpoints_kernel(x.shape[1])
+    return np.asarray(stein_thin(kernel, kernel.prepare_input(jnp.asarray(x), jnp.asarray(scores)), size)[1])
+
+
+@equinox.filter_jit
+def _coreax_indices(solver, x):
+    return solver.reduce(coreax.Data(x))[0].unweighted_indices
+
+
+def coreax_greedy(x: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:
+    """coreax takes a score function and not stored scores, so this is only for the standard normal."""
+    kernel = coreax.kernels.SteinKernel(coreax.kernels.PCIMQKernel(0.5**0.5), jnp.negative)
+    solver = coreax.solvers.SteinThinning(size, kernel, unique=False, regularise=False)
+    return np.asarray(_coreax_indices(solver, jnp.asarray(x)))
+
+
+def coreax_herding(x: np.ndarray, lengthscale: float, size: int) -> np.ndarray:
+    kernel = coreax.kernels.SquaredExponentialKernel(lengthscale)
+    solver = coreax.solvers.KernelHerding(size, kernel, unique=False, block_size=min(len(x), 512))
+    return np.asarray(_coreax_indices(solver, jnp.asarray(x)))
 
 
 def stein_thinning_default(x: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import numba
 
 # Compiled code allocates nothing, which lets reference counting go and keeps it out of inner loops.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_INLINED_SOURCES = ("kernels/profiles.py", "kernels/terms.py", "engine/lanes.py")
+_INLINED_SOURCES = ("kernels/profiles.py", "kernels/terms.py", "engine/lanes.py", "engine/threads.py")
 
 
 @cache

@@ -1,6 +1,7 @@
 """Conversion and checking of what users pass in."""
 
 import math
+import mmap
 import numbers
 from collections.abc import Iterator
 from types import SimpleNamespace
@@ -72,11 +73,23 @@ def _from_numpy(array: np.ndarray) -> Tensor:
         return _from_numpy(array.view(np.int16)).view(torch.bfloat16)
     if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    mapped = isinstance(owner, mmap.mmap)
     if not array.flags.writeable:
         # Nothing here writes to its input, so spare users the warning that torch gives for read-only memory.
         interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
         array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
-    return torch.from_numpy(array)
+    tensor = torch.from_numpy(array)
+    if mapped:  # noted on the storage, which every view shares
+        tensor.untyped_storage()._torchquant_mapped = True  # type: ignore[attr-defined]
+    return tensor
+
+
+def is_mapped(values: Tensor) -> bool:
+    """Whether a tensor is a view of a NumPy memory map."""
+    return hasattr(values.untyped_storage(), "_torchquant_mapped")
 
 
 def as_points(values: Any, name: str, *, allow_empty: bool = False) -> Tensor:

@@ -1,42 +1,66 @@
-"""Greedy KSD beside the peers: whole calls, warm, float64."""
+"""Greedy KSD beside the peers: whole calls, warm, float64, with the IMQ kernel of lengthscale 1."""
 
 from functools import partial
 
 import numpy as np
+import torch
 
 import torchquant as tq
 from experiments import peers
-from experiments.measure import command_line, in_new_process, print_table, private_megabytes, timed, watched
+from experiments.measure import print_table, timed
+from experiments.models.chains import lotka_volterra_chain
 
-PEERS = {"stein-thinning": peers.stein_thinning_greedy, "kernax": peers.kernax_greedy}
+PEERS = {
+    "kernax": peers.kernax_greedy,
+    "goodpoints": peers.goodpoints_greedy,
+    "coreax": peers.coreax_greedy,
+    "stein-thinning": peers.stein_thinning_greedy,
+}
+COMPILED_FOR_EACH_SIZE = ("goodpoints", "coreax")
 
 
 def ours(x: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:
     return tq.Quantiser(tq.SteinKernel(tq.IMQKernel(1.0)))(x, size, scores=scores).indices.numpy()
 
 
-def compare(n: int, d: int, size: int):
-    x = np.random.default_rng(0).standard_normal((n, d))
-    scores = -x
+def compare(label: str, x: np.ndarray, scores: np.ndarray, size: int, rivals):
+    def one_read():
+        return torch.from_numpy(x).sum() + torch.from_numpy(scores).sum()
+
+    reading = size * timed(one_read, 9)[0]
     ours(x, scores, 2)
-    own_seconds, expected = timed(partial(ours, x, scores, size), 3)
-    yield n, d, size, "torchquant", own_seconds, 1, ""
-    for name, peer in PEERS.items():
-        peer(x, scores, 2)
-        seconds, indices = timed(partial(peer, x, scores, size))
-        yield n, d, size, name, seconds, seconds / own_seconds, np.array_equal(indices, expected)
+    own_seconds, expected = timed(partial(ours, x, scores, size), 3 if rivals else 1)
+    yield label, size, "**torchquant**", own_seconds, 1, own_seconds / reading, ""
+    for name in rivals:
+        PEERS[name](x, scores, size if name in COMPILED_FOR_EACH_SIZE else 2)
+        seconds, indices = timed(partial(PEERS[name], x, scores, size))
+        yield (
+            "",
+            "",
+            name,
+            seconds,
+            seconds / own_seconds,
+            seconds / reading,
+            "yes" if np.array_equal(indices, expected) else "no",
+        )
 
 
-def memory(n: int) -> tuple:
-    imports = private_megabytes()
-    x = np.random.default_rng(0).standard_normal((n, 4))
-    seconds, peak = watched(partial(ours, x, -x, 1000))
-    return n, seconds, 2 * x.nbytes / 1e6, peak - imports
+def cases(quick: bool):
+    shrink = 500 if quick else 1
+    for n, d, size, rivals in [
+        (200_000, 4, 1000, PEERS),
+        (200_000, 38, 500, PEERS),
+        (2_000_000, 4, 200, ["kernax"]),
+        (2_000_000, 4, 1000, []),
+        (4_000_000, 38, 50, ["kernax"]),
+        (4_000_000, 38, 1000, []),
+    ]:
+        x = np.random.default_rng(0).standard_normal((n // shrink, d))
+        yield from compare(f"{len(x):,} × {d}, normal", x, -x, max(2, size // shrink), rivals)
+    chain, scores = lotka_volterra_chain(2_000_000 // shrink)
+    deviation = chain[len(chain) // 2 :].std(0).mean()  # so that a lengthscale of 1 suits it
+    yield from compare(f"{len(chain):,} × 4, Metropolis", chain / deviation, scores * deviation, 200, ["kernax"])
 
 
-if __name__ == "__main__":
-    shrink = 100 if command_line(__doc__).parse_args().quick else 1
-    cases = [(200_000 // shrink, 4, 1000), (200_000 // shrink, 38, 500)]
-    header = ["n", "d", "points", "library", "seconds", "ratio", "same indices"]
-    print_table(header, (row for case in cases for row in compare(*case)))
-    print_table(["n", "seconds", "input, MB", "peak with input, MB"], [in_new_process(memory, 2_000_000 // shrink)])
+def main(quick: bool) -> None:
+    print_table(["candidates", "points", "library", "seconds", "ratio", "reads per step", "same indices"], cases(quick))

@@ -1,5 +1,6 @@
 """A target as a kernel sees it: its kernel mean at any rows, and the mean of that under the target."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -7,13 +8,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchquant.engine.pool import Pool
+from torchquant.engine.repeats import starts_run
 from torchquant.engine.tiled import TiledEvaluator
-from torchquant.inputs import check_finite, tiles
+from torchquant.inputs import TILE_ELEMENTS, check_finite, tiles, widen
 from torchquant.kernels import Kernel
 from torchquant.progress import track
 from torchquant.targets import closed_form
 
 _PAIRS_PER_TILE = 2**27  # a fraction of a second, so that a progress bar moves
+_MIN_ROWS = 2048  # to a tile, so that reading the target is a small part of the work
 
 
 class Embedding:
@@ -24,7 +27,8 @@ class Embedding:
         return rows.new_zeros(len(rows))
 
     def at_all(self, pool: Pool) -> Tensor:
-        return torch.cat([self.at(pool.rows(tile)) for tile in pool.tiles()])
+        """The same for every local row of a pool."""
+        return widen(pool.points.new_zeros(1)).expand(len(pool.local))
 
     def total(self) -> Tensor | float:
         """∬k dμ dμ."""
@@ -46,6 +50,9 @@ class ClosedFormEmbedding(Embedding):
         check_finite(means[:, None], "the kernel mean of target")
         return means
 
+    def at_all(self, pool: Pool) -> Tensor:
+        return _fill(self.at, pool.local, TILE_ELEMENTS // pool.width)
+
     def total(self) -> Tensor | float:
         return self._total
 
@@ -55,25 +62,44 @@ class SampleEmbedding(Embedding):
         self._evaluator, self._pool, self._weights = evaluator, pool, weights
 
     def at(self, rows: Tensor) -> Tensor:
-        total = rows.new_zeros(len(rows))
-        for tile in self._pool.tiles():
-            total = total + self._evaluator.sums(rows, self._pool.rows(tile), self._weights[tile])
-        return total
+        total, local = rows.new_zeros(len(rows)), self._pool.local
+        for tile in local.tiles():
+            others, weights = local.rows(tile), self._weights[self._pool.offset :][tile]
+            if not torch.is_grad_enabled() and not (starts := starts_run(others)).all():
+                others, weights = (
+                    others[starts],
+                    torch.zeros_like(weights[starts]).index_add(0, starts.cumsum(0) - 1, weights),
+                )
+            total = total + self._evaluator.sums(rows, others, weights)
+        return self._pool.total(total)
 
     def at_all(self, pool: Pool) -> Tensor:
-        return self._at_own if pool is self._pool else self._tile_by_tile(pool)
+        if pool is self._pool:
+            return self._at_own[pool.offset : pool.offset + len(pool.local)]
+        return self._tile_by_tile(pool.local)
 
     def total(self) -> Tensor:
         return self._weights @ self._at_own
 
     def total_is_quick(self) -> bool:
-        return "_at_own" in vars(self) or len(self._pool) ** 2 <= 2 * _PAIRS_PER_TILE
+        collective = self._pool is not self._pool.local  # so it cannot wait for one rank to ask
+        return collective or "_at_own" in vars(self) or len(self._pool) ** 2 <= _PAIRS_PER_TILE
 
     @cached_property
     def _at_own(self) -> Tensor:
         return self._tile_by_tile(self._pool)
 
     def _tile_by_tile(self, pool: Pool) -> Tensor:
-        rows_each = min(max(1024, _PAIRS_PER_TILE // len(self._pool)), next(iter(pool.tiles())).stop)
-        slices = track(list(tiles(len(pool), 1, rows_each)), "Kernel means", pool.progress)
-        return torch.cat([self.at(pool.rows(tile)) for tile in slices])
+        return _fill(
+            self.at, pool, min(max(_MIN_ROWS, _PAIRS_PER_TILE // len(self._pool)), 4 * TILE_ELEMENTS // pool.width)
+        )
+
+
+def _fill(at: Callable[[Tensor], Tensor], pool: Pool, rows_each: int) -> Tensor:
+    """`at` for every row of a pool, a tile at a time and once for each run of repeats."""
+    means = widen(pool.points.new_empty(len(pool)))
+    for tile in track(list(tiles(len(pool), 1, rows_each)), "Kernel means", pool.progress):
+        rows = pool.rows(tile)
+        starts = None if torch.is_grad_enabled() else starts_run(rows)  # equal rows have gradients of their own
+        means[tile] = at(rows) if starts is None or starts.all() else at(rows[starts])[starts.cumsum(0) - 1]
+    return means

@@ -28,7 +28,7 @@ class TermColumns:
         self._inverse_lengths = np.broadcast_to(1 / lengths, self.size)
         self.metric = np.resize(self._inverse_lengths**2, self.width)
 
-    def __call__(self, rows: Tensor) -> ndarray:
+    def __call__(self, rows: Tensor | ndarray) -> ndarray:
         columns = np.subtract(self._mapped(rows), self._centre, order="C")
         if self._axes is not None:
             turned = np.zeros_like(columns)
@@ -38,11 +38,11 @@ class TermColumns:
             columns *= self._inverse_lengths
         return columns
 
-    def _mapped(self, rows: Tensor) -> ndarray:
-        if self.term.features is None:
-            return rows.numpy(force=True)
-        with torch.no_grad():
-            return self.term.features(rows).numpy(force=True)
+    def _mapped(self, rows: Tensor | ndarray) -> ndarray:
+        if self.term.features is not None:
+            with torch.no_grad():
+                rows = self.term.features(torch.as_tensor(rows))
+        return rows if isinstance(rows, ndarray) else rows.numpy(force=True)
 
 
 class Features:
@@ -59,6 +59,6 @@ class Features:
             self.table[i] = (term.form, term.stein, start, part.size, term.parameter, term.scale, trace)
             start += part.width
 
-    def __call__(self, rows: Tensor) -> ndarray:
+    def __call__(self, rows: Tensor | ndarray) -> ndarray:
         parts = [part(rows) for part in self._parts]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)

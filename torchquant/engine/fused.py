@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchquant.engine import loops
@@ -16,6 +17,7 @@ from torchquant.kernels.terms import Term
 
 _PROFILE_WORK = 12  # a profile costs about as much as this many columns
 _CACHED_ELEMENTS = 2**16  # of the points that every block meets, so that they stay in a core's own cache
+_ALIGNMENT = 8  # float64s to a cache line; a vector that straddles two is loaded twice
 
 
 class FusedEvaluator(TiledEvaluator):
@@ -30,44 +32,61 @@ class FusedEvaluator(TiledEvaluator):
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
         if self._differentiated(rows, others):
             return super().matrix(rows, others)
-        blocks = self._packed(others).numpy()
+        blocks = self.packed(others)
         out = np.empty((len(rows), len(blocks) * LANES))
-        work = out.shape[1] * self._work
-        in_parallel(loops.fill_matrix, len(rows), work, *self._program, blocks, self.features(rows), out)
+        for tile in tiles(len(rows), self.features.width, _CACHED_ELEMENTS):
+            points = self.features(rows[tile])
+            work = LANES * len(points) * self._work
+            in_parallel(loops.fill_matrix, len(blocks), work, *self._program, blocks, points, out[tile])
         return torch.from_numpy(out[:, : len(others)])
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
         if self._differentiated(rows, others, weights):
             return super().sums(rows, others, weights)
-        totals = rows.new_zeros(padded(len(rows)))
-        self.sweep(self._packed(rows), others, weights, totals, totals, 0.0)
-        return totals[: len(rows)]
+        totals = self.packed_sums(
+            self.packed(rows), self.features(others), np.ascontiguousarray(weights.numpy(force=True))
+        )
+        return torch.from_numpy(totals[: len(rows)])
 
-    def allocate(self, count: int, like: Tensor) -> Tensor:
-        blocks = like.new_empty(-(-count // LANES), self.features.width, LANES)
-        blocks[-1] = 0
+    # What follows works on features: `[m, width]` points, and `[blocks, width, LANES]` blocks padded with zeros.
+
+    def allocate(self, count: int) -> ndarray:
+        room = np.empty(-(-count // LANES) * self.features.width * LANES + _ALIGNMENT)
+        start = -(room.ctypes.data // room.itemsize) % _ALIGNMENT
+        blocks = room[start : start - _ALIGNMENT].reshape(-1, self.features.width, LANES)
+        blocks[-1:] = 0
         return blocks
 
-    def pack(self, rows: Tensor, packed: Tensor, offset: int) -> None:
-        for tile in tiles(len(rows), self.features.width, _CACHED_ELEMENTS):
-            loops.interleave(self.features(rows[tile]), packed.numpy(), offset + tile.start)
+    def pack(self, rows: Tensor | ndarray, blocks: ndarray) -> None:
+        for tile in tiles(len(rows), 1, LANES * max(1, _CACHED_ELEMENTS // (LANES * self.features.width))):
+            loops.interleave(self.features(rows[tile]), blocks[tile.start // LANES :])
+
+    def packed(self, rows: Tensor | ndarray) -> ndarray:
+        blocks = self.allocate(len(rows))
+        self.pack(rows, blocks)
+        return blocks
+
+    def matched(self, blocks: ndarray, others: ndarray) -> ndarray:
+        """The kernel between each candidate and its counterpart."""
+        out = np.empty(len(blocks) * LANES)
+        loops.fill_matched(*self._program, blocks, others, out)
+        return out
+
+    def packed_sums(self, blocks: ndarray, points: ndarray, weights: ndarray, start: ndarray | None = None) -> ndarray:
+        """`start` + Σᵢ weightᵢ k(pointᵢ, ·), for each candidate."""
+        totals = np.zeros(len(blocks) * LANES) if start is None else start.copy()
+        self.sweep(blocks, None, points, weights, 0.0, totals, totals, np.empty(padded(len(totals)) // GROUP))
+        return totals
 
     def sweep(
-        self, packed: Tensor, others: Tensor, weights: Tensor, totals: Tensor, slopes: Tensor, factor: float
-    ) -> np.ndarray:
-        lowest = np.empty(len(totals) // GROUP)
-        state = totals.numpy(), slopes.numpy(), float(factor), lowest
-        factors = np.ascontiguousarray(weights.numpy(force=True))
-        for tile in tiles(max(1, len(others)), self.features.width, _CACHED_ELEMENTS):
-            points = self.features(others[tile])
-            work = GROUP * max(1, len(points)) * self._work
-            in_parallel(loops.sweep, len(lowest), work, *self._program, packed.numpy(), points, factors[tile], *state)
-        return lowest
-
-    def _packed(self, rows: Tensor) -> Tensor:
-        blocks = self.allocate(len(rows), rows)
-        self.pack(rows, blocks, 0)
-        return blocks
+        self, blocks: ndarray, scales: ndarray | None, points: ndarray, weights: ndarray, factor: float, *state: ndarray
+    ) -> None:
+        """`loops.sweep` over all the blocks, where `state` is its totals, slopes and lowest."""
+        step = max(1, _CACHED_ELEMENTS // self.features.width)
+        for start in range(0, max(1, len(points)), step):
+            some = points[start : start + step], weights[start : start + step]
+            work = GROUP * max(1, len(some[0])) * self._work
+            in_parallel(loops.sweep, len(state[-1]), work, *self._program, blocks, scales, *some, float(factor), *state)
 
 
 def padded(count: int) -> int:

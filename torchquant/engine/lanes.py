@@ -145,13 +145,13 @@ def spread(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, position: Any) -> Any:
-    """The lanes that start at a flat position of a contiguous float32 or float64 array."""
+    """The lanes that start at a flat position of a contiguous int16 or float64 array."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, array, *arguments)
         _prefetch(builder, address, LANES * array.dtype.bitwidth // 8)
-        values = builder.load(address, align=4)
-        return values if values.type == _VECTOR else builder.fpext(values, _VECTOR)
+        values = builder.load(address, align=2)
+        return values if values.type == _VECTOR else builder.sitofp(values, _VECTOR)
 
     return _lanes(array, types.intp), emit
 

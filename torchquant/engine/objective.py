@@ -1,17 +1,17 @@
-"""The running sum behind every full pass over the candidates."""
+"""The quantity that every full pass over the candidates minimises."""
 
 import math
 from collections import Counter
 
-import numpy as np
 import torch
-from numpy import ndarray
 
-from torchquant.engine.fused import padded
-from torchquant.engine.loops import GROUP
+from torchquant.engine.fused import FusedEvaluator
 from torchquant.engine.problem import Problem, finite
+from torchquant.engine.repeats import Runs
+from torchquant.engine.screening import ScreenedSums
+from torchquant.engine.sums import FusedSums, Sums
 
-TIE = 1e-14  # values this close, for their size, differ only by rounding
+LARGE = 2**25  # bytes of packed candidates beyond the processor's caches, where reading them is the whole cost
 
 
 class Objective:
@@ -22,24 +22,25 @@ class Objective:
     """
 
     def __init__(self, problem: Problem, unique: bool) -> None:
-        self.problem, self._unique = problem, unique
-        pool, evaluator = problem.pool, problem.evaluator
-        self._totals = problem.means.new_full((padded(len(pool)),), math.inf)
-        self._slopes = torch.zeros_like(self._totals)
-        self._slopes[: len(pool)] = problem.means
-        self._packed = evaluator.allocate(len(pool), pool.rows(slice(0, 1)))
-        for tile in pool.tiles():
-            rows = pool.rows(tile)
-            self._totals[tile] = finite(evaluator.diag(rows)) / 2
-            evaluator.pack(rows, self._packed, tile.start)
+        self._problem, self._unique, self._pool = problem, unique, problem.pool
+        self._runs = Runs(problem.pool.local)
+        self._sums = self._quickest_sums(may_screen=problem.means_are_zero)
         self._held: Counter[int] = Counter()
         self._pending: Counter[int] = Counter()
+
+    def _quickest_sums(self, may_screen: bool) -> Sums:
+        kind, evaluator = Sums, self._problem.evaluator
+        if isinstance(evaluator, FusedEvaluator):
+            large = 8 * len(self._runs) * evaluator.features.width > LARGE
+            kind = ScreenedSums if large and may_screen else Sums if large and self._pool.mapped else FusedSums
+        return kind(self._problem, self._runs)
 
     def add(self, index: int, copies: int = 1) -> None:
         self._held[index] += copies
         self._pending[index] += copies
-        if self._unique:  # an infinite slope bars a candidate but keeps its sum
-            self._slopes[index] = -math.inf if self._held[index] else self.problem.means[index]
+        if self._unique and 0 <= index - self._pool.offset < len(self._pool.local):
+            place = self._runs.place(index - self._pool.offset)
+            self._sums.bar(place, self._first_free(place) is None)
 
     def remove(self, index: int) -> None:
         self.add(index, -1)
@@ -54,39 +55,23 @@ class Objective:
 
     def best(self, count: int) -> int:
         """The lowest index with the least value."""
-        lowest = self._sweep(count)
-        places, values, totals = self._members(np.array([lowest.argmin()]), count)
-        limit = tie_limit(values, totals)
-        if len(groups := np.flatnonzero(lowest <= limit)) > 1:
-            places, values, _ = self._members(groups[:1], count)
-        return int(places[np.argmax(values <= max(limit, values.min()))])
+        changes = {index: copies for index, copies in self._pending.items() if copies}
+        self._pending.clear()
+        value, limit, place = self._sums.least(changes, count)
+        index = self._first_free(place) if math.isfinite(value) else None
+        value, index = self._pool.best_of_all(value, limit, -1 if index is None else index)
+        if not math.isfinite(value):
+            finite(torch.tensor(value))
+        if isinstance(self._sums, ScreenedSums) and not self._sums.pays:
+            self._sums = self._sums.handed_to(self._quickest_sums(may_screen=False))
+        return index
 
     def several_best(self, count: int, how_many: int) -> list[int]:
-        places, values, _ = self._members(np.argsort(self._sweep(count), kind="stable")[:how_many], count)
-        order = np.argsort(values, kind="stable")[:how_many]
-        return places[order[np.isfinite(values[order])]].tolist()
+        self.best(count)
+        return [index for index in map(self._first_free, self._sums.several(count, how_many)) if index is not None]
 
-    def _members(self, groups: ndarray, count: int) -> tuple[ndarray, ndarray, ndarray]:
-        """The places, values and totals of the candidates in some groups."""
-        places = (groups[:, None] * GROUP + np.arange(GROUP)).ravel()
-        totals, slopes = (_gather(array, places) for array in (self._totals, self._slopes))
-        return places, totals - count * slopes, totals
-
-    def _sweep(self, count: int) -> ndarray:
-        changes = {index: float(copies) for index, copies in self._pending.items() if copies}
-        self._pending.clear()
-        rows = self.problem.pool.rows(torch.from_numpy(np.fromiter(changes, np.int64)))
-        weights = rows.new_tensor(list(changes.values()))
-        return self.problem.evaluator.sweep(self._packed, rows, weights, self._totals, self._slopes, count)
-
-
-def _gather(array: torch.Tensor, places: ndarray) -> ndarray:
-    return array.numpy()[places] if array.is_cpu else array[places].numpy(force=True)
-
-
-def tie_limit(values: ndarray, totals: ndarray) -> float:
-    """The greatest value that ties with the least. `totals` shows how large their terms were."""
-    best = values.argmin()
-    if not math.isfinite(values[best]):
-        finite(torch.from_numpy(values))
-    return float(values[best] + TIE * (abs(values[best]) + abs(totals[best])))
+    def _first_free(self, place: int) -> int | None:
+        for member in self._runs.members(place):
+            if not (self._unique and self._held[member + self._pool.offset]):
+                return member + self._pool.offset
+        return None

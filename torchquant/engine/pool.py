@@ -1,11 +1,12 @@
 """Points as a kernel sees them."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchquant.inputs import tiles, widen
+from torchquant.inputs import is_mapped, tiles, widen
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.lengthscale import sample_indices
 from torchquant.kernels.stein import SCORE_CHUNK
@@ -17,6 +18,8 @@ class Pool:
 
     The user's arrays are read where they lie. Scores that come from a function are computed when first needed, once.
     """
+
+    offset = 0  # of `local` among all the rows
 
     def __init__(self, kernel: Kernel, points: Tensor, scores: Tensor | None = None, progress: bool | None = False):
         self.points, self.progress = points, progress
@@ -31,6 +34,19 @@ class Pool:
     def device(self) -> torch.device:
         return self.points.device
 
+    @property
+    def width(self) -> int:
+        return self.points.shape[1] * (2 if self._stein else 1)
+
+    @property
+    def mapped(self) -> bool:
+        """Whether the rows lie in a file, and so may be too many to copy."""
+        return is_mapped(self.points) or (self._scores is not None and is_mapped(self._scores))
+
+    def columns(self) -> list[Tensor]:
+        """The `[n, d]` arrays that make up the rows."""
+        return [self.points, self.all_scores()] if self._stein and len(self) else [self.points]
+
     def sample(self) -> Tensor:
         """The points that a kernel is fitted to."""
         return self.points[sample_indices(len(self))].detach()
@@ -44,10 +60,32 @@ class Pool:
         scores = self._score(torch.as_tensor(which), keep=True) if piecemeal else self.all_scores()[which]
         return torch.cat([points, widen(scores)], dim=1)
 
-    def tiles(self, description: str | None = None) -> Iterable[slice]:
+    def tiles(self) -> Iterable[slice]:
         """Slices for one pass over the rows."""
-        slices = list(tiles(len(self), 2 * self.points.shape[1]))
-        return slices if description is None else track(slices, description, self.progress)
+        return tiles(len(self), self.width)
+
+    # The next five are trivial here. `ShardedPool` makes them collective.
+
+    @property
+    def local(self) -> "Pool":
+        """The rows that this process holds."""
+        return self
+
+    def pick(self, values: Tensor, indices: Tensor) -> Tensor:
+        """Some entries of an array that has one for each local row."""
+        return values[indices]
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum of every process's values."""
+        return values
+
+    def best_of_all(self, value: float, limit: float, index: int) -> tuple[float, int]:
+        """The least of every process's values, and the first index that ties with it."""
+        return value, index
+
+    def agreed(self, value: Any) -> Any:
+        """The first process's value, for a decision on which clocks or processors might differ."""
+        return value
 
     def all_scores(self) -> Tensor:
         if self._scores is None:

@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from torchquant.engine.embedding import ClosedFormEmbedding, Embedding, SampleEmbedding
 from torchquant.engine.fused import evaluator_for
 from torchquant.engine.pool import Pool
-from torchquant.inputs import as_weights, check_same_width, tiles, widen
+from torchquant.inputs import check_same_width, tiles, widen
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.profiles import sqrt
 from torchquant.targets import Empirical
@@ -45,17 +45,22 @@ class Problem:
             return ClosedFormEmbedding(self.kernel, target, centre)
         if isinstance(target, Empirical):
             points, weights = target.points.to(centre.device), target.weights.to(centre.device)
-            own = points.is_set_to(self.pool.points) and not torch.is_grad_enabled()
+            own = points.is_set_to(self.pool.points) and self.pool is self.pool.local and not torch.is_grad_enabled()
             pool = self.pool if own else Pool(self.kernel, points, progress=self.pool.progress)
             return SampleEmbedding(self.evaluator, pool, weights)
         if isinstance(self.kernel, SteinKernel):
             return Embedding()
-        return SampleEmbedding(self.evaluator, self.pool, as_weights(None, self.pool.points))
+        equal = centre.new_full((1,), 1 / len(self.pool)).expand(len(self.pool))
+        return SampleEmbedding(self.evaluator, self.pool, equal)
 
     @cached_property
     def means(self) -> Tensor:
-        """The target's kernel mean at every candidate."""
+        """The target's kernel mean at every local candidate."""
         return finite(self.target.at_all(self.pool))
+
+    @property
+    def means_are_zero(self) -> bool:
+        return type(self.target) is Embedding
 
     def varying_part(self, rows: Tensor, weights: Tensor, means: Tensor) -> Tensor:
         """The squared MMD of Σᵢ weightᵢ δ(rowᵢ), less the target's own constant."""

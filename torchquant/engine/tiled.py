@@ -7,11 +7,9 @@ import math
 from typing import Any
 
 import torch
-from numpy import ndarray
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchquant.engine.loops import GROUP
 from torchquant.inputs import TILE_ELEMENTS, tiles
 from torchquant.kernels import Kernel
 
@@ -47,24 +45,6 @@ class TiledEvaluator:
                 )
             parts.append(total)
         return torch.cat(parts)
-
-    def allocate(self, count: int, like: Tensor) -> Tensor:
-        """Room for `count` rows like `like`, in the layout that `sweep` reads."""
-        return like.new_empty(count, like.shape[1])
-
-    def pack(self, rows: Tensor, packed: Tensor, offset: int) -> None:
-        packed[offset : offset + len(rows)] = rows
-
-    def sweep(
-        self, packed: Tensor, others: Tensor, weights: Tensor, totals: Tensor, slopes: Tensor, factor: float
-    ) -> ndarray:
-        """Add `matrix(packed, others) @ weights` to `totals`, and return each group's min(totals − factor × slopes).
-
-        `totals` and `slopes` are padded to whole groups.
-        """
-        if len(others):
-            totals[: len(packed)] += self.sums(packed, others, weights)
-        return totals.sub(slopes, alpha=factor).view(-1, GROUP).amin(1).numpy(force=True)
 
     def _tile(self, rows: Tensor, others: Tensor) -> Tensor:
         return self.kernel.forward(rows.to(self._dtype), others.to(self._dtype)).to(rows.dtype)

@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +28,8 @@ class Task:
     size: int
     unique: bool
     random: np.random.Generator
+    _listed: list[int] = field(default_factory=list)
+    _rows: torch.Tensor = field(default_factory=torch.Tensor)
 
     @cached_property
     def objective(self) -> Objective:
@@ -44,20 +46,30 @@ class Task:
         chosen: list[int] = []
         optimal = True
         for done in self.steps(0, self.size, block_size):
-            block = choose(chosen, min(block_size, self.size - done))
+            block = self.problem.pool.agreed(choose(chosen, min(block_size, self.size - done)))
             chosen += block.indices
             optimal &= block.optimal
         return Choice(chosen, optimal)
 
+    def rows_of(self, chosen: list[int]) -> torch.Tensor:
+        """The rows of a list that grows from call to call. Only the new ones are fetched."""
+        known = len(self._listed) if chosen[: len(self._listed)] == self._listed else 0
+        fetched = self.problem.pool.rows(indices_of(chosen[known:])) if known < len(chosen) else self._rows[:0]
+        self._listed, self._rows = list(chosen), torch.cat([self._rows, fetched]) if known else fetched
+        return self._rows
+
     def cost(self, chosen: list[int]) -> float:
         """The squared discrepancy of some candidates, up to a constant."""
-        indices = indices_of(chosen)
-        rows = self.problem.pool.rows(indices)
-        return float(self.problem.varying_part(rows, as_weights(None, rows), self.problem.means[indices]))
+        pool, indices = self.problem.pool, indices_of(chosen)
+        rows = pool.rows(indices)
+        means = pool.pick(self.problem.means, indices)
+        return pool.agreed(float(self.problem.varying_part(rows, as_weights(None, rows), means)))
 
 
 class Strategy(ABC):
     """Says which candidates to look at, and how many points to take at a time."""
+
+    _shardable: ClassVar[bool] = False
 
     @abstractmethod
     def select(self, task: Task) -> Choice: ...

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant.engine.objective import tie_limit
 from torchquant.engine.problem import finite
+from torchquant.engine.sums import least_of
 from torchquant.inputs import as_tensor, check_memory
 from torchquant.solvers import Solution, Solver
 from torchquant.solvers.default import DefaultSolver
-from torchquant.strategies.base import Choice, Task, indices_of
+from torchquant.strategies.base import Choice, Task
 
 _GRAM_COPIES = 6  # that a solver may hold
 
@@ -33,15 +33,12 @@ class Batch:
         task, evaluator = self._task, self._task.problem.evaluator
         means, running = self._means, torch.zeros_like(self._means)
         if earlier:
-            running = evaluator.sums(
-                self._rows, task.problem.pool.rows(indices_of(earlier)), means.new_ones(len(earlier))
-            )
+            running = evaluator.sums(self._rows, task.rows_of(earlier), means.new_ones(len(earlier)))
         free = np.flatnonzero(~np.isin(self._indices, earlier if task.unique else []))
         running, means = finite(running).cpu().double()[free], means.cpu().double()[free]
         if count == 1:
-            totals = (running + finite(evaluator.diag(self._rows)).cpu()[free] / 2).numpy()
-            values = totals - (len(earlier) + 1) * means.numpy()
-            best = np.argmax(values <= tie_limit(values, totals))
+            totals = running + finite(evaluator.diag(self._rows)).cpu()[free] / 2
+            best = least_of(totals - (len(earlier) + 1) * means, totals).place
             return Choice([int(self._indices[free[best]])], optimal=True)
 
         gram = self._gram[free][:, free]

@@ -18,6 +18,8 @@ class Greedy(Strategy):
     tensor([1])
     """
 
+    _shardable = True
+
     def select(self, task: Task) -> Choice:
         chosen = []
         for done in task.steps(0, task.size):

@@ -32,6 +32,8 @@ class MiniBatch(Strategy):
     sampling: str = "random"
     solver: Solver | None = None
 
+    _shardable = True
+
     def __post_init__(self) -> None:
         as_count(self.batch_size, "batch_size")
         as_count(self.block_size, "block_size")

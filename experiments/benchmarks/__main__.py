@@ -1,0 +1,15 @@
+"""The figures on the performance page. Run nothing else meanwhile."""
+
+import importlib
+
+from experiments.measure import command_line, hardware
+
+PARTS = ("greedy", "compression", "scaling")
+
+if __name__ == "__main__":
+    parser = command_line(__doc__)
+    parser.add_argument("--only", choices=PARTS)
+    arguments = parser.parse_args()
+    print(hardware())
+    for part in [arguments.only] if arguments.only else PARTS:
+        importlib.import_module(f"experiments.benchmarks.{part}").main(arguments.quick)

@@ -1,0 +1,51 @@
+"""Four real gloo processes on loopback, one of them with an empty shard."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchquant as tq
+from tests.engine.rank_program import CANDIDATES, SCENARIOS
+
+
+@pytest.fixture(scope="module")
+def survivors(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [sys.executable, "-m", "tests.engine.rank_program"]
+    root = Path(__file__).parents[2]
+    ranks = [subprocess.Popen([*command, str(rank), folder], cwd=root, env=environment) for rank in range(4)]
+    try:
+        assert [rank.wait(240) for rank in ranks] == [0] * 4
+    finally:
+        for rank in ranks:
+            rank.kill()
+    return [torch.load(folder / f"{rank}.pt") for rank in (0, 1, 3)]
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_every_rank_gets_the_selection_of_one_process(name, survivors):
+    expected = tq.Quantiser(**SCENARIOS[name])(CANDIDATES, 14)
+    for results in survivors:
+        assert_close(results[name], (expected.indices, expected.points, expected.history))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("nan", "ValueError: rank 2 failed: candidates has NaN in row 0"),
+        ("columns", "columns is 3 on rank 0 but 2 on rank 3"),
+        ("size", "size is 5 on rank 0 but 6 on rank 1"),
+        ("no-scores", "needs scores"),
+        ("strategy", "use Greedy or MiniBatch"),
+        ("death", "lost contact"),
+    ],
+)
+def test_a_fault_on_one_rank_raises_on_all(name, message, survivors):
+    for results in survivors:
+        assert message in results[name]

@@ -1,0 +1,82 @@
+"""Talk between the ranks of a `torch.distributed` group, such that a failure on one is an error on all.
+
+Every exchange opens with a short header from each rank to each other. A rank that has failed sends one last header,
+which the others read at whatever exchange they have reached. They hear from each other directly, so they also notice at
+once if one has died.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchquant.inputs import check_instance
+
+_HEADER = 3  # numbers that a rank may send with its status
+_PAYLOAD_TIMEOUT = timedelta(seconds=60)  # every rank has just sent its header, so none is still busy
+
+
+class Ranks:
+    def __init__(self, group: Any) -> None:
+        check_instance(group, "group", dist.ProcessGroup, "torch.distributed.group.WORLD")
+        self._group, self.rank, self._count = group, dist.get_rank(group), dist.get_world_size(group)
+        self._device = torch.device("cuda" if dist.get_backend(group) == "nccl" else "cpu")
+        self._ended = False
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Wraps a whole call: either every rank leaves it normally, or every rank raises."""
+        try:
+            yield
+            self.headers()
+        except BaseException as error:
+            if not self._ended:
+                self.headers(failure=error)
+            raise
+
+    def headers(self, *numbers: float, failure: BaseException | None = None) -> Tensor:
+        """Each rank's numbers, as `[ranks, 3]`."""
+        own = torch.tensor([failure is not None, *numbers, *[0] * (_HEADER - len(numbers))], dtype=torch.float64)
+        sent = own.repeat(self._count, 1).to(self._device)
+        received = torch.empty_like(sent)
+        with self._watching():
+            dist.all_to_all_single(received, sent, group=self._group)
+        if received[:, 0].any():
+            self._ended = True
+            kind = next((kind for kind in (ValueError, TypeError) if isinstance(failure, kind)), RuntimeError)
+            reports = self._objects(failure and (kind, f"rank {self.rank} failed: {str(failure) or repr(failure)}"))
+            if failure is None:
+                kind, message = next(report for report in reports if report)
+                raise kind(message)
+        return received[:, 1:].cpu()
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over ranks."""
+        self.headers()
+        total = values.to(self._device, copy=True)
+        with self._watching():
+            dist.all_reduce(total, group=self._group, async_op=True).wait(_PAYLOAD_TIMEOUT)
+        return total.to(values.device)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Each rank's Python value."""
+        self.headers()
+        return self._objects(value)
+
+    def _objects(self, value: Any) -> list[Any]:
+        values: list[Any] = [None] * self._count
+        with self._watching(), torch.inference_mode(False):
+            dist.all_gather_object(values, value, group=self._group)
+        return values
+
+    @contextmanager
+    def _watching(self) -> Iterator[None]:
+        try:
+            yield
+        except RuntimeError as error:
+            self._ended = True
+            raise RuntimeError(f"rank {self.rank} lost contact with another rank; look in that one's log") from error

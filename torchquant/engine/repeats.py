@@ -1,0 +1,51 @@
+"""Runs of equal rows. A Metropolis chain is mostly repeats, and each run needs only one kernel value."""
+
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquant.engine.pool import Pool
+from torchquant.inputs import tiles
+
+Places = TypeVar("Places", slice, np.ndarray)
+
+WORTHWHILE = 0.9  # share of rows left, above which merging costs more than it saves
+
+
+def starts_run(*arrays: Tensor) -> Tensor:
+    """Whether each row differs from the one before it in any of the `[n, d]` arrays."""
+    starts = torch.ones(len(arrays[0]), dtype=torch.bool, device=arrays[0].device)
+    for tile in tiles(len(starts) - 1, arrays[0].shape[1]):
+        after = slice(tile.start + 1, tile.stop + 1)
+        if (arrays[0][tile, 0] == arrays[0][after, 0]).any():  # one column settles most tiles
+            starts[after] = torch.stack([(array[tile] != array[after]).any(1) for array in arrays]).any(0)
+    return starts
+
+
+class Runs:
+    """A pool's distinct stretches of rows. A run's number is its place."""
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        starts = starts_run(*pool.columns())
+        merge = int(starts.count_nonzero()) < WORTHWHILE * len(pool)
+        self._edges = np.append(np.flatnonzero(starts.numpy(force=True)), len(pool)) if merge else None
+
+    def __len__(self) -> int:
+        return len(self._pool) if self._edges is None else len(self._edges) - 1
+
+    def heads(self, places: Places) -> Places | np.ndarray:
+        """The index of the first row of each run."""
+        return places if self._edges is None else self._edges[:-1][places]
+
+    def rows(self, places: slice) -> Tensor:
+        heads = self.heads(places)
+        return self._pool.rows(heads if isinstance(heads, slice) else torch.from_numpy(heads))
+
+    def place(self, index: int) -> int:
+        return index if self._edges is None else int(self._edges.searchsorted(index, "right")) - 1
+
+    def members(self, place: int) -> range:
+        return range(place, place + 1) if self._edges is None else range(self._edges[place], self._edges[place + 1])
