@@ -50,7 +50,7 @@ def _coreax_indices(solver, x):
 def coreax_greedy(x: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:
     """coreax takes a score function and not stored scores, so this is only for the standard normal."""
     kernel = coreax.kernels.SteinKernel(coreax.kernels.PCIMQKernel(0.5**0.5), jnp.negative)
-    solver = coreax.solvers.SteinThinning(size, kernel, unique=False, regularise=False)
+    solver = coreax.solvers.SteinThinning(size, kernel, unique=False, regularise=False, block_size=min(size, 128))
     return np.asarray(_coreax_indices(solver, jnp.asarray(x)))
 
 

@@ -43,3 +43,19 @@ def test_a_perfect_match_has_zero_loss_and_a_finite_gradient():
     loss.backward()
     assert loss == 0
     assert x.grad.isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "base", [tq.GaussianKernel([1.0, 2.0, 0.5]), tq.MaternKernel(1.0, nu=1.5), tq.IMQKernel(torch.eye(3) + 0.3)]
+)
+def test_gradients_by_matrix_products_match_those_by_differences(base, monkeypatch):
+    x = torch.cat([normal(100, 3).repeat(2, 1), 1e-5 * normal(50, 3) + 1e3]) + 1e8
+
+    def values_and_gradients():
+        points = x.clone().requires_grad_()
+        losses = tq.ksd(points, normal(250, 3), base), tq.mmd(points, x[::3], base + tq.EnergyKernel())
+        return losses, [torch.autograd.grad(loss, points) for loss in losses]
+
+    quick = values_and_gradients()
+    monkeypatch.setattr("torchquant.kernels.radial._FEW_DIFFERENCES", float("inf"))
+    assert_close(quick, values_and_gradients(), rtol=1e-8, atol=1e-10)

@@ -34,15 +34,8 @@ def compare(label: str, x: np.ndarray, scores: np.ndarray, size: int, rivals):
     for name in rivals:
         PEERS[name](x, scores, size if name in COMPILED_FOR_EACH_SIZE else 2)
         seconds, indices = timed(partial(PEERS[name], x, scores, size))
-        yield (
-            "",
-            "",
-            name,
-            seconds,
-            seconds / own_seconds,
-            seconds / reading,
-            "yes" if np.array_equal(indices, expected) else "no",
-        )
+        same = np.array_equal(indices, np.sort(expected) if name == "goodpoints" else expected)  # it sorts them
+        yield "", "", name, seconds, seconds / own_seconds, seconds / reading, "yes" if same else "no"
 
 
 def cases(quick: bool):

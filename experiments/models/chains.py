@@ -59,7 +59,7 @@ def cached(name: str, make: Callable[[], tuple[np.ndarray, np.ndarray]]) -> tupl
 
 
 def lotka_volterra_chain(steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """States and scores of a random walk with round proposals, begun tens of standard deviations from the mode."""
+    """States and scores of a random walk with round proposals, begun far from the mode."""
 
     def make():
         target = lotka_volterra()

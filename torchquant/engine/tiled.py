@@ -19,7 +19,8 @@ _MIN_SIDE = 32  # smaller tiles of very wide rows would be all overhead
 class TiledEvaluator:
     def __init__(self, kernel: Kernel, typical_row: Tensor) -> None:
         self.kernel = kernel
-        self._dtype = typical_row.dtype if kernel._terms() else _accepted_dtype(kernel, typical_row)
+        self._foreign = kernel._terms() is None
+        self._dtype = _accepted_dtype(kernel, typical_row) if self._foreign else typical_row.dtype
 
     def diag(self, rows: Tensor) -> Tensor:
         parts = [self.kernel._diag(rows[tile].to(self._dtype)) for tile in tiles(*rows.shape)]
@@ -32,7 +33,7 @@ class TiledEvaluator:
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
         """`matrix(rows, others) @ weights`, without the matrix, in the backward pass too."""
-        pairs = max(_MIN_SIDE**2, 2 * TILE_ELEMENTS // rows.shape[1])
+        pairs = max(_MIN_SIDE**2, self._pairs(rows.shape[1]))
         side = min(len(others), max(math.isqrt(pairs), pairs // len(rows)))
         recompute = len(rows) * len(others) > pairs and self._differentiated(rows, others, weights)
         parts = []
@@ -45,6 +46,10 @@ class TiledEvaluator:
                 )
             parts.append(total)
         return torch.cat(parts)
+
+    def _pairs(self, width: int) -> int:
+        """How many to a tile. A user's kernel may well broadcast over the width; the built-in ones bound their own."""
+        return 2 * TILE_ELEMENTS // width if self._foreign else min(TILE_ELEMENTS // 2, 64 * TILE_ELEMENTS // width)
 
     def _tile(self, rows: Tensor, others: Tensor) -> Tensor:
         return self.kernel.forward(rows.to(self._dtype), others.to(self._dtype)).to(rows.dtype)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchquant.inputs import as_points, as_positive, check_same_width, floating
+from torchquant.inputs import as_points, as_positive, check_memory, check_same_width, floating
 from torchquant.kernels.pairs import matched_pairs
 from torchquant.kernels.stein_operator import stein_diagonal, stein_matrix
 from torchquant.kernels.terms import Term
@@ -148,9 +148,8 @@ class SumKernel(Kernel):
 def as_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
     """A kernel's two arguments as points of one floating dtype."""
     x = floating(as_points(x, "x"))
-    if y is None:
-        return x, x
-    y = floating(as_points(y, "y"))
+    y = x if y is None else floating(as_points(y, "y"))
+    check_memory(len(x) * len(y) * x.element_size(), "this kernel matrix", "use mmd or ksd, which work in tiles")
     check_same_width(x, "x", y.shape[1], "y")
     dtype = torch.promote_types(x.dtype, y.dtype)
     return x.to(dtype), y.to(dtype)

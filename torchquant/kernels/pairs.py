@@ -1,4 +1,4 @@
-"""Two ways to evaluate a function of pairs of rows in bounded memory."""
+"""Ways to evaluate a function of pairs of rows in bounded memory."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchquant.inputs import TILE_ELEMENTS, tiles
 
+_CANCELLATION = 1e-4  # a squared gap this small, beside the squared lengths, has lost four digits
 _DIAGONAL_BLOCK = 64  # a block wastes 63 values in 64, and saves as many calls
 
 
@@ -23,3 +24,12 @@ def matched_pairs(matrix: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tens
         return one_pair(x, y)
     except Exception:  # vmap cannot follow it; a real fault is raised again below
         return torch.cat([matrix(x[tile], y[tile]).diagonal().clone() for tile in tiles(len(x), 1, _DIAGONAL_BLOCK)])
+
+
+def gap_products(a_x: Tensor, a_y: Tensor, b_x: Tensor, b_y: Tensor) -> Tensor:
+    """(aᵢ − aⱼ)·(bᵢ − bⱼ) for all pairs, by matrix products. It cancels badly at `close_pairs`."""
+    return (a_x * b_x).sum(1)[:, None] + (a_y * b_y).sum(1) - torch.cat([a_x, b_x], 1) @ torch.cat([b_y, a_y], 1).T
+
+
+def close_pairs(x: Tensor, y: Tensor, squared_gaps: Tensor) -> tuple[Tensor, ...]:
+    return (squared_gaps <= _CANCELLATION * (x.square().sum(1)[:, None] + y.square().sum(1))).nonzero().unbind(1)

@@ -5,12 +5,14 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torchquant.inputs import as_positive, check_choice
+from torchquant.inputs import as_positive, check_choice, widen
 from torchquant.kernels import profiles
 from torchquant.kernels.base import Kernel, shallow_copy
 from torchquant.kernels.lengthscale import as_lengthscale, check_lengthscale, divide, median_heuristic, metric_trace
-from torchquant.kernels.pairs import all_pairs
+from torchquant.kernels.pairs import all_pairs, close_pairs, gap_products
 from torchquant.kernels.terms import Form, Term
+
+_FEW_DIFFERENCES = 2**15  # below this, the extra steps of matrix products cost more than they save
 
 
 class RadialKernel(Kernel):
@@ -38,7 +40,25 @@ class RadialKernel(Kernel):
         return True
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return all_pairs(self._value, x, y)
+        return self._matrix(x, y, stein=False)
+
+    def _matrix(self, x: Tensor, y: Tensor, stein: bool) -> Tensor:
+        """Differences are exact, but autograd would keep all n × m × d of them, so then they are used only up close."""
+        by_differences = self._stein_value if stein else self._value
+        differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in (x, y, self.lengthscale))
+        if not differentiated or len(x) * y.numel() < _FEW_DIFFERENCES:
+            return all_pairs(by_differences, x, y)
+        d = x.shape[1] // 2 if stein else x.shape[1]
+        centre, scores = x[:, :d].detach().median(0).values, (widen(x[:, d:]), widen(y[:, d:]))
+        z_x, z_y = (divide(widen(rows[:, :d]) - centre, self.lengthscale) for rows in (x, y))
+        squared = gap_products(z_x, z_y, z_x, z_y)
+        values = (derivatives := type(self)._profile(squared.clamp_min(0), self._parameter))[0]
+        if stein:
+            pulled = divide(z_x, self.lengthscale, transposed=True), divide(z_y, self.lengthscale, transposed=True)
+            products = gap_products(*pulled, *pulled), gap_products(*pulled, *scores), scores[0] @ scores[1].T
+            values = profiles.stein(derivatives, metric_trace(self.lengthscale, z_x), *products)
+        i, j = close_pairs(z_x, z_y, squared)
+        return values.to(x.dtype).index_put((i, j), by_differences(x[i], y[j]))
 
     def _derivatives(self, scaled_gap: Tensor) -> profiles.Derivatives:
         return type(self)._profile(scaled_gap.square().sum(-1), self._parameter)
@@ -62,7 +82,7 @@ class RadialKernel(Kernel):
         return self._value(x, x)
 
     def _stein(self, x: Tensor, y: Tensor) -> Tensor:
-        return all_pairs(self._stein_value, x, y)
+        return self._matrix(x, y, stein=True)
 
     def _stein_diag(self, x: Tensor) -> Tensor:
         return self._stein_value(x, x)
