@@ -56,3 +56,11 @@ def test_stein_cubature_ignores_a_far_outlier():
 def test_free_weights_are_refused_where_they_mean_nothing():
     with pytest.raises(ValueError, match="sum_to_one"):
         tq.optimal_weights(normal(4), normal(9), tq.EnergyKernel(), constraint="free")
+
+
+def test_the_linear_kernel_is_not_centred_unless_the_weights_sum_to_one():
+    x, target, kernel = normal(2, 3) + 5, normal(9, 3, seed=1) + 5, tq.LinearKernel()
+    weights = torch.tensor([0.5, 2.0], dtype=torch.float64)
+    assert_close(tq.mmd(x, target, kernel, weights=weights), (weights @ x - target.mean(0)).norm())
+    expected = torch.linalg.lstsq(x.T, target.mean(0)[:, None]).solution[:, 0]
+    assert_close(tq.optimal_weights(x, target, kernel, constraint="free"), expected)

@@ -4,11 +4,20 @@ from torchquant import adapters, plotting
 from torchquant.candidates import Candidates
 from torchquant.discrepancy import ksd, mmd
 from torchquant.ensembles import Ensemble, EnsembleCallback, compress_ensemble
-from torchquant.kernels import EnergyKernel, GaussianKernel, IMQKernel, Kernel, LinearKernel, MaternKernel, SteinKernel
+from torchquant.kernels import (
+    EnergyKernel,
+    GaussianKernel,
+    GradientFreeSteinKernel,
+    IMQKernel,
+    Kernel,
+    LinearKernel,
+    MaternKernel,
+    SteinKernel,
+)
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.solvers import BranchAndBound, Gurobi, LocalSearch, SemidefiniteRelaxation, Solution, Solver
-from torchquant.strategies import Greedy, MiniBatch, NonMyopic, Simultaneous
+from torchquant.strategies import Greedy, Herding, MiniBatch, NonMyopic, Regularised, Simultaneous
 from torchquant.streaming import StreamingQuantiser
 from torchquant.targets import Empirical, register_kernel_mean
 from torchquant.thinning import thin
@@ -24,8 +33,10 @@ __all__ = [
     "Ensemble",
     "EnsembleCallback",
     "GaussianKernel",
+    "GradientFreeSteinKernel",
     "Greedy",
     "Gurobi",
+    "Herding",
     "IMQKernel",
     "Kernel",
     "LinearKernel",
@@ -34,6 +45,7 @@ __all__ = [
     "MiniBatch",
     "NonMyopic",
     "Quantiser",
+    "Regularised",
     "Selection",
     "SemidefiniteRelaxation",
     "Simultaneous",

@@ -35,7 +35,13 @@ def recording() -> Iterator[None]:
 
 def log_density(log_prob: PointFunction, points: Tensor) -> Tensor:
     """Call `log_prob` on `[n, d]` points and return `[n]` values."""
-    values = as_tensor(log_prob(points), "the result of log_prob")
+    try:
+        values = log_prob(points)
+    except RuntimeError:
+        if points.dtype != torch.float64:
+            raise
+        values = log_prob(points.float())  # NumPy draws are float64, and a torch model is usually float32
+    values = as_tensor(values, "the result of log_prob")
     if values.shape not in ((len(points),), (len(points), 1)):
         raise ValueError(
             f"log_prob must map [n, d] to [n], but mapped {list(points.shape)} to {list(values.shape)}; "
@@ -62,3 +68,15 @@ def score_of(log_prob: PointFunction, points: Tensor) -> Tensor:
         )
     # Outside the support the gradient can be finite though it means nothing.
     return torch.where(values.isfinite()[:, None], score, torch.nan)
+
+
+def positive_laplacian(log_prob: PointFunction, points: Tensor) -> Tensor:
+    """The `[n]` sums over coordinates of max(0, ∂² log p / ∂xⱼ²)."""
+    total = points.new_zeros(len(points))
+    with recording():
+        leaves = points.detach().clone().requires_grad_()
+        score = score_of(log_prob, leaves)
+        for j in range(points.shape[1] if score.requires_grad else 0):
+            (second,) = torch.autograd.grad(score[:, j].sum(), leaves, retain_graph=True, materialize_grads=True)
+            total = total + second[:, j].clamp_min(0)
+    return total

@@ -7,8 +7,11 @@ from torch import Tensor
 from torchquant.engine import Pool, Problem
 from torchquant.inputs import as_points, as_scores, as_weights, check_instance, floating
 from torchquant.kernels import IMQKernel, Kernel, SteinKernel
+from torchquant.kernels.stein import check_takes
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import as_target
+
+_FLOAT32_SLACK = 1e-6
 
 
 def mmd(points: Any, target: Any, kernel: Kernel, *, weights: Any = None) -> Tensor:
@@ -21,7 +24,7 @@ def mmd(points: Any, target: Any, kernel: Kernel, *, weights: Any = None) -> Ten
     >>> float(tq.mmd([0.0], [4.0], tq.EnergyKernel()) ** 2)  # doctest: +NUMBER
     8.0
     """
-    return _discrepancy(*problem_at(points, target, kernel), weights)
+    return _discrepancy(points, target, kernel, None, weights)
 
 
 def ksd(points: Any, scores: Any, kernel: Kernel | None = None, *, weights: Any = None) -> Tensor:
@@ -35,23 +38,24 @@ def ksd(points: Any, scores: Any, kernel: Kernel | None = None, *, weights: Any 
     """
     kernel = IMQKernel() if kernel is None else kernel
     stein = kernel if isinstance(kernel, SteinKernel) else SteinKernel(kernel)
-    return _discrepancy(*problem_at(points, None, stein, scores), weights)
+    return _discrepancy(points, None, stein, scores, weights)
 
 
-def _discrepancy(problem: Problem, rows: Tensor, weights: Any) -> Tensor:
-    value = problem.discrepancy(rows, as_weights(weights, rows, signed=True))
-    return value.to(floating(problem.pool.points[:1]).dtype)
+def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights: Any) -> Tensor:
+    points = as_points(points, "points")
+    weights = as_weights(weights, points, signed=True)
+    unit_mass = not weights.requires_grad and abs(float(weights.sum()) - 1) < _FLOAT32_SLACK
+    problem, rows = problem_at(points, target, kernel, scores, unit_mass)
+    return problem.discrepancy(rows, weights).to(floating(points[:1]).dtype)
 
 
-def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any = None) -> tuple[Problem, Tensor]:
+def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any, unit_mass: bool) -> tuple[Problem, Tensor]:
     """Check the arguments of a function of given points, and return their problem and their rows."""
     check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
     points, target = as_points(points, "points"), as_target(target)
-    if not isinstance(kernel, SteinKernel):
-        if target is None:
-            raise TypeError("target is None, which only a SteinKernel allows; pass a Distribution or samples")
-        if scores is not None:
-            raise ValueError(f"scores were given, but {kernel} cannot use them; wrap it in SteinKernel(...)")
+    if target is None and not isinstance(kernel, SteinKernel):
+        raise TypeError("target is None, which only a SteinKernel allows; pass a Distribution or samples")
+    check_takes(kernel, scores)
     pool = Pool(kernel, points, None if scores is None else as_scores(scores, points))
-    problem = Problem(kernel, pool, target, fit_to=target.points if isinstance(target, Empirical) else None)
+    problem = Problem(kernel, pool, target, target.points if isinstance(target, Empirical) else None, unit_mass)
     return problem, pool.rows(slice(None))

@@ -11,6 +11,7 @@ from torchquant.candidates import Candidates
 from torchquant.engine import Pool, Problem
 from torchquant.inputs import as_weights, widen
 from torchquant.kernels import SteinKernel
+from torchquant.kernels.stein import takes_scores
 from torchquant.optional import require
 from torchquant.selection import Selection
 
@@ -77,7 +78,7 @@ def plot_discrepancy(selection: Selection, source: Any, *, scores: Any = None, a
     ['torchquant', 'every k-th']
     """
     pyplot = require("matplotlib.pyplot", "plot", "plot_discrepancy")
-    candidates = _candidates(selection, source, scores, scored=isinstance(selection.kernel, SteinKernel))
+    candidates = _candidates(selection, source, scores, scored=takes_scores(selection.kernel))
     pool = Pool(selection.kernel, candidates.points, candidates.scores)
     problem = Problem(selection.kernel, pool, selection.target)
     sizes = np.unique(np.geomspace(1, min(len(selection), len(pool)), _BASELINE_SIZES).round().astype(int))

@@ -14,7 +14,8 @@ from torchquant.engine import Pool, Problem
 from torchquant.engine.ranks import Ranks
 from torchquant.engine.shards import ShardedPool
 from torchquant.inputs import as_count, as_points, as_scores, as_tensor, as_weights, check_instance, check_memory, widen
-from torchquant.kernels import Kernel, SteinKernel
+from torchquant.kernels import Kernel
+from torchquant.kernels.stein import check_takes
 from torchquant.selection import Selection
 from torchquant.strategies import Greedy, Strategy
 from torchquant.strategies.base import Task
@@ -67,7 +68,8 @@ class Quantiser(nn.Module):
     @torch.no_grad()
     def forward(self, candidates: Any, size: int, *, scores: Any = None) -> Selection:
         if self.group is None:
-            source = as_candidates(candidates, self._usable(scores))
+            check_takes(self.kernel, scores)
+            source = as_candidates(candidates, scores)
             return self._select(Pool(self.kernel, source.points, source.scores, self.progress), size, source.restore)
         ranks = Ranks(self.group)
         with ranks.together():
@@ -75,17 +77,15 @@ class Quantiser(nn.Module):
                 raise ValueError(f"{self.strategy} cannot work on shards; with group=, use Greedy or MiniBatch")
             if isinstance(candidates, Candidates):
                 raise TypeError("Candidates cannot be restored across ranks; pass their points and scores instead")
+            if isinstance(getattr(self.kernel, "log_prob", None), Tensor):
+                raise TypeError("stored values of log_prob cannot be used with group=; pass a function")
             shard = as_tensor(candidates, "candidates").detach()
             points = as_points(shard, "candidates", allow_empty=True)
-            scores = None if self._usable(scores) is None else as_scores(scores, points).detach()
+            check_takes(self.kernel, scores)
+            scores = None if scores is None else as_scores(scores, points).detach()
             local = Pool(self.kernel, points, scores, self.progress if ranks.rank == 0 else False)
             pool = ShardedPool(local, ranks, self._settings(size, shard))
             return self._select(pool, size, partial(pool.pick, shard))
-
-    def _usable(self, scores: Any) -> Any:
-        if scores is not None and not isinstance(self.kernel, SteinKernel):
-            raise ValueError(f"scores were given, but {self.kernel} cannot use them; wrap it in SteinKernel(...)")
-        return scores
 
     def _settings(self, size: int, shard: Tensor) -> dict[str, Any]:
         """What every rank must agree on."""

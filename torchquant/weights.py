@@ -8,7 +8,7 @@ from torch import Tensor
 from torchquant.discrepancy import problem_at
 from torchquant.engine import Problem
 from torchquant.engine.problem import finite
-from torchquant.inputs import as_points, as_tensor, check_choice, check_memory
+from torchquant.inputs import as_points, as_tensor, check_choice, check_instance, check_memory
 from torchquant.kernels import EnergyKernel, Kernel, SteinKernel
 from torchquant.solvers.continuous import minimise_freely, minimise_on_plane, minimise_on_simplex
 
@@ -34,7 +34,7 @@ def optimal_weights(
     >>> tq.optimal_weights([0.0, 1.0], [0.0, 0.0, 0.0, 1.0], tq.EnergyKernel()).round(decimals=6).tolist()
     [0.75, 0.25]
     """
-    return _weights(*problem_at(points, target, kernel, scores), constraint)
+    return _weights(*problem_at(points, target, kernel, scores, constraint != "free"), constraint)
 
 
 @torch.no_grad()
@@ -52,12 +52,13 @@ def cubature(
     >>> round(float(mean), 4), bool(std < 1e-3)
     (0.6065, True)
     """
-    problem, rows = problem_at(points, target, kernel, scores)
+    check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
+    if constraint is None:
+        constraint = "sum_to_one" if _needs_unit_mass(kernel) else "free"
+    problem, rows = problem_at(points, target, kernel, scores, constraint != "free")
     values = as_tensor(values, "values")
     if len(as_points(values, "values")) != len(rows):
         raise ValueError(f"values has {len(values)} rows; pass one for each of {len(rows)} points")
-    if constraint is None:
-        constraint = "sum_to_one" if _needs_unit_mass(problem.kernel) else "free"
     weights = _weights(problem, rows, constraint)
     return Cubature(weights @ values.to(weights), problem.discrepancy(rows, weights))
 

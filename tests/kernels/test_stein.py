@@ -115,3 +115,9 @@ def test_stein_kernels_add_and_scale():
 def test_bad_scores(source, message):
     with pytest.raises(ValueError, match=message):
         tq.Quantiser(tq.SteinKernel(tq.IMQKernel(), **source))([[1.0, 2.0], [2.0, 1.0], [-1.0, 1.0]], 2)
+
+
+def test_numpy_draws_with_a_float32_model():
+    x, precision = normal(50, 2).numpy(), torch.eye(2)
+    stein = tq.SteinKernel(tq.IMQKernel(), log_prob=lambda z: -((z @ precision) * z).sum(1) / 2)
+    assert torch.equal(tq.Quantiser(stein)(x, 5).indices, tq.Quantiser(stein)(x, 5, scores=-x).indices)

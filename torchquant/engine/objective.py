@@ -4,6 +4,7 @@ import math
 from collections import Counter
 
 import torch
+from torch import Tensor
 
 from torchquant.engine.fused import FusedEvaluator
 from torchquant.engine.problem import Problem, finite
@@ -18,13 +19,18 @@ class Objective:
     """For every candidate x, ½k(x, x) + Σᵢ k(xᵢ, x) − count × ∫k(y, x)dμ(y), where the xᵢ are the points now held.
 
     The candidate with the least value is the one that gives `count` points the least MMD. Changes wait for the next
-    question, so that one pass over the candidates both updates the sums and answers it.
+    question, so that one pass over the candidates both updates the sums and answers it. `start` and
+    `slopes` take the places of ½k(x, x) and of the kernel mean, for methods that minimise something else.
     """
 
-    def __init__(self, problem: Problem, unique: bool) -> None:
+    def __init__(
+        self, problem: Problem, unique: bool, start: Tensor | None = None, slopes: Tensor | None = None
+    ) -> None:
         self._problem, self._unique, self._pool = problem, unique, problem.pool
         self._runs = Runs(problem.pool.local)
-        self._sums = self._quickest_sums(may_screen=problem.means_are_zero)
+        self._sums = self._quickest_sums(may_screen=problem.means_are_zero and start is None)
+        if start is not None:
+            self._sums.restart(start, problem.means if slopes is None else slopes)
         self._held: Counter[int] = Counter()
         self._pending: Counter[int] = Counter()
 

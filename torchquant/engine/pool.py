@@ -9,7 +9,7 @@ from torch import Tensor
 from torchquant.inputs import is_mapped, tiles, widen
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.lengthscale import sample_indices
-from torchquant.kernels.stein import SCORE_CHUNK
+from torchquant.kernels.stein import SCORE_CHUNK, takes_scores
 from torchquant.progress import track
 
 
@@ -24,8 +24,10 @@ class Pool:
     def __init__(self, kernel: Kernel, points: Tensor, scores: Tensor | None = None, progress: bool | None = False):
         self.points, self.progress = points, progress
         self._stein = kernel if isinstance(kernel, SteinKernel) else None
-        self._scores = scores if self._stein else None
+        self._scores = scores if takes_scores(kernel) else None
         self._scored: dict[int, Tensor] = {}
+        if self._stein:
+            self._stein._check_count(len(points))
 
     def __len__(self) -> int:
         return len(self.points)
@@ -36,7 +38,7 @@ class Pool:
 
     @property
     def width(self) -> int:
-        return self.points.shape[1] * (2 if self._stein else 1)
+        return self._stein._row_width(self.points.shape[1]) if self._stein else self.points.shape[1]
 
     @property
     def mapped(self) -> bool:
@@ -46,6 +48,10 @@ class Pool:
     def columns(self) -> list[Tensor]:
         """The `[n, d]` arrays that make up the rows."""
         return [self.points, self.all_scores()] if self._stein and len(self) else [self.points]
+
+    def use(self, resolved: Kernel) -> None:
+        """Score with the resolved kernel from now on."""
+        self._stein = self.local._stein = resolved if isinstance(resolved, SteinKernel) else None
 
     def sample(self) -> Tensor:
         """The points that a kernel is fitted to."""

@@ -20,9 +20,14 @@ _HISTORY_TILE = 512
 
 
 class Problem:
-    """What every strategy and discrepancy works from. The kernel is fitted to `fit_to`, or else to the pool."""
+    """What every strategy and discrepancy works from. The kernel is fitted to `fit_to`, or else to the pool.
 
-    def __init__(self, kernel: Kernel, pool: Pool, target: Target, fit_to: Tensor | None = None) -> None:
+    If the points' weights will have `unit_mass`, the evaluator may centre the kernel, which changes no discrepancy.
+    """
+
+    def __init__(
+        self, kernel: Kernel, pool: Pool, target: Target, fit_to: Tensor | None = None, unit_mass: bool = True
+    ) -> None:
         stein = isinstance(kernel, SteinKernel)
         sample = widen(pool.sample())
         if isinstance(target, Empirical):
@@ -34,9 +39,10 @@ class Problem:
             )
         self.pool = pool
         self.kernel = kernel._resolve(sample if fit_to is None else fit_to)
+        pool.use(self.kernel)
         centre = sample.median(0).values[None]
-        typical_row = torch.cat([centre, torch.zeros_like(centre)], dim=1) if stein else centre
-        working = self.kernel if isinstance(target, Distribution) else self.kernel._about(centre)
+        typical_row = torch.nn.functional.pad(centre, (0, pool.width - centre.shape[1]))
+        working = self.kernel._about(centre) if unit_mass and not isinstance(target, Distribution) else self.kernel
         self.evaluator = evaluator_for(working, typical_row)
         self.target = self._embed(target, centre)
 

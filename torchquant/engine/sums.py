@@ -58,6 +58,11 @@ class Sums:
         for tile in self._tiles:
             self._totals[tile] = self._evaluator.diag(self._runs.rows(tile)) / 2
 
+    def restart(self, totals: Tensor, slopes: Tensor) -> None:
+        """Begin from other values, given for every local candidate."""
+        heads = self._runs.heads(slice(None))
+        self._totals[: len(self._runs)], self._slopes[: len(self._runs)] = totals[heads], slopes[heads]
+
     def bar(self, place: int, barred: bool) -> None:
         if barred:
             self._barred.setdefault(place, float(self._slopes[place]))

@@ -1,8 +1,18 @@
 """What similarity means."""
 
 from torchquant.kernels.base import Kernel
+from torchquant.kernels.gradient_free import GradientFreeSteinKernel
 from torchquant.kernels.linear import LinearKernel
 from torchquant.kernels.radial import EnergyKernel, GaussianKernel, IMQKernel, MaternKernel
 from torchquant.kernels.stein import SteinKernel
 
-__all__ = ["EnergyKernel", "GaussianKernel", "IMQKernel", "Kernel", "LinearKernel", "MaternKernel", "SteinKernel"]
+__all__ = [
+    "EnergyKernel",
+    "GaussianKernel",
+    "GradientFreeSteinKernel",
+    "IMQKernel",
+    "Kernel",
+    "LinearKernel",
+    "MaternKernel",
+    "SteinKernel",
+]

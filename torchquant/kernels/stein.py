@@ -28,6 +28,8 @@ class SteinKernel(Kernel):
     [[5.0]]
     """
 
+    _takes_scores = True
+
     def __init__(self, base: Kernel, *, log_prob: PointFunction | None = None, score: PointFunction | None = None):
         super().__init__()
         check_instance(base, "base", Kernel, "IMQKernel()")
@@ -39,14 +41,16 @@ class SteinKernel(Kernel):
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be a function of [n, d] points; pass stored gradients as scores=")
         _refuse_rough(base)
-        self.base, self.log_prob, self.score = base, log_prob, score
+        self.log_prob: Any = log_prob
+        self.base, self.score = base, score
 
     def __call__(self, x: Any, y: Any = None, *, scores_x: Any = None, scores_y: Any = None) -> Tensor:
         same = y is None and scores_y is None
         x, y = as_pair(x, y)
-        rows_x = self._rows(x, scores_x, "scores_x")
-        rows_y = rows_x if same else self._rows(y, scores_y, "scores_y")
-        return nn.Module.__call__(self._resolve_pair(x, y), rows_x, rows_y)
+        resolved = self._resolve_pair(x, y)
+        rows_x = resolved._rows(x, scores_x, "scores_x")
+        rows_y = rows_x if same else resolved._rows(y, scores_y, "scores_y")
+        return nn.Module.__call__(resolved, rows_x, rows_y)
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """The `[n, m]` matrix between `[n, 2d]` and `[m, 2d]` rows, each a point followed by its score."""
@@ -59,10 +63,11 @@ class SteinKernel(Kernel):
         [5.0]
         """
         x = floating(as_points(x, "x"))
-        return self._resolve(x)._diag(self._rows(x, scores, "scores"))
+        resolved = self._resolve(x)
+        return resolved._diag(resolved._rows(x, scores, "scores"))
 
     def __add__(self, other: Any) -> Kernel:
-        if type(other) is not type(self) or (self.log_prob, self.score) != (other.log_prob, other.score):
+        if type(other) is not type(self) or self._target() != other._target():
             raise TypeError("a SteinKernel adds only to one with the same target; add the base kernels instead")
         return self._with_base(self.base + other.base)
 
@@ -71,6 +76,15 @@ class SteinKernel(Kernel):
 
     def _added_to(self, other: Kernel) -> Kernel:
         return self + other
+
+    def _target(self) -> tuple[Any, ...]:
+        return self.log_prob, self.score
+
+    def _row_width(self, dimension: int) -> int:
+        return 2 * dimension
+
+    def _check_count(self, count: int) -> None:
+        """Refuse a number of candidates that does not match what the kernel has stored."""
 
     def _with_base(self, base: Kernel) -> "SteinKernel":
         twin = shallow_copy(self)
@@ -87,6 +101,7 @@ class SteinKernel(Kernel):
         return [replace(term, stein=True) for term in terms]
 
     def _rows(self, points: Tensor, scores: Any, name: str) -> Tensor:
+        check_takes(self, scores)
         scores = self._annotate(points) if scores is None else as_scores(scores, points, name)
         return torch.cat([points, scores.to(points)], dim=1)
 
@@ -114,6 +129,17 @@ class SteinKernel(Kernel):
                 f"score must map [n, d] to [n, d], but mapped {list(points.shape)} to {list(scores.shape)}"
             )
         return (scores if wanted else scores.detach()).reshape(points.shape)
+
+
+def takes_scores(kernel: Kernel) -> bool:
+    return isinstance(kernel, SteinKernel) and kernel._takes_scores
+
+
+def check_takes(kernel: Kernel, scores: Any) -> None:
+    if scores is not None and not takes_scores(kernel):
+        raise ValueError(
+            f"scores were given, but {type(kernel).__name__} cannot use them; use SteinKernel(base), or leave them out"
+        )
 
 
 def _refuse_rough(base: Kernel) -> None:

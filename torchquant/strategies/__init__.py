@@ -2,7 +2,9 @@
 
 from torchquant.strategies.base import Strategy
 from torchquant.strategies.greedy import Greedy
+from torchquant.strategies.herding import Herding
 from torchquant.strategies.mini_batch import MiniBatch
 from torchquant.strategies.non_myopic import NonMyopic, Simultaneous
+from torchquant.strategies.regularised import Regularised
 
-__all__ = ["Greedy", "MiniBatch", "NonMyopic", "Simultaneous", "Strategy"]
+__all__ = ["Greedy", "Herding", "MiniBatch", "NonMyopic", "Regularised", "Simultaneous", "Strategy"]

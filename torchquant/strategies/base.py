@@ -1,7 +1,7 @@
 """What every strategy has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -40,6 +40,15 @@ class Task:
         """A range of places in the selection, with a progress bar if it is all of them."""
         whole = last - first == self.size
         return track(range(first, last, stride), description, self.problem.pool.progress if whole else False)
+
+    def one_by_one(self, objective: Objective, earlier: Sequence[int] = (), size: int | None = None) -> list[int]:
+        """Extend `earlier` to `size` points, each time by the one with the least objective."""
+        chosen = list(earlier)
+        objective.hold(chosen)
+        for done in self.steps(len(chosen), size or self.size):
+            chosen.append(objective.best(count=done + 1))
+            objective.add(chosen[-1])
+        return chosen
 
     def in_blocks(self, block_size: int, choose: Callable[[list[int], int], Choice]) -> Choice:
         """Join the blocks that `choose(earlier, count)` returns."""

@@ -21,8 +21,4 @@ class Greedy(Strategy):
     _shardable = True
 
     def select(self, task: Task) -> Choice:
-        chosen = []
-        for done in task.steps(0, task.size):
-            chosen.append(task.objective.best(count=done + 1))
-            task.objective.add(chosen[-1])
-        return Choice(chosen, optimal=True)
+        return Choice(task.one_by_one(task.objective), optimal=True)

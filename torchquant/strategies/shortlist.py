@@ -18,11 +18,7 @@ MAX_ALTERNATIVES = 64  # for each point; a small block is not helped by more
 
 def choose_by_shortlist(task: Task, earlier: list[int], count: int, solver: Solver | None) -> Choice:
     objective, total = task.objective, len(earlier) + count
-    objective.hold(earlier)
-    chosen = list(earlier)
-    for done in task.steps(len(earlier), total):
-        chosen.append(objective.best(done + 1))
-        objective.add(chosen[-1])
+    chosen = task.one_by_one(objective, earlier, total)
     if count == 1:
         return Choice(chosen[-1:], optimal=True)
     chosen = refine(task, chosen, MAX_PASSES, first=len(earlier))

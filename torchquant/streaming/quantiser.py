@@ -13,6 +13,7 @@ from torchquant.adapters.sources import read_draws
 from torchquant.candidates import Candidates
 from torchquant.inputs import as_count, as_tensor, check_memory
 from torchquant.kernels import Kernel, SteinKernel
+from torchquant.kernels.stein import check_takes, takes_scores
 from torchquant.quantiser import Quantiser
 from torchquant.saving import check_header, check_settings, header
 from torchquant.selection import Selection
@@ -63,8 +64,7 @@ class StreamingQuantiser:
 
     def update(self, points: Any, *, scores: Any = None) -> None:
         """Take in `[b]` or `[b, d]` points or a dict of `[b, ...]` sites, with scores like them for a Stein kernel."""
-        if scores is not None and not self._stein:
-            raise ValueError("scores were given, but the kernel cannot use them; wrap it in SteinKernel(...)")
+        check_takes(self._quantiser.kernel, scores)
         candidates = read_draws(points, scores)
         self._add(candidates, points if isinstance(points, Mapping) else None, as_line=_is_line(points))
 
@@ -82,7 +82,7 @@ class StreamingQuantiser:
     def _add(self, candidates: Candidates, sites: Mapping[str, Any] | None, as_line: bool = False) -> None:
         points, kernel = candidates.points, self._quantiser.kernel
         batch = {"points": points, "indices": torch.arange(self.seen, self.seen + len(points), device=points.device)}
-        if isinstance(kernel, SteinKernel):
+        if isinstance(kernel, SteinKernel) and takes_scores(kernel):
             batch["scores"] = kernel._annotate(points) if candidates.scores is None else candidates.scores
         batch |= {_SITE + name: as_tensor(values, name).detach() for name, values in (sites or {}).items()}
         if as_line:

@@ -7,7 +7,7 @@ import torch
 
 from torchquant.adapters.sources import read_draws
 from torchquant.inputs import as_count, check_instance
-from torchquant.kernels import SteinKernel
+from torchquant.kernels.stein import takes_scores
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.thinning.recipe import summarise
@@ -51,7 +51,7 @@ def thin(
     size, seed = as_count(size, "size"), as_count(seed, "seed", 0)
     if quantiser is not None:
         check_instance(quantiser, "quantiser", Quantiser, "Quantiser(SteinKernel(IMQKernel()))")
-    scored = quantiser is None or isinstance(quantiser.kernel, SteinKernel)
+    scored = quantiser is None or takes_scores(quantiser.kernel)
     candidates = read_draws(source, scores, log_prob, scored=scored, progress=progress)
     if quantiser is not None:
         return quantiser(candidates, size)

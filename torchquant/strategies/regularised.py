@@ -1,0 +1,52 @@
+"""Regularised Stein thinning (Bénard, Staber and Da Veiga, 2023).
+
+π(i) = argminⱼ k_μ(xⱼ, xⱼ) + Δ⁺log p(xⱼ) − iλ log p(xⱼ) + 2 Σ_{i′<i} k_μ(x_π(i′), xⱼ)
+
+where Δ⁺ sums the positive parts of the second derivatives.
+"""
+
+from dataclasses import dataclass
+
+import torch
+
+from torchquant.autodiff import log_density, positive_laplacian
+from torchquant.engine import Objective
+from torchquant.inputs import as_positive, check_finite, floating, tiles, widen
+from torchquant.kernels.stein import SCORE_CHUNK, takes_scores
+from torchquant.progress import track
+from torchquant.strategies.base import Choice, Strategy, Task
+
+
+@dataclass(frozen=True)
+class Regularised(Strategy):
+    """Greedy KSD with penalties on saddle points and on low density, to which KSD alone is blind.
+
+    It needs a `SteinKernel` with a `log_prob`. `strength` is λ, by default 1 / size. The selection's `discrepancy` is
+    the plain KSD.
+
+    >>> stein = tq.SteinKernel(tq.IMQKernel(), log_prob=lambda x: -x.square().sum(1) / 2)
+    >>> tq.Quantiser(stein, strategy=tq.Regularised())([-2.0, 0.1, 3.0], 1).indices
+    tensor([1])
+    """
+
+    strength: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.strength not in (None, 0):
+            as_positive(self.strength, "strength")
+
+    def select(self, task: Task) -> Choice:
+        problem, pool, log_prob = task.problem, task.problem.pool, getattr(task.problem.kernel, "log_prob", None)
+        if log_prob is None or not takes_scores(problem.kernel):
+            raise ValueError(
+                "Regularised needs the log density and its derivatives; use SteinKernel(base, log_prob=...)"
+            )
+        terms = []
+        for tile in track(list(tiles(len(pool), 1, SCORE_CHUNK)), "Second derivatives", pool.progress):
+            points, diagonal = floating(pool.points[tile]), problem.evaluator.diag(pool.rows(tile))
+            penalty, density = positive_laplacian(log_prob, points), log_density(log_prob, points)
+            terms.append(torch.stack([diagonal + penalty, widen(density)], dim=1))
+        check_finite(halves := torch.cat(terms) / 2, "log_prob or its second derivative")
+        strength = 1 / task.size if self.strength is None else self.strength
+        objective = Objective(problem, task.unique, start=halves[:, 0], slopes=problem.means + strength * halves[:, 1])
+        return Choice(task.one_by_one(objective), optimal=False)
