@@ -59,3 +59,8 @@ def test_gradients_by_matrix_products_match_those_by_differences(base, monkeypat
     quick = values_and_gradients()
     monkeypatch.setattr("torchquant.kernels.radial._FEW_DIFFERENCES", float("inf"))
     assert_close(quick, values_and_gradients(), rtol=1e-8, atol=1e-10)
+
+
+def test_the_energy_kernel_refuses_weights_that_do_not_sum_to_one():
+    with pytest.raises(ValueError, match="weights sum to 5"):
+        tq.mmd(normal(5), normal(9), tq.EnergyKernel(), weights=torch.ones(5))

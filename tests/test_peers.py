@@ -124,3 +124,13 @@ def test_stein_thinnings_preconditioners(name, standardise):
     }
     expected = thin(draws.numpy(), gradients.numpy(), 40, standardize=standardise, preconditioner=name)
     assert indices(tq.SteinKernel(tq.IMQKernel(lengthscale[name])), x=x, scores=gradients * scale) == expected.tolist()
+
+
+@pytest.mark.filterwarnings("ignore:the proxy")
+def test_gradient_free_does_not_overflow_in_float32():
+    x, kernel = (
+        torch.linspace(-3, 16, 9),
+        tq.GradientFreeSteinKernel(tq.IMQKernel(1.0), log_prob=standard_log_prob, proxy=Normal(0.0, 3.0)),
+    )
+    assert float(tq.ksd(x, None, kernel)) == pytest.approx(float(kernel(x).mean().sqrt()), rel=1e-4)
+    assert kernel(x).isfinite().all()

@@ -1,7 +1,7 @@
 """Derivatives of users' log densities, whatever the grad mode of the caller."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -33,15 +33,21 @@ def recording() -> Iterator[None]:
             yield
 
 
+def call_on(function: PointFunction, points: Tensor) -> Any:
+    """NumPy draws are float64 and torch models are usually float32, so a function that fails gets the other dtype."""
+    try:
+        return function(points)
+    except RuntimeError as error:
+        if "numpy()" in str(error):
+            raise ValueError("log_prob calls NumPy, so it has no gradient; use torch, or pass scores=") from error
+        with suppress(RuntimeError, TypeError):
+            return function(points.float() if points.dtype == torch.float64 else points.double())
+        raise
+
+
 def log_density(log_prob: PointFunction, points: Tensor) -> Tensor:
     """Call `log_prob` on `[n, d]` points and return `[n]` values."""
-    try:
-        values = log_prob(points)
-    except RuntimeError:
-        if points.dtype != torch.float64:
-            raise
-        values = log_prob(points.float())  # NumPy draws are float64, and a torch model is usually float32
-    values = as_tensor(values, "the result of log_prob")
+    values = as_tensor(call_on(log_prob, points), "the result of log_prob")
     if values.shape not in ((len(points),), (len(points), 1)):
         raise ValueError(
             f"log_prob must map [n, d] to [n], but mapped {list(points.shape)} to {list(values.shape)}; "

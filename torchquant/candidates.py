@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchquant.inputs import as_points, as_scores, as_tensor
+from torchquant.inputs import aligned, as_points, as_scores, as_tensor
 
 
 class Candidates:
@@ -29,7 +29,7 @@ class Candidates:
     ) -> None:
         original = as_tensor(points, "candidates").detach()
         self.points = as_points(original, "candidates")
-        self.scores = None if scores is None else as_scores(scores, self.points).detach()
+        self.scores = None if scores is None else as_scores(aligned(scores, points), self.points).detach()
         self.restore = original.__getitem__ if restore is None else restore
         self.names = None if names is None else list(names)
         if self.names is not None and len(self.names) != self.points.shape[1]:

@@ -5,13 +5,13 @@ from typing import Any
 from torch import Tensor
 
 from torchquant.engine import Pool, Problem
-from torchquant.inputs import as_points, as_scores, as_weights, check_instance, floating
-from torchquant.kernels import IMQKernel, Kernel, SteinKernel
+from torchquant.inputs import aligned, as_points, as_scores, as_weights, check_instance, floating
+from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
 from torchquant.kernels.stein import check_takes
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import as_target
 
-_FLOAT32_SLACK = 1e-6
+_FLOAT32_SLACK, _FAR_FROM_ONE = 1e-6, 1e-3  # of a sum of weights
 
 
 def mmd(points: Any, target: Any, kernel: Kernel, *, weights: Any = None) -> Tensor:
@@ -42,17 +42,21 @@ def ksd(points: Any, scores: Any, kernel: Kernel | None = None, *, weights: Any 
 
 
 def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights: Any) -> Tensor:
-    points = as_points(points, "points")
+    points, scores = as_points(points, "points"), aligned(scores, points)
     weights = as_weights(weights, points, signed=True)
     unit_mass = not weights.requires_grad and abs(float(weights.sum()) - 1) < _FLOAT32_SLACK
     problem, rows = problem_at(points, target, kernel, scores, unit_mass)
-    return problem.discrepancy(rows, weights).to(floating(points[:1]).dtype)
+    if abs(weights.sum() - 1) > _FAR_FROM_ONE and any(isinstance(part, EnergyKernel) for part in kernel.modules()):
+        raise ValueError(f"weights sum to {weights.sum():g}, but EnergyKernel needs 1; divide them by their sum")
+    value = problem.discrepancy(rows, weights)
+    narrowed = value.to(floating(points[:1]).dtype)
+    return narrowed if narrowed.isfinite() else value
 
 
 def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any, unit_mass: bool) -> tuple[Problem, Tensor]:
     """Check the arguments of a function of given points, and return their problem and their rows."""
     check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
-    points, target = as_points(points, "points"), as_target(target)
+    points, scores, target = as_points(points, "points"), aligned(scores, points), as_target(target)
     if target is None and not isinstance(kernel, SteinKernel):
         raise TypeError("target is None, which only a SteinKernel allows; pass a Distribution or samples")
     check_takes(kernel, scores)

@@ -3,6 +3,7 @@
 import math
 import mmap
 import numbers
+import operator
 from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
@@ -117,6 +118,12 @@ def as_scores(values: Any, points: Tensor, name: str = "scores") -> Tensor:
     return scores.to(points.device)
 
 
+def aligned(scores: Any, points: Any) -> Any:
+    """A data frame of scores with its columns in the order of the points', if both have the same names."""
+    theirs, ours = (list(getattr(frame, "columns", ())) for frame in (scores, points))
+    return scores[ours] if theirs != ours and set(theirs) == set(ours) else scores
+
+
 def as_weights(values: Any, points: Tensor, *, signed: bool = False) -> Tensor:
     """Return one weight for each of `points`. Unless `signed`, they are checked for sign and scaled to sum to one."""
     if values is None:
@@ -162,11 +169,13 @@ def check_same_width(first: Tensor, first_name: str, width: int, second_name: st
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
+    try:
+        value = operator.index(None if isinstance(value, bool) else value)  # type: ignore[arg-type]
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}") from None
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
-    return int(value)
+    return value
 
 
 def as_positive(value: Any, name: str) -> float:

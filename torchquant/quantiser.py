@@ -35,7 +35,7 @@ class Quantiser(nn.Module):
             the candidates.
         strategy: the algorithm.
         unique: whether each candidate may be chosen only once.
-        refine: the most passes of swaps to make afterwards. A pass costs as much as `Greedy`, and never does harm.
+        refine: the most passes of swaps to make afterwards. They never raise the discrepancy.
         seed: of all random choices.
         progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
         group: a `torch.distributed` group. Each rank then passes its own shard, and all get the selection that one

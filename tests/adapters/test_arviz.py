@@ -65,3 +65,9 @@ def test_unknown_names():
         tq.adapters.from_arviz(data, var_names=["tau"])
     with pytest.raises(ValueError, match="no group 'draws'"):
         tq.adapters.from_arviz(data, group="draws")
+
+
+def test_log_prob_sees_variables_by_name():
+    data = xarray.DataTree.from_dict({"posterior": groups()["posterior"][["theta"]]})
+    by_name = tq.thin(data, 10, log_prob=lambda draws: -draws["theta"].square().sum(1) / 2)
+    assert by_name.indices.tolist() == tq.thin(THETA, 10, scores=-THETA).indices.tolist()

@@ -111,6 +111,7 @@ class Tied(nn.Module):
     ("build", "x"),
     [
         (Tied, torch.arange(30).view(10, 3) % 5),
+        (lambda: nn.Sequential(layer := nn.Linear(4, 4), nn.Tanh(), layer), torch.linspace(-1, 1, 40).view(10, 4)),
         (small, torch.linspace(-1, 1, 40).view(10, 4)),
         (lambda: nn.utils.parametrizations.weight_norm(nn.Linear(4, 3)), torch.linspace(-1, 1, 40).view(10, 4)),
     ],
@@ -185,3 +186,9 @@ def test_samples_of_a_pyro_module():
 def test_bad_input(members, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         compress(nn.Linear(4, 2), members, torch.randn(5, 4), **options)
+
+
+def test_uncopied_state_dicts_draw_a_warning():
+    model = nn.Linear(4, 2)
+    with pytest.warns(UserWarning, match="deepcopy"):
+        compress(model, [model.state_dict()] * 9, torch.randn(5, 4))

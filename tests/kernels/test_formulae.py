@@ -79,3 +79,24 @@ def test_a_subclass_with_its_own_forward_loses_its_parents_shortcuts():
 def test_bad_settings(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_mixin_that_uses_cdist_far_from_the_origin():
+    class Cauchy:
+        def forward(self, x, y):
+            return 1 / (1 + torch.cdist(x, y) ** 2)
+
+    class Mixed(Cauchy, tq.GaussianKernel):
+        pass
+
+    x = normal(60, 2)
+    assert_close(tq.mmd(x[:9] + 1e8, x + 1e8, Mixed()), tq.mmd(x[:9], x, tq.IMQKernel(1.0, exponent=-1)))
+
+
+def test_a_resolved_kernel_can_be_reloaded_and_reused():
+    with torch.inference_mode():
+        resolved = tq.IMQKernel().resolve(X)
+    fresh = tq.IMQKernel()
+    fresh.load_state_dict(resolved.state_dict())
+    points = X.clone().requires_grad_()
+    assert_close(*(torch.autograd.grad(tq.mmd(points, Y, kernel), points) for kernel in (resolved, fresh)))

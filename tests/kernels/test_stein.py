@@ -117,7 +117,26 @@ def test_bad_scores(source, message):
         tq.Quantiser(tq.SteinKernel(tq.IMQKernel(), **source))([[1.0, 2.0], [2.0, 1.0], [-1.0, 1.0]], 2)
 
 
-def test_numpy_draws_with_a_float32_model():
-    x, precision = normal(50, 2).numpy(), torch.eye(2)
-    stein = tq.SteinKernel(tq.IMQKernel(), log_prob=lambda z: -((z @ precision) * z).sum(1) / 2)
-    assert torch.equal(tq.Quantiser(stein)(x, 5).indices, tq.Quantiser(stein)(x, 5, scores=-x).indices)
+@pytest.mark.parametrize(("draws", "model"), [(torch.float64, torch.float32), (torch.float32, torch.float64)])
+def test_draws_and_model_in_different_dtypes(draws, model):
+    x, precision = normal(50, 2).to(draws), torch.eye(2, dtype=model)
+    expected = tq.Quantiser(tq.SteinKernel(tq.IMQKernel()))(x, 5, scores=-x).indices
+    for source in ({"log_prob": lambda z: standard_log_prob(z @ precision)}, {"score": lambda z: -z @ precision}):
+        assert torch.equal(tq.Quantiser(tq.SteinKernel(tq.IMQKernel(), **source))(x, 5).indices, expected)
+
+
+@pytest.mark.parametrize("far", [30.0, 1e5])
+def test_a_far_first_row_does_not_spoil_the_others(far):
+    x, base = normal(9, 2), tq.IMQKernel(1.0) + tq.LinearKernel()
+    x[0] = far
+    expected = tq.SteinKernel(base).diag(x, scores=-x)
+    assert_close(tq.SteinKernel(Opaque(base)).diag(x, scores=-x), expected)
+    assert_close(tq.SteinKernel(Opaque(base)).diag(x[:1], scores=-x[:1]), expected[:1])
+
+
+@pytest.mark.parametrize("distance", DISTANCES)
+def test_gradients_through_a_careless_square_root(distance):
+    careless = Distance(lambda r: (1 + 5**0.5 * r + 5 * r**2 / 3) * torch.exp(-(5**0.5) * r), distance)
+    x = normal(6, 2).requires_grad_()
+    theirs, ours = (torch.autograd.grad(tq.ksd(x, -x, base), x) for base in (careless, tq.MaternKernel(1.0)))
+    assert_close(theirs, ours, atol=1e-5, rtol=1e-5)

@@ -156,3 +156,18 @@ def test_a_users_solver_is_held_to_its_contract():
 def test_bad_settings(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_refining_recovers_from_an_enormous_outlier():
+    x = normal(200, 2)
+    scores = -x * torch.where(torch.arange(200) < 10, 1e20, 1.0)[:, None]
+    refined = tq.Quantiser(STEIN, strategy=tq.MiniBatch(10, 10, "consecutive"), refine=20)(x, 20, scores=scores)
+    assert refined.discrepancy < 1.1 * tq.Quantiser(STEIN)(x, 20, scores=scores).discrepancy
+
+
+def test_a_waiting_discrepancy_notices_that_its_target_changed():
+    x = normal(20_000, 1)
+    selection = select(tq.EnergyKernel(), x, 5, tq.MiniBatch(10))
+    x *= 3
+    with pytest.raises(RuntimeError, match="has changed"):
+        selection.history  # noqa: B018

@@ -114,3 +114,10 @@ def test_bad_weights(weights, message):
 def test_a_target_of_another_dimension(target):
     with pytest.raises(ValueError, match="dimension 2 but target has dimension"):
         tq.Quantiser(tq.GaussianKernel(), target)(normal(5, 2), 2)
+
+
+def test_very_narrow_boxes_are_points():
+    boxes, x = mixture(t(0.3, 0.7), box(t(0, 1), t(1e-8, 1 + 1e-8))), normal(4)
+    assert_close(
+        tq.mmd(x, boxes, tq.GaussianKernel(1.0)), tq.mmd(x, tq.Empirical([0, 1], [3, 7]), tq.GaussianKernel(1.0))
+    )

@@ -133,7 +133,7 @@ def test_every_structure_gives_the_same_draws_back():
     by_site = tq.thin(sites, 10, log_prob=lambda s: standard_log_prob(s["b"]) - s["a"] ** 2 / 2)
     np.testing.assert_array_equal(by_site.points["b"], x[expected, 1:].numpy(), strict=True)
     frame = pd.DataFrame(x.numpy(), columns=[*"abc"])
-    pd.testing.assert_frame_equal(tq.thin(frame, 10, scores=-frame).points, frame.iloc[expected.numpy()])
+    pd.testing.assert_frame_equal(tq.thin(frame, 10, scores=-frame[[*"cab"]]).points, frame.iloc[expected.numpy()])
 
 
 def test_the_selection_can_be_checked_and_saved():
@@ -174,3 +174,9 @@ def test_the_low_rank_weights_match_the_dense_solver(seed):
 def test_bad_input(source, options, message):
     with pytest.raises(ValueError, match=message):
         tq.thin(source, 5, **options)
+
+
+def test_scores_that_do_not_confine_the_draws_are_not_used():
+    target = torch.distributions.Exponential(1.0)
+    with pytest.warns(UserWarning, match="no bias was corrected"):
+        assert abs(tq.thin(target.sample((2000,)), 50, log_prob=target.log_prob).points.mean() - 1) < 0.1

@@ -41,8 +41,18 @@ class Runner:
         self._vectorise = True
 
     def __call__(self, model: nn.Module, states: State, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+        # Tying is done here, once for each slot. Torch's own cannot restore a module that has two names.
+        names = {id(tensor): name for name, tensor in state_of(model).items()}
+        slots = {
+            f"{prefix}.{attribute}".lstrip("."): names[id(tensor)]
+            for prefix, module in model.named_modules()
+            for attribute, tensor in (module._parameters | module._buffers).items()
+            if id(tensor) in names
+        }
+
         def member(state: State) -> Any:
-            return torch.func.functional_call(model, state, args, kwargs)
+            tied = {slot: state[name] for slot, name in slots.items()}
+            return torch.func.functional_call(model, tied, args, kwargs, tie_weights=False)
 
         count = len(next(iter(states.values())))
         if self._vectorise and count > 1:

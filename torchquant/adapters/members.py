@@ -24,6 +24,7 @@ class Members:
     def __init__(self, model: nn.Module, members: Any) -> None:
         check_instance(model, "model", nn.Module, "nn.Linear(3, 2)")
         self.template = evaluation_copy(model)
+        members = members.get_samples() if hasattr(members, "get_samples") else members  # a Pyro MCMC
         if isinstance(members, Mapping) and any(hasattr(module, "_pyro_samples") for module in model.modules()):
             from torchquant.adapters.pyro_module import condition_on
 
@@ -79,7 +80,10 @@ class Members:
             raise TypeError(f"member {index} is a {type(item).__name__}; pass a state dict, a module or a path")
         item = next((item[key] for key in _NESTED_STATES if isinstance(item.get(key), Mapping)), item)
         if unknown := [name for name in item if name not in self._aliases]:
-            raise ValueError(f"member {index} has {unknown[0]!r}, which model lacks; pass the model that it came from")
+            raise ValueError(
+                f"member {index} has {unknown[0]!r}, which model lacks; "
+                "pass the model that it came from, and strip any prefix that a wrapper added to the names"
+            )
         state = {first: as_tensor(item[name], name) for name in item if (first := self._aliases[name])}
         for name, own in self.own.items():
             if name not in state and name in self.trained:

@@ -15,6 +15,7 @@ from torchquant.adapters.sites import Layout
 from torchquant.autodiff import score_of
 from torchquant.candidates import Candidates
 from torchquant.inputs import check_choice, tiles, widen
+from torchquant.notices import warn
 from torchquant.progress import track
 
 _CHUNK = 16  # members to a vectorised call, each with all its activations
@@ -68,6 +69,10 @@ def by_predictions(
     if hasattr(members.template, "pyro_sites"):
         _refuse_random_output(partial(describe, runner, members.template, members.stacked([0]), probes[:1], output))
     variance, mean = torch.var_mean(widen(descriptions), dim=0, correction=0)
+    if len(members) > 1 and torch.allclose(descriptions, descriptions[:1], rtol=1e-6, atol=0):
+        warn(
+            "all members predict the same; state_dict() shares the model's live weights, so store a copy.deepcopy of it"
+        )
     points = features(descriptions, mean, variance, output)
     return Candidates(points, restore=lambda indices: members.stacked(indices.tolist())), members
 

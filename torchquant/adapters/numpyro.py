@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchquant.adapters.sites import count_draws
-from torchquant.adapters.unconstrained import CHUNK, Sites, unconstrained_candidates
+from torchquant.adapters.unconstrained import CHUNK, Sites, bound, unconstrained_candidates
 from torchquant.candidates import Candidates
 from torchquant.inputs import tiles
 from torchquant.optional import require
@@ -49,7 +49,7 @@ def from_numpyro(
     density = (
         PotentialDensity(source.sampler._potential_fn, draws)
         if model is None
-        else ModelDensity(partial(model, *model_args, **(model_kwargs or {})), draws)
+        else ModelDensity(bound(model, model_args, model_kwargs), draws)
     )
     evaluate = partial(_evaluate, density, scored, vectorised(density, scored), progress)
     candidates = unconstrained_candidates(density.latent, evaluate, draws)

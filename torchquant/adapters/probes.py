@@ -18,6 +18,8 @@ Call = tuple[tuple[Any, ...], dict[str, Any]]  # the arguments of one forward pa
 
 def read_probes(model: nn.Module, inputs: Any) -> list[Call]:
     """A copy of the inputs, read once, so that every member sees the same ones however a loader shuffles."""
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel | torch.jit.ScriptModule):
+        raise TypeError(f"model is a {type(model).__name__}; pass the plain module inside, such as model.module")
     if isinstance(inputs, Tensor | np.ndarray | Mapping | tuple | list):
         calls = [_as_call(model, inputs, labelled=False)]
     elif isinstance(inputs, Iterable) and not isinstance(inputs, str):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchquant.adapters.sites import count_draws, from_sites
-from torchquant.adapters.unconstrained import CHUNK, Sites, unconstrained_candidates
+from torchquant.adapters.unconstrained import CHUNK, Sites, bound, unconstrained_candidates
 from torchquant.autodiff import recording
 from torchquant.candidates import Candidates
 from torchquant.inputs import as_tensor, tiles
@@ -29,7 +29,8 @@ def from_pyro(
 
     `points` and `scores` are `[n, d]`, over the continuous latent sites in unconstrained space, with the Jacobian
     included. Discrete sites are held at their draws if they have any, and are otherwise summed out. An `MCMC` remembers
-    its model's arguments. `scored=False` skips the scores.
+    its model's arguments. Otherwise they must include the observations.
+    `scored=False` skips the scores.
 
     >>> import pyro
     >>> def model():
@@ -56,7 +57,7 @@ def from_pyro(
         density = (
             PotentialDensity(source.kernel.potential_fn, source.transforms or {}, sites)
             if model is None
-            else ModelDensity(partial(model, *model_args, **(model_kwargs or {})), sites)
+            else ModelDensity(bound(model, model_args, model_kwargs), sites)
         )
         return unconstrained_candidates(density.latent, partial(_evaluate, density, scored, progress), samples)
 

@@ -50,6 +50,10 @@ class Layout:
         }
 
 
+class SiteCandidates(Candidates):
+    layout: Layout
+
+
 def count_draws(sites: Mapping[str, Any]) -> int:
     counts = {name: as_tensor(value, f"site {name!r}").shape[:1] for name, value in sites.items()}
     first = next(iter(counts.values()), (0,))
@@ -77,4 +81,8 @@ def from_sites(sites: Mapping[str, Any], scores: Any, draws: Any) -> Candidates:
     """Candidates at `sites`, with scores by site or already flat, that restore to `draws`."""
     layout = Layout(sites)
     scores = layout.flatten(scores, "the score of site") if isinstance(scores, Mapping) else scores
-    return Candidates(layout.flatten(sites), scores, restore=functools.partial(take, draws), names=layout.names)
+    candidates = SiteCandidates(
+        layout.flatten(sites), scores, restore=functools.partial(take, draws), names=layout.names
+    )
+    candidates.layout = layout
+    return candidates

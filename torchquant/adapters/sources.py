@@ -9,10 +9,10 @@ import torch
 from torchquant.adapters.arviz import from_arviz
 from torchquant.adapters.numpyro import from_numpyro
 from torchquant.adapters.pyro import from_pyro
-from torchquant.adapters.sites import Layout, from_sites, take
+from torchquant.adapters.sites import Layout, SiteCandidates, from_sites, take
 from torchquant.candidates import Candidates, as_candidates
 from torchquant.engine import Pool
-from torchquant.inputs import as_tensor
+from torchquant.inputs import aligned, as_tensor
 from torchquant.kernels import IMQKernel, SteinKernel
 
 
@@ -38,23 +38,26 @@ def read_draws(
         candidates = as_candidates(source, None if scores is None else _flat(scores, "scores"))
     elif lineage & {("arviz", "InferenceData"), ("xarray", "DataTree")}:
         candidates = from_arviz(source, scores=scores)
-    elif ("xarray", "Dataset") in lineage:
-        raise TypeError("source is one xarray Dataset; pass the whole InferenceData or DataTree that holds it")
+    elif ("xarray", "Dataset") in lineage or (("xarray", "DataArray") in lineage and source.ndim != 3):
+        raise TypeError("source is only part of a posterior; pass a whole InferenceData or DataTree, or a plain array")
     elif isinstance(source, Mapping):
         candidates = from_sites(source, scores, source)
-        if callable(by_site := log_prob):
-            unflatten = Layout(source).unflatten
-            log_prob = lambda points: by_site(unflatten(points))  # noqa: E731
     else:
         candidates = _from_array(source, scores)
+    if isinstance(candidates, SiteCandidates) and callable(log_prob) and not isinstance(source, Candidates):
+        log_prob = partial(_by_site, log_prob, candidates.layout)
     if log_prob is None or not scored:
         return candidates
     pool = Pool(SteinKernel(IMQKernel(), log_prob=log_prob), candidates.points, progress=progress)
     return as_candidates(candidates, pool.all_scores())
 
 
+def _by_site(log_prob: Callable[[Any], Any], layout: Layout, points: torch.Tensor) -> Any:
+    return log_prob(layout.unflatten(points))
+
+
 def _from_array(source: Any, scores: Any) -> Candidates:
-    draws = as_tensor(source, "source")
+    draws, scores = as_tensor(source, "source"), aligned(scores, source)
     if draws.ndim not in (1, 2, 3):
         raise ValueError(f"source must have shape [n], [n, d] or [chain, draw, d], not {list(draws.shape)}")
     if scores is not None and (scores := as_tensor(scores, "scores")).ndim == 3 and scores.shape != draws.shape:

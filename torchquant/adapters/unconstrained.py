@@ -1,6 +1,7 @@
 """What the Pyro and NumPyro adapters share: moving draws to unconstrained space, even from a boundary."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -63,7 +64,10 @@ def _not_finite(*sites: Tensor) -> Tensor:
 
 
 def missing_site(name: str) -> ValueError:
-    return ValueError(f"the model samples site {name!r}, but it has no draws; include every latent site in the samples")
+    return ValueError(
+        f"the model samples site {name!r}, but it has no draws; "
+        "add them to the samples or, if it is observed, pass its data in model_args"
+    )
 
 
 def subsampled(name: str) -> ValueError:
@@ -78,3 +82,9 @@ def with_shape(name: str, draws: Any, shape: tuple[int, ...]) -> Any:
             "give them one leading dimension, with chains flattened"
         )
     return draws.reshape(len(draws), *shape)
+
+
+def bound(model: Callable[..., Any], args: Any, kwargs: Mapping[str, Any] | None) -> Callable[[], Any]:
+    if not isinstance(args, tuple | list):
+        raise TypeError("model_args must be a tuple of the model's arguments; for one, write model_args=(x,)")
+    return partial(model, *args, **(kwargs or {}))

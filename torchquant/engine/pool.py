@@ -14,7 +14,7 @@ from torchquant.progress import track
 
 
 class Pool:
-    """Hands out rows in full precision: each point, followed by its score if the kernel is a Stein kernel.
+    """Hands out rows in full precision: each point, followed by what a Stein kernel needs, such as its score.
 
     The user's arrays are read where they lie. Scores that come from a function are computed when first needed, once.
     """

@@ -13,6 +13,7 @@ from torchquant.engine.pool import Pool
 from torchquant.inputs import check_same_width, tiles, widen
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.profiles import sqrt
+from torchquant.kernels.stein import takes_scores
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import Target
 
@@ -52,6 +53,10 @@ class Problem:
         if isinstance(target, Empirical):
             points, weights = target.points.to(centre.device), target.weights.to(centre.device)
             own = points.is_set_to(self.pool.points) and self.pool is self.pool.local and not torch.is_grad_enabled()
+            if takes_scores(self.kernel) and not own and (self.kernel.log_prob or self.kernel.score) is None:
+                raise ValueError(
+                    "the points of target have no scores; give the SteinKernel a log_prob=, or use target=None"
+                )
             pool = self.pool if own else Pool(self.kernel, points, progress=self.pool.progress)
             return SampleEmbedding(self.evaluator, pool, weights)
         if isinstance(self.kernel, SteinKernel):
@@ -85,13 +90,19 @@ class Problem:
             if earlier := tile.start:
                 growth[-1] += 2 * self.evaluator.sums(rows[tile], rows[:earlier], rows.new_ones(earlier))
         counts = torch.arange(1, len(rows) + 1, dtype=rows.dtype, device=rows.device)
-        varying = torch.cat(growth).cumsum(0) / counts**2 - 2 * self.target.at(rows).cumsum(0) / counts
-        finish = partial(_with_total, varying, self.target)
-        return finish() if self.target.total_is_quick() else finish
+        means = self.target.at(rows)
+        varying = torch.cat(growth).cumsum(0) / counts**2 - 2 * means.cumsum(0) / counts
+        if self.target.total_is_quick():
+            return sqrt(finite(varying + self.target.total()))
+        return partial(_finish_history, varying, self.target, rows[:1].clone(), means[:1])
 
 
 @torch.no_grad()
-def _with_total(varying: Tensor, target: Embedding) -> Tensor:
+def _finish_history(varying: Tensor, target: Embedding, row: Tensor, its_mean: Tensor) -> Tensor:
+    if not torch.allclose(target.at(row), its_mean, rtol=1e-6, atol=1e-12):
+        raise RuntimeError(
+            "the target or kernel has changed since this selection; read discrepancy before changing them"
+        )
     return sqrt(finite(varying + target.total()))
 
 

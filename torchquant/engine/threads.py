@@ -9,6 +9,7 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -37,8 +38,9 @@ class _Crew:
         self._latest = np.zeros((1, _ROW), np.int64)
 
     def run(self, loop: Callable[..., None], shares: ndarray, arguments: tuple[Any, ...]) -> None:
-        for thread in range(1, len(shares)):
-            self._executor.submit(_work, loop, thread, shares, arguments)
+        with suppress(RuntimeError):  # no thread starts once the interpreter is closing, and this one takes over
+            for thread in range(1, len(shares)):
+                self._executor.submit(_work, loop, thread, shares, arguments)
         self._latest[0, _SUPERSEDED], self._latest = 1, shares
         loop(0, shares, *arguments)
         while not _all_idle(shares):

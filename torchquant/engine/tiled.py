@@ -1,9 +1,10 @@
 """Kernel sums in torch tiles, for any kernel on any device. This path is the definition.
 
-Everything here takes rows: `[n, width]` tensors that hold each point, followed by its score for a Stein kernel.
+Everything here takes rows: `[n, width]` tensors that hold each point, then what a Stein kernel knows of it.
 """
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchquant.inputs import TILE_ELEMENTS, tiles
 from torchquant.kernels import Kernel
+from torchquant.kernels.pairs import ExactDistances
 
 _MIN_SIDE = 32  # smaller tiles of very wide rows would be all overhead
 
@@ -52,7 +54,8 @@ class TiledEvaluator:
         return 2 * TILE_ELEMENTS // width if self._foreign else min(TILE_ELEMENTS // 2, 64 * TILE_ELEMENTS // width)
 
     def _tile(self, rows: Tensor, others: Tensor) -> Tensor:
-        return self.kernel.forward(rows.to(self._dtype), others.to(self._dtype)).to(rows.dtype)
+        with ExactDistances() if self._foreign else nullcontext():
+            return self.kernel.forward(rows.to(self._dtype), others.to(self._dtype)).to(rows.dtype)
 
     def _product(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
         return self._tile(rows, others) @ weights

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchquant.inputs import as_points, as_positive, check_memory, check_same_width, floating
-from torchquant.kernels.pairs import matched_pairs
+from torchquant.kernels.pairs import ExactDistances, matched_pairs
 from torchquant.kernels.stein_operator import stein_diagonal, stein_matrix
 from torchquant.kernels.terms import Term
 
@@ -31,10 +31,13 @@ class Kernel(nn.Module):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "forward" in vars(cls):
-            for name in _SHORTCUTS:
-                if name not in vars(cls):
-                    setattr(cls, name, getattr(Kernel, name))
+
+        def depth(name: str) -> int:
+            return next(number for number, kind in enumerate(cls.__mro__) if name in vars(kind))
+
+        for name in _SHORTCUTS:
+            if depth(name) > depth("forward"):
+                setattr(cls, name, getattr(Kernel, name))
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """The `[n, m]` kernel values between `[n, d]` and `[m, d]` floating-point tensors."""
@@ -42,7 +45,9 @@ class Kernel(nn.Module):
 
     def __call__(self, x: Any, y: Any = None) -> Tensor:
         x, y = as_pair(x, y)
-        return nn.Module.__call__(self._resolve_pair(x, y), x, y)
+        resolved = self._resolve_pair(x, y)
+        with ExactDistances():
+            return nn.Module.__call__(resolved, x, y)
 
     def diag(self, x: Any) -> Tensor:
         """The `[n]` values k(xᵢ, xᵢ) at `[n, d]` points.

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Uniform
 
 from torchquant.autodiff import log_density, score_of
 from torchquant.inputs import as_points, check_finite, check_instance, check_same_width, floating, tiles, widen
@@ -34,6 +34,8 @@ class GradientFreeSteinKernel(SteinKernel):
 
     def __init__(self, base: Kernel, *, log_prob: Any, proxy: Distribution) -> None:
         check_instance(proxy, "proxy", Distribution, "MultivariateNormal(mean, covariance)")
+        if isinstance(getattr(proxy, "base_dist", proxy), Uniform):
+            raise ValueError("proxy is uniform, so it has no score; use a smooth one, such as a fitted normal")
         super().__init__(base)
         self.log_prob = log_prob if callable(log_prob) else as_points(log_prob, "log_prob").detach().flatten()
         self.proxy = proxy
@@ -45,6 +47,9 @@ class GradientFreeSteinKernel(SteinKernel):
 
     def _diag(self, x: Tensor) -> Tensor:
         return self.base._stein_diag(x[:, :-1]) * (2 * x[:, -1]).exp()
+
+    def _rows(self, points: Tensor, scores: Any, name: str) -> Tensor:
+        return super()._rows(widen(points), scores, name)  # the ratios can be far beyond float32
 
     def _row_width(self, dimension: int) -> int:
         return 2 * dimension + 1

@@ -1,14 +1,25 @@
 """Ways to evaluate a function of pairs of rows in bounded memory."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchquant.inputs import TILE_ELEMENTS, tiles
 
 _CANCELLATION = 1e-4  # a squared gap this small, beside the squared lengths, has lost four digits
 _DIAGONAL_BLOCK = 64  # a block wastes 63 values in 64, and saves as many calls
+
+
+class ExactDistances(TorchFunctionMode):
+    """Stops `torch.cdist` in a user's kernel from expanding the square, which loses everything far from the origin."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.cdist:
+            args, kwargs = args[:3], {**(kwargs or {}), "compute_mode": "donot_use_mm_for_euclid_dist"}
+        return func(*args, **(kwargs or {}))
 
 
 def all_pairs(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Tensor:

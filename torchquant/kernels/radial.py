@@ -96,9 +96,18 @@ class RadialKernel(Kernel):
             check_lengthscale(self.lengthscale, points.shape[1])
             return resolved
         resolved = shallow_copy(resolved)
-        del resolved.lengthscale
-        resolved.register_buffer("lengthscale", median_heuristic(points))
+        resolved._fix(median_heuristic(points))
         return resolved
+
+    def _fix(self, lengthscale: Tensor) -> None:
+        del self.lengthscale
+        with torch.inference_mode(False):  # so that it can be used in a loss later
+            self.register_buffer("lengthscale", lengthscale.clone())
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if isinstance(self.lengthscale, str) and prefix + "lengthscale" in state_dict:
+            self._fix(state_dict[prefix + "lengthscale"])
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def extra_repr(self) -> str:
         if isinstance(self.lengthscale, str):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchquant.autodiff import PointFunction, recording, score_of
+from torchquant.autodiff import PointFunction, call_on, recording, score_of
 from torchquant.inputs import as_points, as_scores, as_tensor, check_finite, check_instance, floating, tiles
 from torchquant.kernels.base import Kernel, SumKernel, as_pair, shallow_copy
 from torchquant.kernels.radial import RadialKernel
@@ -123,7 +123,7 @@ class SteinKernel(Kernel):
             )
         wanted = torch.is_grad_enabled()
         with recording():  # the function may use autograd itself
-            scores = as_tensor(self.score(points.clone()), "the result of score").to(points.device)
+            scores = as_tensor(call_on(self.score, points.clone()), "the result of score").to(points.device)
         if scores.shape != points.shape and (*scores.shape, 1) != points.shape:
             raise ValueError(
                 f"score must map [n, d] to [n, d], but mapped {list(points.shape)} to {list(scores.shape)}"

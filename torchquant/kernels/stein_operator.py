@@ -21,17 +21,32 @@ TOO_ROUGH = (
 )
 
 
+def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: str = "") -> Tensor:
+    return _norm(x1[..., :, None, :] - x2[..., None, :, :], p, dim=-1)
+
+
+def _norm(x: Tensor, p: Any = 2, dim: Any = None, keepdim: bool = False, *, ord: Any = None, **_: Any) -> Tensor:
+    p = p if ord is None else ord
+    if p in (2, "fro", None):
+        return profiles.sqrt(x.square().sum(dim, keepdim=keepdim))
+    return torch.linalg.vector_norm(x, p, dim, keepdim)
+
+
+_POWERS = (torch.pow, Tensor.pow, Tensor.__pow__)
+_STAND_INS: dict[Any, Any] = {
+    torch.cdist: _distances,
+    **dict.fromkeys([torch.sqrt, Tensor.sqrt], profiles.sqrt),
+    **dict.fromkeys([torch.norm, Tensor.norm, torch.linalg.norm, torch.linalg.vector_norm], _norm),
+}
+
+
 class _SmoothDistances(TorchFunctionMode):
-    """Stands in for `cdist`, which has no second derivative, and `sqrt`, whose derivative at zero spreads NaN."""
+    """Stands in for the ways of taking a distance, which lack higher derivatives or spread NaN from zero."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        stand_ins: dict[Any, Any] = {torch.cdist: _distances, torch.sqrt: profiles.sqrt, Tensor.sqrt: profiles.sqrt}
-        return stand_ins.get(func, func)(*args, **(kwargs or {}))
-
-
-def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: str = "") -> Tensor:
-    gaps = x1[..., :, None, :] - x2[..., None, :, :]
-    return profiles.sqrt(gaps.square().sum(-1)) if p == 2 else torch.linalg.vector_norm(gaps, p, dim=-1)
+        if func in _POWERS and len(args) == 2 and isinstance(args[1], float) and args[1] == 0.5:
+            return profiles.sqrt(args[0])
+        return _STAND_INS.get(func, func)(*args, **(kwargs or {}))
 
 
 def _apply_operator(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
@@ -69,15 +84,18 @@ def _small_step(forward: Forward, point: Tensor) -> float:
 def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     """The `[n]` values where the points are equal.
 
-    Autograd is wrong there for a kernel that takes a square root, so it is checked against the limit from one side.
+    Autograd is wrong there for a kernel that takes a square root, so it gives way to the limit from one side where
+    that differs by much more than its own error.
     """
     dimension = rows_x.shape[1] // 2
     nudge = torch.zeros_like(rows_x[0])
-    nudge[:dimension] = _small_step(forward, rows_x[:1, :dimension].detach())
-    nudged = torch.cat([rows_y, rows_y + nudge, rows_y + 2 * nudge])
-    direct, near, far = matched_pairs(partial(_apply_operator, forward), rows_x.repeat(3, 1), nudged).chunk(3)
-    limit = 2 * near - far
-    return torch.where(torch.isclose(direct, limit, rtol=torch.finfo(limit.dtype).eps ** 0.4, atol=0), direct, limit)
+    probes = {0, len(rows_x) // 2, len(rows_x) - 1}  # more than one, since a chain's first point is often far out
+    nudge[:dimension] = min(_small_step(forward, rows_x[row, None, :dimension].detach()) for row in probes)
+    nudged = torch.cat([rows_y + steps * nudge for steps in (0, 1, 2, 4)])
+    direct, one, two, four = matched_pairs(partial(_apply_operator, forward), rows_x.repeat(4, 1), nudged).chunk(4)
+    limit, rougher = 2 * one - two, 2 * two - four
+    doubt = 100 * (limit - rougher).abs() + torch.finfo(limit.dtype).eps ** 0.4 * limit.abs()
+    return torch.where((direct - limit).abs() <= doubt, direct, limit)
 
 
 def stein_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:

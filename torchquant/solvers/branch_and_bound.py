@@ -67,7 +67,9 @@ class Tree:
     def __init__(self, programme: Programme, incumbent: ndarray, convex: bool) -> None:
         self._programme, self._tolerance = programme, programme.tolerance(incumbent) / 2
         # The first candidates head the largest subtrees, so put first the worst, which bounds cut off soonest.
-        costs = programme.padded[1][: len(programme)] + programme.gram[incumbent].sum(0)
+        costs = (
+            programme.padded[1][: len(programme)] + np.bincount(incumbent, minlength=len(programme)) @ programme.gram
+        )
         self._order = np.argsort(-costs, kind="stable")
         self._best, self._best_value = np.argsort(self._order)[incumbent], programme.value(incumbent)
         ordered, count, n = programme.reordered(self._order), programme.count, len(programme)

@@ -33,11 +33,15 @@ class Programme:
     def __len__(self) -> int:
         return len(self.linear)
 
+    def _terms(self, picks: ndarray) -> tuple[ndarray, ndarray]:
+        distinct, counts = np.unique(picks, return_counts=True)
+        return self.gram[np.ix_(distinct, distinct)] * np.outer(counts, counts) / 2, self.linear[distinct] * counts
+
     def value(self, picks: ndarray) -> float:
-        return float(self.gram[np.ix_(picks, picks)].sum() / 2 + self.linear[picks].sum())
+        return float(sum(terms.sum() for terms in self._terms(picks)))
 
     def tolerance(self, picks: ndarray) -> float:
-        return RELATIVE_TOLERANCE * float(abs(self.gram[np.ix_(picks, picks)]).sum() + abs(self.linear[picks]).sum())
+        return RELATIVE_TOLERANCE * float(sum(abs(terms).sum() for terms in self._terms(picks)))
 
     def reordered(self, order: ndarray) -> "Programme":
         return Programme(self.gram[np.ix_(order, order)], self.linear[order], self.count, self.unique)

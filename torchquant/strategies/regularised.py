@@ -22,7 +22,7 @@ class Regularised(Strategy):
     """Greedy KSD with penalties on saddle points and on low density, to which KSD alone is blind.
 
     It needs a `SteinKernel` with a `log_prob`. `strength` is λ, by default 1 / size. The selection's `discrepancy` is
-    the plain KSD.
+    the plain KSD. So is what `refine=` lowers, which would undo the penalties.
 
     >>> stein = tq.SteinKernel(tq.IMQKernel(), log_prob=lambda x: -x.square().sum(1) / 2)
     >>> tq.Quantiser(stein, strategy=tq.Regularised())([-2.0, 0.1, 3.0], 1).indices

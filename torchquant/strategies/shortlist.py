@@ -17,8 +17,8 @@ MAX_ALTERNATIVES = 64  # for each point; a small block is not helped by more
 
 
 def choose_by_shortlist(task: Task, earlier: list[int], count: int, solver: Solver | None) -> Choice:
-    objective, total = task.objective, len(earlier) + count
-    chosen = task.one_by_one(objective, earlier, total)
+    total = len(earlier) + count
+    chosen = task.one_by_one(task.objective, earlier, total)
     if count == 1:
         return Choice(chosen[-1:], optimal=True)
     chosen = refine(task, chosen, MAX_PASSES, first=len(earlier))
@@ -26,9 +26,9 @@ def choose_by_shortlist(task: Task, earlier: list[int], count: int, solver: Solv
     if (alternatives := min(SHORTLIST // count - 1, MAX_ALTERNATIVES)) > 0:
         shortlist = set(chosen[len(earlier) :])
         for index in chosen[len(earlier) :]:
-            objective.remove(index)
-            shortlist.update(objective.several_best(total, alternatives))
-            objective.add(index)
+            task.objective.remove(index)
+            shortlist.update(task.objective.several_best(total, alternatives))
+            task.objective.add(index)
         indices = torch.tensor(sorted(shortlist))
         rival = earlier + Batch(task, indices, task.problem.means[indices]).choose(earlier, count, solver).indices
         if task.cost(rival) < task.cost(chosen):

@@ -2,13 +2,15 @@
 
 from torchquant.strategies.base import Task
 
+COLLAPSE = 1e6  # a fall in cost after which the running sums hold mostly the rounding of a departed outlier
+
 
 def refine(task: Task, chosen: list[int], passes: int, first: int = 0) -> list[int]:
     """At most `passes` passes of swaps over the places from `first` on."""
-    objective, cost = task.objective, task.cost(chosen)
-    objective.hold(chosen)
+    cost = task.cost(chosen)
     for _ in range(passes):
-        trial = list(chosen)
+        objective, trial = task.objective, list(chosen)
+        objective.hold(chosen)
         for place in task.steps(first, len(chosen), description="Refining"):
             objective.remove(trial[place])
             trial[place] = objective.best(len(chosen))
@@ -16,6 +18,8 @@ def refine(task: Task, chosen: list[int], passes: int, first: int = 0) -> list[i
         # Judged afresh, so that rounding in the running sums can never make things worse.
         if trial == chosen or (trial_cost := task.cost(trial)) >= cost:
             break
+        if abs(cost) > COLLAPSE * abs(trial_cost):
+            del task.objective  # to be built again
         chosen, cost = trial, trial_cost
-    objective.hold(chosen)
+    task.objective.hold(chosen)
     return chosen

@@ -13,6 +13,8 @@ from torchquant.kernels import GaussianKernel
 from torchquant.kernels.lengthscale import divide
 from torchquant.targets.registry import no_closed_form, register_kernel_mean
 
+_NARROW = 1e-4  # lengthscales: a thinner box is its own midpoint to nine digits, and its exact formulae cancel
+
 # For K components: their [n, K] means at points, and the [K, K] double integrals between them.
 Integrals = tuple[Callable[[Tensor], Tensor], Tensor]
 
@@ -99,7 +101,8 @@ def _correlated(loc: Tensor, scale_tril: Tensor, lengthscale: Tensor) -> Integra
 
 
 def _boxes(low: Tensor, high: Tensor, lengthscale: Tensor) -> Integrals:
-    width = (high - low) / lengthscale
+    width, middle = (high - low) / lengthscale, (low + high) / 2
+    narrow = width < _NARROW
 
     def once(gap: Tensor) -> Tensor:
         """The integral of the one-dimensional kernel from zero to `gap`."""
@@ -109,5 +112,12 @@ def _boxes(low: Tensor, high: Tensor, lengthscale: Tensor) -> Integrals:
         gap = first[:, None] - second
         return gap / lengthscale * once(gap) + torch.expm1(-0.5 * (gap / lengthscale).square())
 
+    def mean_at(x: Tensor) -> Tensor:
+        """`[n, K, d]`, for each coordinate by itself."""
+        spread_out = (once(high - x[:, None]) - once(low - x[:, None])) / width
+        return torch.where(narrow, torch.exp(-0.5 * ((x[:, None] - middle) / lengthscale).square()), spread_out)
+
     between = (twice(high, low) - twice(low, low) - twice(high, high) + twice(low, high)) / (width[:, None] * width)
-    return lambda x: ((once(high - x[:, None]) - once(low - x[:, None])) / width).prod(-1), between.prod(-1)
+    at_middles = mean_at(middle)
+    between = torch.where(narrow[:, None], at_middles, torch.where(narrow, at_middles.transpose(0, 1), between))
+    return lambda x: mean_at(x).prod(-1), between.prod(-1)

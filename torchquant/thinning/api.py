@@ -56,5 +56,8 @@ def thin(
     if quantiser is not None:
         return quantiser(candidates, size)
     if size > len(candidates):
-        raise ValueError(f"size is {size}, but there are only {len(candidates)} draws; lower size")
+        raise ValueError(
+            f"size is {size}, but there are only {len(candidates)} draws; "
+            "lower size or, if those are chains, flatten them or shape the array as [chain, draw, d]"
+        )
     return summarise(candidates, size, seed, progress)

@@ -63,18 +63,22 @@ def _spread_over(kept: Tensor, count: int, random: np.random.Generator) -> Tenso
 
 def _corrected(draws: Tensor, scores: Tensor, prior: Tensor, size: int, names: list[str] | None) -> Tensor:
     whitening = Whitening(draws, prior)
+    if wrong := implausible_columns(draws, scores, prior, whitening):
+        column = min(wrong, key=wrong.__getitem__)
+        unconfined = wrong[column] < 1  # weights from such scores would run off to the edge of the draws
+        _warn(
+            f"the scores look wrong for the draws in {len(wrong)} of {draws.shape[1]} columns"
+            f"{', so no bias was corrected' if unconfined else ''}: "
+            f"in {names[column] if names else f'column {column}'}, −cov(draw, score) is {wrong[column]:.3g} where it "
+            "should be 1. Check that draws and scores are in the same unconstrained space, with the Jacobian included, "
+            "and that the sampler has converged"
+        )
+        if unconfined:
+            return prior
+
     weights = stein_weights(draws, scores, whitening, prior)
     if _effective_size(weights) < REWHITEN * len(draws):
         weights = stein_weights(draws, scores, Whitening(draws, weights), prior)
-
-    if wrong := implausible_columns(draws, scores, prior, whitening):
-        column, dispersion = next(iter(wrong.items()))
-        _warn(
-            f"the scores look wrong for the draws in {len(wrong)} of {draws.shape[1]} columns: in "
-            f"{names[column] if names else f'column {column}'}, −cov(draw, score) is {dispersion:.3g} where it should "
-            "be 1. Check that draws and scores are in the same unconstrained space, with the Jacobian included, and "
-            "that the sampler has converged"
-        )
     effective = _effective_size(weights)
     if effective < max(COLLAPSED * len(draws), min(2 * size, len(draws) / 4)):
         _warn(
