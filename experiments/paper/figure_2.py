@@ -26,6 +26,7 @@ def one_mixture(seed: int, count: int):
 def main(arguments) -> None:
     runs = [one_mixture(seed, 80 if arguments.quick else 1000) for seed in range(2 if arguments.quick else 50)]
     figure, (sample, *pair) = panels(1, 3, (4.0, 3.7))
+    pair[1].sharey(pair[0])
     sample.plot(*runs[0][0].T, ".", color="0.5", markersize=2)
     sample.set(title=f"the first of {len(runs)} mixtures", aspect="equal")
     logs = {s: np.log([curves[s] for _, curves in runs]) for s in BLOCKS}
@@ -40,7 +41,7 @@ def main(arguments) -> None:
         ]
         table.append([s, *ratios, f"{(final[:, 0] < 0).sum()}/{len(runs)}"])
     for axes, name in zip(pair, ("MMD", "cubature standard deviation"), strict=True):
-        axes.set(xlabel="number of points", ylabel=name, ylim=pair[0].get_ylim())
+        axes.set(xlabel="number of points", ylabel=name)
     pair[0].legend()
     print_table(["s", "final MMD / greedy's", "cubature deviation / greedy's", "beats greedy"], table)
     rises = sum((np.diff(curves[1][0]) > 0).any() for _, curves in runs)

@@ -1,6 +1,7 @@
 """Figure 4: KSD against the number of evaluations of the density or its gradient, on the Goodwin oscillator.
 
-Every method starts at the same point, is given the curvature there, and has its step tuned on seeds of its own.
+Every method starts at the true parameters, is given the curvature at the mode, and has its step tuned on seeds of its
+own. Starting at the mode would spoil the tuning, since there a chain that never moves has a low KSD.
 """
 
 import numpy as np
@@ -33,8 +34,8 @@ def attempt(posterior, start, root, name: str, size: int, scale: float, seed: in
 def main(arguments) -> None:
     sizes, seeds, scales = ([10], 1, SCALES[3:4]) if arguments.quick else ([10, 30, 100, 300], 5, SCALES)
     posterior = goodwin()
-    start = mode_near(posterior, np.log(posterior.truth))
-    setting = posterior, start, curvature_root(posterior, start)
+    start = np.log(posterior.truth)
+    setting = posterior, start, curvature_root(posterior, mode_near(posterior, start))
     figure, axes = panels(1, 1, (8.5, 5.2))
     table = []
     for name in METHODS:
@@ -42,7 +43,7 @@ def main(arguments) -> None:
 
         def pilot_error(scale, name=name, each=each, pilot=pilot):
             return sum(
-                np.log(attempt(*setting, name, pilot, scale, 100 + seed, each)[1]) for seed in range(min(3, seeds))
+                np.log(attempt(*setting, name, pilot, scale, 100 + seed, each)[1]) for seed in range(min(2, seeds))
             )
 
         scale = min(scales, key=pilot_error)

@@ -64,7 +64,7 @@ def main(arguments) -> None:
     grid[0, 0].legend()
     print_table(["greatest MMD² / bound", *(f"s = {s}" for s in BLOCKS)], table)
 
-    lengths, axes = 2 ** np.arange(6, 8 if arguments.quick else 13), grid[1, 1]
+    lengths, axes = 2 ** np.arange(6, 8 if arguments.quick else 11), grid[1, 1]
     for s in (1, 4):
         quantiser = tq.Quantiser(tq.SteinKernel(tq.IMQKernel(1.0), score=torch.neg), strategy=tq.NonMyopic(s))
         runs = [

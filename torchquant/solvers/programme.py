@@ -22,13 +22,18 @@ class Programme:
 
     @classmethod
     def checked(cls, gram: Any, linear: Any, count: int, unique: bool) -> Self:
-        gram, linear = as_points(gram, "gram").double().numpy(force=True), as_points(linear, "linear")
+        gram, linear = as_points(gram, "gram").double(), as_points(linear, "linear")
         if gram.shape != (len(linear), len(linear)) or linear.shape[1] != 1:
             raise ValueError(f"gram must be [n, n] and linear [n], not {list(gram.shape)} and {list(linear.shape)}")
         count = as_count(count, "count")
         if unique and count > len(gram):
             raise ValueError(f"count is {count}, but there are only {len(gram)} candidates; lower it, or allow repeats")
-        return cls((gram + gram.T) / 2, linear[:, 0].double().numpy(force=True), count, bool(unique))
+        return cls(
+            gram.T.contiguous().lerp(gram, 0.5).numpy(force=True),
+            linear[:, 0].double().numpy(force=True),
+            count,
+            bool(unique),
+        )
 
     def __len__(self) -> int:
         return len(self.linear)

@@ -41,7 +41,11 @@ class Batch:
             best = least_of(totals - (len(earlier) + 1) * means, totals).place
             return Choice([int(self._indices[free[best]])], optimal=True)
 
-        gram = self._gram[free][:, free]
+        gram = (
+            self._gram.clone()
+            if len(free) == len(self._gram)
+            else self._gram[free].index_select(1, torch.from_numpy(free))
+        )
         solver, linear = solver or DefaultSolver(), running - (len(earlier) + count) * means
         solution = solver.solve(gram, linear, count, unique=task.unique, seed=int(task.random.integers(2**62)))
         picks = _picks(solution, solver, len(free), count, task.unique)
