@@ -22,9 +22,10 @@ def read(path: Path) -> np.ndarray:
         return np.load(path, mmap_mode="r")
     try:
         with path.open(encoding="utf-8-sig") as file:
-            return np.loadtxt(file, delimiter="," if path.suffix.lower() == ".csv" else None, ndmin=2)
+            return np.loadtxt(file, delimiter="," if path.suffix.lower() == ".csv" else None, comments=None, ndmin=2)
     except ValueError as error:
-        raise SystemExit(f"{path}: {error}\nUse UTF-8, decimal points, one state to a line, and no header.") from error
+        cure = "Use UTF-8 and plain numbers with no header, split by commas in a .csv and otherwise by spaces."
+        raise SystemExit(f"{path}: {error}\n{cure}") from error
 
 
 def chains(arguments):
