@@ -1,5 +1,6 @@
 """The object that runs a strategy."""
 
+import weakref
 import zlib
 from collections.abc import Callable
 from functools import partial
@@ -63,15 +64,19 @@ class Quantiser(nn.Module):
         check_instance(strategy, "strategy", Strategy, "Greedy()")
         self.kernel, self.target, self.strategy = kernel, as_target(target), strategy
         self.unique, self.refine = bool(unique), as_count(refine, "refine", 0)
-        self.seed, self.progress, self.group = as_count(seed, "seed", 0), progress, group
+        self.seed, self.progress = as_count(seed, "seed", 0), progress
+        if group is not None:
+            check_instance(group, "group", torch.distributed.ProcessGroup, "torch.distributed.group.WORLD")
+        # Held weakly: a group that outlives destroy_process_group() keeps its threads, which can abort the exit.
+        self._group = None if group is None else weakref.ref(group)
 
     @torch.no_grad()
     def forward(self, candidates: Any, size: int, *, scores: Any = None) -> Selection:
-        if self.group is None:
+        if self._group is None:
             check_takes(self.kernel, scores)
             source = as_candidates(candidates, scores)
             return self._select(Pool(self.kernel, source.points, source.scores, self.progress), size, source.restore)
-        ranks = Ranks(self.group)
+        ranks = Ranks(self._group())
         with ranks.together():
             if not self.strategy._shardable:
                 raise ValueError(f"{self.strategy} cannot work on shards; with group=, use Greedy or MiniBatch")

@@ -49,3 +49,14 @@ def test_every_rank_gets_the_selection_of_one_process(name, survivors):
 def test_a_fault_on_one_rank_raises_on_all(name, message, survivors):
     for results in survivors:
         assert message in results[name]
+
+
+def test_a_quantiser_does_not_keep_a_destroyed_group_alive(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    torch.distributed.init_process_group("gloo", f"file://{tmp_path}/store", world_size=1, rank=0)
+    quantiser = tq.Quantiser(tq.EnergyKernel(), group=torch.distributed.group.WORLD)
+    selection = quantiser([0.0, 1.0, 5.0], 1)
+    torch.distributed.destroy_process_group()
+    assert selection.indices.tolist() == [1]
+    with pytest.raises(ValueError, match="destroyed"):
+        quantiser([0.0, 1.0, 5.0], 1)

@@ -14,15 +14,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchquant.inputs import check_instance
-
 _HEADER = 3  # numbers that a rank may send with its status
 _PAYLOAD_TIMEOUT = timedelta(seconds=60)  # every rank has just sent its header, so none is still busy
 
 
 class Ranks:
     def __init__(self, group: Any) -> None:
-        check_instance(group, "group", dist.ProcessGroup, "torch.distributed.group.WORLD")
+        if group is None:
+            raise ValueError("group has been destroyed; build the Quantiser again with a live one")
         self._group, self.rank, self._count = group, dist.get_rank(group), dist.get_world_size(group)
         self._device = torch.device("cuda" if dist.get_backend(group) == "nccl" else "cpu")
         self._ended = False
