@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchquant.adapters.sites import count_draws
-from torchquant.adapters.unconstrained import CHUNK, Sites, bound, unconstrained_candidates
+from torchquant.adapters.unconstrained import CHUNK, Sites, bound, not_run, unconstrained_candidates
 from torchquant.candidates import Candidates
 from torchquant.inputs import tiles
 from torchquant.optional import require
@@ -40,7 +40,7 @@ def from_numpyro(
     model, draws = source, samples
     if isinstance(source, numpyro.infer.MCMC):
         if source._states is None:
-            raise ValueError("the MCMC has no draws yet; call mcmc.run(...) first")
+            raise not_run()
         draws = source.get_samples() if samples is None else samples
         model = getattr(source.sampler, "model", None) or getattr(source.sampler, "_model", None)
         model_args, model_kwargs = model_args or source._args, model_kwargs or source._kwargs

@@ -13,7 +13,7 @@ from numpyro.infer.util import potential_energy
 from torch import Tensor
 
 from torchquant.adapters.sites import count_draws, take
-from torchquant.adapters.unconstrained import missing_site, subsampled, unconstrain, with_shape
+from torchquant.adapters.unconstrained import missing_site, nothing_continuous, subsampled, unconstrain, with_shape
 from torchquant.optional import require
 
 Draw = dict[str, Any]
@@ -21,12 +21,12 @@ Draw = dict[str, Any]
 TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
-def _latent_sites(model: Callable[[], Any], draw: Draw) -> dict[str, Any]:
+def _trace(model: Callable[[], Any], draw: Draw) -> dict[str, Any]:
     trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), draw)).get_trace()
     for name, site in trace.items():
         if site["type"] == "plate" and len(site["value"]) < site["args"][0]:
             raise subsampled(name)
-    return {name: site for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
+    return trace
 
 
 class ModelDensity:
@@ -35,7 +35,10 @@ class ModelDensity:
     def __init__(self, model: Callable[[], Any], samples: Any) -> None:
         count_draws(samples)
         self._model, self.latent, self._continuous, self._enumerates = model, {}, [], False
-        for name, site in _latent_sites(model, {}).items():
+        trace = _trace(model, {})
+        for name, site in trace.items():
+            if site["type"] != "sample" or site["is_observed"]:
+                continue
             if name in samples:
                 self.latent[name] = with_shape(name, np.asarray(samples[name]), jnp.shape(site["value"]))
                 self._continuous += [] if site["fn"].support.is_discrete else [name]
@@ -44,13 +47,12 @@ class ModelDensity:
             else:
                 raise missing_site(name)
         if not self._continuous:
-            raise ValueError("the model has no continuous latent site, so no scores; thin the dict of samples instead")
-        trace = handlers.trace(handlers.seed(model, 0)).get_trace()
+            raise nothing_continuous()
         dims = [frame.dim for site in trace.values() for frame in site.get("cond_indep_stack", ())]
         self._plate_depth = max((-dim for dim in dims if dim is not None), default=0)
 
     def unconstrain(self, draw: Draw, nudge: Any) -> Draw:
-        sites = _latent_sites(self._model, draw)
+        sites = _trace(self._model, draw)
         return {
             name: unconstrain(biject_to(sites[name]["fn"].support), draw[name], nudge, jnp) for name in self._continuous
         }

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchquant.adapters.sites import count_draws, from_sites
-from torchquant.adapters.unconstrained import CHUNK, Sites, bound, unconstrained_candidates
+from torchquant.adapters.unconstrained import CHUNK, Sites, bound, not_run, unconstrained_candidates
 from torchquant.autodiff import recording
 from torchquant.candidates import Candidates
 from torchquant.inputs import as_tensor, tiles
@@ -45,7 +45,7 @@ def from_pyro(
     model = source
     if isinstance(source, pyro.infer.MCMC):
         if source._samples is None:
-            raise ValueError("the MCMC has no draws yet; call mcmc.run(...) first")
+            raise not_run()
         samples = source.get_samples() if samples is None else samples
         model = getattr(source.kernel, "model", None)
         model_args, model_kwargs = model_args or source._args, model_kwargs or source._kwargs

@@ -13,7 +13,14 @@ from torch import Tensor
 from torch.distributions import biject_to
 from torch.distributions.transforms import identity_transform
 
-from torchquant.adapters.unconstrained import Sites, missing_site, subsampled, unconstrain, with_shape
+from torchquant.adapters.unconstrained import (
+    Sites,
+    missing_site,
+    nothing_continuous,
+    subsampled,
+    unconstrain,
+    with_shape,
+)
 
 
 class _Supply(Messenger):
@@ -51,7 +58,7 @@ class ModelDensity:
         frames = [frame for site in trace.nodes.values() for frame in site.get("cond_indep_stack", ())]
         self._plate_depth = max((-frame.dim for frame in frames if frame.vectorized), default=0)
         if all(trace.nodes[name]["fn"].support.is_discrete for name in self.latent):
-            raise ValueError("the model has no continuous latent site, so no scores; thin the dict of samples instead")
+            raise nothing_continuous()
 
     def unconstrain(self, draw: Sites, nudge: float) -> Sites:
         point = {}

@@ -70,6 +70,14 @@ def missing_site(name: str) -> ValueError:
     )
 
 
+def not_run() -> ValueError:
+    return ValueError("the MCMC has no draws yet; call mcmc.run(...) first")
+
+
+def nothing_continuous() -> ValueError:
+    return ValueError("the model has no continuous latent site, so no scores; thin the dict of samples instead")
+
+
 def subsampled(name: str) -> ValueError:
     return ValueError(f"plate {name!r} subsamples, so scores would be noisy; run the model on all the data instead")
 

@@ -82,8 +82,8 @@ class SampleEmbedding(Embedding):
         return self._weights @ self._at_own
 
     def total_is_quick(self) -> bool:
-        collective = self._pool is not self._pool.local  # so it cannot wait for one rank to ask
-        return collective or "_at_own" in vars(self) or len(self._pool) ** 2 <= _PAIRS_PER_TILE
+        # A sharded total takes every rank, so it cannot wait for one of them to ask.
+        return self._pool.sharded or "_at_own" in vars(self) or len(self._pool) ** 2 <= _PAIRS_PER_TILE
 
     @cached_property
     def _at_own(self) -> Tensor:

@@ -19,6 +19,7 @@ class Pool:
     The user's arrays are read where they lie. Scores that come from a function are computed when first needed, once.
     """
 
+    sharded = False
     offset = 0  # of `local` among all the rows
 
     def __init__(self, kernel: Kernel, points: Tensor, scores: Tensor | None = None, progress: bool | None = False):

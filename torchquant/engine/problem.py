@@ -52,7 +52,7 @@ class Problem:
             return ClosedFormEmbedding(self.kernel, target, centre)
         if isinstance(target, Empirical):
             points, weights = target.points.to(centre.device), target.weights.to(centre.device)
-            own = points.is_set_to(self.pool.points) and self.pool is self.pool.local and not torch.is_grad_enabled()
+            own = points.is_set_to(self.pool.points) and not self.pool.sharded and not torch.is_grad_enabled()
             if takes_scores(self.kernel) and not own and (self.kernel.log_prob or self.kernel.score) is None:
                 raise ValueError(
                     "the points of target have no scores; give the SteinKernel a log_prob=, or use target=None"

@@ -14,6 +14,8 @@ from torchquant.kernels.lengthscale import sample_indices
 class ShardedPool(Pool):
     """Every rank must make the same calls, in the same order, and each gets the same answer."""
 
+    sharded = True
+
     def __init__(self, local: Pool, ranks: Ranks, settings: dict[str, Any]) -> None:
         """`settings` holds whatever else the ranks must agree on."""
         vars(self).update(vars(local))

@@ -47,7 +47,7 @@ class Sums:
         self._totals = means.new_full((padded(len(runs)),), math.inf)
         self._slopes = torch.zeros_like(self._totals)
         self._slopes[: len(runs)] = means
-        self._alone = problem.pool is problem.pool.local
+        self._alone = not problem.pool.sharded
         self._barred: dict[int, float] = {}
         groups = max(1, TILE_ELEMENTS // (2 * GROUP * problem.pool.points.shape[1]))
         self._tiles = list(tiles(len(runs), 1, groups * GROUP))
