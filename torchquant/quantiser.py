@@ -14,7 +14,17 @@ from torchquant.candidates import Candidates, as_candidates
 from torchquant.engine import Pool, Problem
 from torchquant.engine.ranks import Ranks
 from torchquant.engine.shards import ShardedPool
-from torchquant.inputs import as_count, as_points, as_scores, as_tensor, as_weights, check_instance, check_memory, widen
+from torchquant.inputs import (
+    aligned,
+    as_count,
+    as_points,
+    as_scores,
+    as_tensor,
+    as_weights,
+    check_instance,
+    check_memory,
+    widen,
+)
 from torchquant.kernels import Kernel
 from torchquant.kernels.stein import check_takes
 from torchquant.selection import Selection
@@ -87,7 +97,7 @@ class Quantiser(nn.Module):
             shard = as_tensor(candidates, "candidates").detach()
             points = as_points(shard, "candidates", allow_empty=True)
             check_takes(self.kernel, scores)
-            scores = None if scores is None else as_scores(scores, points).detach()
+            scores = None if scores is None else as_scores(aligned(scores, candidates), points).detach()
             local = Pool(self.kernel, points, scores, self.progress if ranks.rank == 0 else False)
             pool = ShardedPool(local, ranks, self._settings(size, shard))
             return self._select(pool, size, partial(pool.pick, shard))

@@ -5,6 +5,7 @@ import sys
 from datetime import timedelta
 from pathlib import Path
 
+import pandas
 import torch
 import torch.distributed as dist
 
@@ -49,6 +50,8 @@ def main(rank, folder):
     for name, options in SCENARIOS.items():
         tq.engine.objective.LARGE = 0 if name == "screened" else 2**25
         attempt(name, **options)
+    frame = pandas.DataFrame(shard.numpy(), columns=[*"abc"])
+    attempt("frames", frame, scores=-frame[[*"cab"]])
     attempt("death", kernel=tq.SteinKernel(tq.IMQKernel(), score=lambda x: os._exit(0) if rank == 2 else -x))
     torch.save(results, folder / f"{rank}.pt")
     os._exit(0)  # the group is broken, and cannot be closed in order

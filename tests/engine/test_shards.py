@@ -60,3 +60,8 @@ def test_a_quantiser_does_not_keep_a_destroyed_group_alive(tmp_path, monkeypatch
     assert selection.indices.tolist() == [1]
     with pytest.raises(ValueError, match="destroyed"):
         quantiser([0.0, 1.0, 5.0], 1)
+
+
+def test_data_frames_of_scores_are_matched_by_name(survivors):
+    for results in survivors:
+        assert_close(results["frames"], results["ksd"])
