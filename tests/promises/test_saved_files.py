@@ -7,7 +7,7 @@ import torch
 
 import torchquant as tq
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def load(name):
