@@ -13,13 +13,16 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {name: getattr(module, name) for module in (tq, tq.adapters, tq.plotting) for name in module.__all__}
 LAYERS = [
-    {"autodiff", "compilation", "inputs", "notices", "optional", "progress", "saving"},
+    {"_support", "_moved"},
+    {"_native"},
     {"kernels"},
     {"targets"},
     {"engine"},
     {"solvers"},
     {"strategies"},
-    {"candidates", "discrepancy", "quantiser", "selection", "weights"},
+    {"candidates", "discrepancy", "quantiser", "selection", "sharding", "weights"},
+    {"draws"},
+    {"networks"},
     {"adapters"},
     {"ensembles", "plotting", "streaming", "thinning"},
 ]

@@ -1,6 +1,6 @@
 """Replace a distribution, or a million samples of it, with the few points that represent it best."""
 
-from torchquant import adapters, plotting
+from torchquant import _moved, adapters, plotting
 from torchquant.candidates import Candidates
 from torchquant.discrepancy import ksd, mmd
 from torchquant.ensembles import Ensemble, EnsembleCallback, compress_ensemble
@@ -24,6 +24,8 @@ from torchquant.thinning import thin
 from torchquant.weights import cubature, optimal_weights
 
 __version__ = "0.1.0"
+
+_moved.forward_moved_names()
 
 __all__ = [
     "BranchAndBound",

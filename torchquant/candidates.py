@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchquant.inputs import aligned, as_points, as_scores, as_tensor
+from torchquant._support.conversion import as_tensor
+from torchquant._support.points import aligned, as_points, as_scores
 
 
 class Candidates:

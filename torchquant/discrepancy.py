@@ -4,10 +4,12 @@ from typing import Any
 
 from torch import Tensor
 
+from torchquant._support.checks import check_instance
+from torchquant._support.points import aligned, as_points, as_scores, as_weights
+from torchquant._support.precision import floating
 from torchquant.engine import Pool, Problem
-from torchquant.inputs import aligned, as_points, as_scores, as_weights, check_instance, floating
 from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
-from torchquant.kernels.stein import check_takes
+from torchquant.kernels.stein.kernel import check_takes
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import as_target
 

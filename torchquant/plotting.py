@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchquant._support.optional import require
+from torchquant._support.points import as_weights
+from torchquant._support.precision import widen
 from torchquant.adapters.sources import read_draws
 from torchquant.candidates import Candidates
 from torchquant.engine import Pool, Problem
-from torchquant.inputs import as_weights, widen
 from torchquant.kernels import SteinKernel
-from torchquant.kernels.stein import takes_scores
-from torchquant.optional import require
+from torchquant.kernels.stein.kernel import takes_scores
 from torchquant.selection import Selection
 
 __all__ = ["plot_discrepancy", "plot_points"]

@@ -10,23 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchquant._support.checks import as_count, check_instance, check_memory
+from torchquant._support.conversion import as_tensor
+from torchquant._support.points import aligned, as_points, as_scores, as_weights
+from torchquant._support.precision import widen
 from torchquant.candidates import Candidates, as_candidates
 from torchquant.engine import Pool, Problem
-from torchquant.engine.ranks import Ranks
-from torchquant.engine.shards import ShardedPool
-from torchquant.inputs import (
-    aligned,
-    as_count,
-    as_points,
-    as_scores,
-    as_tensor,
-    as_weights,
-    check_instance,
-    check_memory,
-    widen,
-)
+from torchquant.engine.distributed.ranks import Ranks
+from torchquant.engine.distributed.shards import ShardedPool
 from torchquant.kernels import Kernel
-from torchquant.kernels.stein import check_takes
+from torchquant.kernels.stein.kernel import check_takes
 from torchquant.selection import Selection
 from torchquant.strategies import Greedy, Strategy
 from torchquant.strategies.base import Task

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import torchquant as tq
 from tests.reference import normal
-from torchquant.engine.fused import FusedEvaluator, evaluator_for
+from torchquant.engine.fused.evaluator import FusedEvaluator, evaluator_for
 from torchquant.engine.tiled import TiledEvaluator
 
 KERNELS = [

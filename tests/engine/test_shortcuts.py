@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import torchquant as tq
 from tests.reference import greedy_by_enumeration, normal
-from torchquant.engine import objective, repeats, screening
+from torchquant.engine import objective, repeats
+from torchquant.engine.fused import screening
 
 CHAINS = {
     "plain": lambda x: (x, -x),

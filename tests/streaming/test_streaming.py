@@ -10,7 +10,7 @@ from pyro.infer import MCMC, NUTS
 
 import torchquant as tq
 from tests.reference import normal
-from torchquant.solvers.pivotal import merge_pairs
+from torchquant.streaming.pivotal import merge_pairs
 
 
 def fed(x, batch, kernel=None, size=8, **options):

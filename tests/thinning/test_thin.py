@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import torchquant as tq
 from tests.reference import Opaque, normal, standard_log_prob
-from torchquant.solvers.continuous import balance, minimise_on_simplex
+from torchquant.weights.continuous import balance, minimise_on_simplex
 
 
 def error_ratio(points):

@@ -3,7 +3,7 @@
 from torchquant.adapters.arviz import from_arviz
 from torchquant.adapters.lightning import to_lightning
 from torchquant.adapters.networks import from_networks
-from torchquant.adapters.numpyro import from_numpyro
-from torchquant.adapters.pyro import from_pyro
+from torchquant.adapters.numpyro.draws import from_numpyro
+from torchquant.adapters.pyro.draws import from_pyro
 
 __all__ = ["from_arviz", "from_networks", "from_numpyro", "from_pyro", "to_lightning"]

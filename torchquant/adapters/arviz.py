@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchquant.adapters.sites import from_sites
+from torchquant._support.conversion import as_tensor
+from torchquant._support.notices import warn
+from torchquant._support.optional import require
 from torchquant.candidates import Candidates
-from torchquant.inputs import as_tensor
-from torchquant.notices import warn
-from torchquant.optional import require
+from torchquant.draws.sites import from_sites
 
 _SAMPLE_DIMS = ("chain", "draw")
 

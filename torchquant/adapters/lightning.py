@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchquant.optional import require
+from torchquant._support.optional import require
 
 
 def to_lightning(callback: Any) -> Any:

@@ -6,13 +6,14 @@ from typing import Any
 
 import torch
 
+from torchquant._support.conversion import as_tensor
+from torchquant._support.points import aligned
 from torchquant.adapters.arviz import from_arviz
-from torchquant.adapters.numpyro import from_numpyro
-from torchquant.adapters.pyro import from_pyro
-from torchquant.adapters.sites import Layout, SiteCandidates, from_sites, take
+from torchquant.adapters.numpyro.draws import from_numpyro
+from torchquant.adapters.pyro.draws import from_pyro
 from torchquant.candidates import Candidates, as_candidates
+from torchquant.draws.sites import Layout, SiteCandidates, from_sites, take
 from torchquant.engine import Pool
-from torchquant.inputs import aligned, as_tensor
 from torchquant.kernels import IMQKernel, SteinKernel
 
 

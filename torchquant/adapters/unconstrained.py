@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchquant.adapters.sites import count_draws, from_sites, take
+from torchquant._support.conversion import as_tensor
+from torchquant._support.points import check_finite
+from torchquant._support.precision import floating
 from torchquant.candidates import Candidates
-from torchquant.inputs import as_tensor, check_finite, floating
+from torchquant.draws.sites import count_draws, from_sites, take
 
 Sites = dict[str, Tensor]
 # From constrained draws and a nudge to their unconstrained values and, if wanted, their scores.

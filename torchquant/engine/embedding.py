@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchquant._support.points import check_finite
+from torchquant._support.precision import widen
+from torchquant._support.progress import track
+from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.engine.pool import Pool
 from torchquant.engine.repeats import starts_run
 from torchquant.engine.tiled import TiledEvaluator
-from torchquant.inputs import TILE_ELEMENTS, check_finite, tiles, widen
 from torchquant.kernels import Kernel
-from torchquant.progress import track
 from torchquant.targets import closed_form
 
 _PAIRS_PER_TILE = 2**27  # a fraction of a second, so that a progress bar moves

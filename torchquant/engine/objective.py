@@ -6,10 +6,10 @@ from collections import Counter
 import torch
 from torch import Tensor
 
-from torchquant.engine.fused import FusedEvaluator
+from torchquant.engine.fused.evaluator import FusedEvaluator
+from torchquant.engine.fused.screening import ScreenedSums
 from torchquant.engine.problem import Problem, finite
 from torchquant.engine.repeats import Runs
-from torchquant.engine.screening import ScreenedSums
 from torchquant.engine.sums import FusedSums, Sums
 
 LARGE = 2**25  # bytes of packed candidates beyond the processor's caches, where reading them is the whole cost

@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchquant.inputs import is_mapped, tiles, widen
+from torchquant._support.conversion import is_mapped
+from torchquant._support.precision import widen
+from torchquant._support.progress import track
+from torchquant._support.tiles import tiles
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.lengthscale import sample_indices
-from torchquant.kernels.stein import SCORE_CHUNK, takes_scores
-from torchquant.progress import track
+from torchquant.kernels.stein.kernel import SCORE_CHUNK, takes_scores
 
 
 class Pool:

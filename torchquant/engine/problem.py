@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchquant._native.elementary import sqrt
+from torchquant._support.points import check_same_width
+from torchquant._support.precision import widen
+from torchquant._support.tiles import tiles
 from torchquant.engine.embedding import ClosedFormEmbedding, Embedding, SampleEmbedding
-from torchquant.engine.fused import evaluator_for
+from torchquant.engine.fused.evaluator import evaluator_for
 from torchquant.engine.pool import Pool
-from torchquant.inputs import check_same_width, tiles, widen
 from torchquant.kernels import Kernel, SteinKernel
-from torchquant.kernels.profiles import sqrt
-from torchquant.kernels.stein import takes_scores
+from torchquant.kernels.stein.kernel import takes_scores
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import Target
 

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.tiles import tiles
 from torchquant.engine.pool import Pool
-from torchquant.inputs import tiles
 
 Places = TypeVar("Places", slice, np.ndarray)
 

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant.engine import loops
-from torchquant.engine.fused import FusedEvaluator, padded
-from torchquant.engine.lanes import LANES
-from torchquant.engine.loops import GROUP, TIE
+from torchquant._native.lanes import LANES
+from torchquant._support.tiles import TILE_ELEMENTS, tiles
+from torchquant.engine.fused import loops
+from torchquant.engine.fused.evaluator import FusedEvaluator, padded
+from torchquant.engine.fused.loops import GROUP, TIE
 from torchquant.engine.problem import Problem, finite
 from torchquant.engine.repeats import Runs
-from torchquant.inputs import TILE_ELEMENTS, tiles
 
 Changes = dict[int, int]  # copies of a candidate to add, or to take away
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchquant.inputs import TILE_ELEMENTS, tiles
+from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.kernels import Kernel
 from torchquant.kernels.pairs import ExactDistances
 

@@ -6,16 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchquant.adapters.functional import Runner, State, evaluation_copy, stack, state_of
-from torchquant.adapters.members import snapshot
-from torchquant.adapters.predictions import OUTPUTS, describe, features
-from torchquant.adapters.probes import read_probes
+from torchquant._support.checks import as_count, check_choice, check_instance
+from torchquant._support.formats import check_header, check_settings, header
+from torchquant._support.notices import warn
+from torchquant._support.points import as_weights
+from torchquant._support.precision import widen
 from torchquant.ensembles.compress import default_quantiser
 from torchquant.ensembles.ensemble import Ensemble
-from torchquant.inputs import as_count, as_weights, check_choice, check_instance, widen
 from torchquant.kernels import EnergyKernel
-from torchquant.notices import warn
-from torchquant.saving import check_header, check_settings, header
+from torchquant.networks.functional import Runner, State, evaluation_copy, stack, state_of
+from torchquant.networks.members import snapshot
+from torchquant.networks.predictions import OUTPUTS, describe, features
+from torchquant.networks.probes import read_probes
 from torchquant.streaming.reservoir import Reservoir
 from torchquant.targets import Empirical
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchquant.adapters.networks import by_predictions
+from torchquant._support.checks import as_count, check_instance
+from torchquant.adapters.networks import read_predictions
 from torchquant.ensembles.ensemble import Ensemble
-from torchquant.inputs import as_count, check_instance
 from torchquant.kernels import EnergyKernel, LinearKernel, SteinKernel
 from torchquant.quantiser import Quantiser
 from torchquant.strategies import Simultaneous
@@ -50,7 +50,7 @@ def compress_ensemble(
     check_instance(chooser, "quantiser", Quantiser, "Quantiser(EnergyKernel())")
     if isinstance(chooser.kernel, SteinKernel):
         raise ValueError("predictions have no scores for a SteinKernel; for KSD on weights, use adapters.from_networks")
-    candidates, source = by_predictions(model, members, inputs, output, progress)
+    candidates, source = read_predictions(model, members, inputs, output, progress)
     if chooser.unique and size > len(source):
         raise ValueError(f"size is {size}, but there are only {len(source)} members; lower size")
     selection = chooser(candidates.points, size)

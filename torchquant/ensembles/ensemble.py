@@ -7,11 +7,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchquant.adapters.functional import Runner, state_of
-from torchquant.adapters.members import Members
-from torchquant.adapters.predictions import OUTPUTS, probabilities
-from torchquant.inputs import as_tensor, as_weights, check_choice
-from torchquant.saving import check_header, header
+from torchquant._support.checks import check_choice
+from torchquant._support.conversion import as_tensor
+from torchquant._support.formats import check_header, header
+from torchquant._support.points import as_weights
+from torchquant.adapters.networks import read_members
+from torchquant.networks.functional import Runner, state_of
+from torchquant.networks.members import Members
+from torchquant.networks.predictions import OUTPUTS, probabilities
 
 
 class Ensemble(nn.Module):
@@ -31,7 +34,7 @@ class Ensemble(nn.Module):
     def __init__(self, model: nn.Module, members: Any, *, output: str, indices: Any = None, weights: Any = None):
         super().__init__()
         check_choice(output, "output", OUTPUTS)
-        source = members if isinstance(members, Members) else Members(model, members)
+        source = members if isinstance(members, Members) else read_members(model, members)
         indices = torch.arange(len(source)) if indices is None else as_tensor(indices, "indices").clone()
         if indices.ndim != 1 or indices.is_floating_point() or not 0 <= indices.min() <= indices.max() < len(source):
             raise ValueError(f"indices must be a vector of integers below {len(source)}, not {indices}")

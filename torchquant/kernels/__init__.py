@@ -1,10 +1,10 @@
 """What similarity means."""
 
 from torchquant.kernels.base import Kernel
-from torchquant.kernels.gradient_free import GradientFreeSteinKernel
 from torchquant.kernels.linear import LinearKernel
 from torchquant.kernels.radial import EnergyKernel, GaussianKernel, IMQKernel, MaternKernel
-from torchquant.kernels.stein import SteinKernel
+from torchquant.kernels.stein.gradient_free import GradientFreeSteinKernel
+from torchquant.kernels.stein.kernel import SteinKernel
 
 __all__ = [
     "EnergyKernel",

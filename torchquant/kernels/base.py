@@ -1,13 +1,15 @@
 """The kernel interface, with sums and scaling."""
 
-import copy
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchquant.inputs import as_points, as_positive, check_memory, check_same_width, floating
+from torchquant._support.checks import as_positive, check_memory
+from torchquant._support.points import as_points, check_same_width
+from torchquant._support.precision import floating
+from torchquant._support.private_apis import children_by_name, shallow_copy
 from torchquant.kernels.pairs import ExactDistances, matched_pairs
 from torchquant.kernels.stein_operator import stein_diagonal, stein_matrix
 from torchquant.kernels.terms import Term
@@ -160,22 +162,12 @@ def as_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
     return x.to(dtype), y.to(dtype)
 
 
-def shallow_copy(module: Any) -> Any:
-    """A module that shares its tensors and children with the original, but can be given others."""
-    twin = copy.copy(module)
-    for registry in ("_modules", "_parameters", "_buffers"):
-        vars(twin)[registry] = vars(module)[registry].copy()
-    return twin
-
-
-def _resolve_children(module: Any, points: Tensor) -> Any:
-    children = {
-        name: child._resolve(points) if isinstance(child, Kernel) else _resolve_children(child, points)
-        for name, child in module._modules.items()
-        if child is not None
-    }
-    if all(child is module._modules[name] for name, child in children.items()):
-        return module
-    twin = shallow_copy(module)
-    twin._modules.update(children)
-    return twin
+def _resolve_children(module: nn.Module, points: Tensor) -> Any:
+    """The module itself if no kernel within it changes, and otherwise a copy."""
+    resolved = module
+    for name, child in children_by_name(module).items():
+        fixed = child._resolve(points) if isinstance(child, Kernel) else _resolve_children(child, points)
+        if fixed is not child:
+            resolved = shallow_copy(resolved)
+            resolved.add_module(name, fixed)
+    return resolved

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant.inputs import as_tensor, widen
+from torchquant._support.conversion import as_tensor
+from torchquant._support.precision import widen
 
 MEDIAN_SAMPLE = 1000  # the size of the paper's subsample
 

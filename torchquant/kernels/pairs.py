@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchquant.inputs import TILE_ELEMENTS, tiles
+from torchquant._support.tiles import TILE_ELEMENTS, tiles
 
 _CANCELLATION = 1e-4  # a squared gap this small, beside the squared lengths, has lost four digits
 _DIAGONAL_BLOCK = 64  # a block wastes 63 values in 64, and saves as many calls

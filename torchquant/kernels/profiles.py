@@ -1,32 +1,17 @@
 """Radial profiles: each maps t = ‖(x − y) / ℓ‖² to φ(t), φ′(t) and φ″(t).
 
-These are the only definitions. Torch runs them as they stand, and the engine compiles them with its own `exp`, `sqrt`
-and `power`.
+These are the only definitions. Torch runs them as they stand, and the fused loops compile them.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-import torch
+from torchquant._native.elementary import exp, power, sqrt
 
 Derivatives = tuple[Any, Any, Any]
 Profile = Callable[[Any, float], Derivatives]
 
 TINY = 1e-18  # keeps 1/r finite at r = 0, where it is multiplied by zero; its square is still a float32
-
-
-def exp(x: Any) -> Any:
-    return x.exp()
-
-
-def power(x: Any, exponent: float) -> Any:
-    return x**exponent
-
-
-def sqrt(x: Any) -> Any:
-    """A square root whose gradient is zero, not NaN, at zero and below."""
-    flat = x <= 0
-    return torch.where(flat, 0, torch.where(flat, 1, x).sqrt())
 
 
 def gaussian(t: Any, _: float) -> Derivatives:

@@ -5,9 +5,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-from torchquant.inputs import as_positive, check_choice, widen
+from torchquant._support.checks import as_positive, check_choice
+from torchquant._support.precision import widen
+from torchquant._support.private_apis import shallow_copy
 from torchquant.kernels import profiles
-from torchquant.kernels.base import Kernel, shallow_copy
+from torchquant.kernels.base import Kernel
 from torchquant.kernels.lengthscale import as_lengthscale, check_lengthscale, divide, median_heuristic, metric_trace
 from torchquant.kernels.pairs import all_pairs, close_pairs, gap_products
 from torchquant.kernels.terms import Form, Term

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.func import jvp
 from torch.overrides import TorchFunctionMode
 
-from torchquant.autodiff import recording
-from torchquant.kernels import profiles
+from torchquant._native.elementary import sqrt
+from torchquant._support.autodiff import recording
 from torchquant.kernels.pairs import all_pairs, matched_pairs
 
 Forward = Callable[[Tensor, Tensor], Tensor]
@@ -28,14 +28,14 @@ def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: str = "") -
 def _norm(x: Tensor, p: Any = 2, dim: Any = None, keepdim: bool = False, *, ord: Any = None, **_: Any) -> Tensor:
     p = p if ord is None else ord
     if p in (2, "fro", None):
-        return profiles.sqrt(x.square().sum(dim, keepdim=keepdim))
+        return sqrt(x.square().sum(dim, keepdim=keepdim))
     return torch.linalg.vector_norm(x, p, dim, keepdim)
 
 
 _POWERS = (torch.pow, Tensor.pow, Tensor.__pow__)
 _STAND_INS: dict[Any, Any] = {
     torch.cdist: _distances,
-    **dict.fromkeys([torch.sqrt, Tensor.sqrt], profiles.sqrt),
+    **dict.fromkeys([torch.sqrt, Tensor.sqrt], sqrt),
     **dict.fromkeys([torch.norm, Tensor.norm, torch.linalg.norm, torch.linalg.vector_norm], _norm),
 }
 
@@ -45,7 +45,7 @@ class _SmoothDistances(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _POWERS and len(args) == 2 and isinstance(args[1], float) and args[1] == 0.5:
-            return profiles.sqrt(args[0])
+            return sqrt(args[0])
         return _STAND_INS.get(func, func)(*args, **(kwargs or {}))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from torchquant.compilation import inlined
+from torchquant._native.compilation import inlined
 from torchquant.solvers.programme import Programme
 
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchquant.compilation import compiled, inlined
-from torchquant.engine.lanes import LANES, least, lesser, load, spread
-from torchquant.inputs import as_positive
+from torchquant._native.compilation import compiled, inlined
+from torchquant._native.lanes import LANES, least, lesser, load, spread
+from torchquant._support.checks import as_positive
 from torchquant.solvers.base import ProgrammeSolver
 from torchquant.solvers.bounds import convexity_margins, pairwise_prices, raise_bounds, tangent_prices
 from torchquant.solvers.local_search import LocalSearch, improve

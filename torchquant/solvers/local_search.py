@@ -10,10 +10,10 @@ from typing import ClassVar
 import numpy as np
 from numpy import ndarray
 
-from torchquant.compilation import compiled, inlined
-from torchquant.engine.lanes import LANES, least, lesser, load, spread
-from torchquant.engine.threads import WORK_PER_CALL
-from torchquant.inputs import as_count
+from torchquant._native.compilation import compiled, inlined
+from torchquant._native.lanes import LANES, least, lesser, load, spread
+from torchquant._native.threads import WORK_PER_CALL
+from torchquant._support.checks import as_count
 from torchquant.solvers.base import ProgrammeSolver
 from torchquant.solvers.programme import RELATIVE_TOLERANCE, Programme
 

@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy import ndarray
 
-from torchquant.engine.lanes import LANES
-from torchquant.inputs import as_count, as_points
+from torchquant._native.lanes import LANES
+from torchquant._support.checks import as_count
+from torchquant._support.points import as_points
 
 RELATIVE_TOLERANCE = 1e-12  # of the terms that make up a value: differences below this are rounding
 

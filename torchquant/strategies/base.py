@@ -9,9 +9,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import torch
 
+from torchquant._support.checks import check_instance
+from torchquant._support.points import as_weights
+from torchquant._support.progress import track
 from torchquant.engine import Objective, Problem
-from torchquant.inputs import as_weights, check_instance
-from torchquant.progress import track
 from torchquant.solvers import Solver
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from torchquant.inputs import as_count, check_choice
+from torchquant._support.checks import as_count, check_choice
 from torchquant.solvers import Solver
 from torchquant.strategies.base import Choice, Strategy, Task, check_solver
 from torchquant.strategies.batch import Batch, check_fits

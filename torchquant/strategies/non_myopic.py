@@ -8,7 +8,7 @@ from functools import partial
 
 import torch
 
-from torchquant.inputs import as_count
+from torchquant._support.checks import as_count
 from torchquant.solvers import Solver
 from torchquant.strategies.base import Choice, Strategy, Task, check_solver
 from torchquant.strategies.batch import Batch, check_fits

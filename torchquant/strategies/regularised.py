@@ -9,11 +9,14 @@ from dataclasses import dataclass
 
 import torch
 
-from torchquant.autodiff import log_density, positive_laplacian
+from torchquant._support.autodiff import log_density, positive_laplacian
+from torchquant._support.checks import as_positive
+from torchquant._support.points import check_finite
+from torchquant._support.precision import floating, widen
+from torchquant._support.progress import track
+from torchquant._support.tiles import tiles
 from torchquant.engine import Objective
-from torchquant.inputs import as_positive, check_finite, floating, tiles, widen
-from torchquant.kernels.stein import SCORE_CHUNK, takes_scores
-from torchquant.progress import track
+from torchquant.kernels.stein.kernel import SCORE_CHUNK, takes_scores
 from torchquant.strategies.base import Choice, Strategy, Task
 
 

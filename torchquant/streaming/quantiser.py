@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchquant.adapters.pyro import read_hook
+from torchquant._support.checks import as_count, check_memory
+from torchquant._support.conversion import as_tensor
+from torchquant._support.formats import check_header, check_settings, header
+from torchquant.adapters.pyro.draws import read_hook
 from torchquant.adapters.sources import read_draws
 from torchquant.candidates import Candidates
-from torchquant.inputs import as_count, as_tensor, check_memory
 from torchquant.kernels import Kernel, SteinKernel
-from torchquant.kernels.stein import check_takes, takes_scores
+from torchquant.kernels.stein.kernel import check_takes, takes_scores
 from torchquant.quantiser import Quantiser
-from torchquant.saving import check_header, check_settings, header
 from torchquant.selection import Selection
 from torchquant.strategies import Simultaneous
 from torchquant.streaming.reservoir import Reservoir

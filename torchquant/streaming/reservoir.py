@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.precision import widen
 from torchquant.engine import Pool, Problem
 from torchquant.engine.problem import finite
-from torchquant.inputs import widen
 from torchquant.kernels import Kernel
-from torchquant.solvers.pivotal import merge_pairs
+from torchquant.streaming.pivotal import merge_pairs
 
 
 class Reservoir:

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch.distributions import Distribution
 
-from torchquant.inputs import as_points, as_weights
+from torchquant._support.points import as_points, as_weights
 
 
 class Empirical:

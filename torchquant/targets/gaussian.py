@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MixtureSameFamily, MultivariateNormal, Normal, Uniform
 
-from torchquant.inputs import tiles
+from torchquant._support.tiles import tiles
 from torchquant.kernels import GaussianKernel
 from torchquant.kernels.lengthscale import divide
 from torchquant.targets.registry import no_closed_form, register_kernel_mean

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchquant.inputs import check_same_width
+from torchquant._support.points import check_same_width
 from torchquant.kernels import Kernel
 from torchquant.kernels.base import SumKernel
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
+from torchquant._support.checks import as_count, check_instance
 from torchquant.adapters.sources import read_draws
-from torchquant.inputs import as_count, check_instance
-from torchquant.kernels.stein import takes_scores
+from torchquant.kernels.stein.kernel import takes_scores
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.thinning.recipe import summarise

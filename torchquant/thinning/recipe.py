@@ -4,9 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.notices import warn
+from torchquant._support.points import as_weights
+from torchquant._support.tiles import tiles
 from torchquant.candidates import Candidates
-from torchquant.inputs import as_weights, tiles
-from torchquant.notices import warn
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.strategies import Simultaneous

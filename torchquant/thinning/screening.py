@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant.inputs import widen
+from torchquant._support.precision import widen
 from torchquant.thinning.whitening import Whitening
 
 MAX_DISPERSION = 1.5  # up to this, the weights can undo the excess and nothing need be dropped

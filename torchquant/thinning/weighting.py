@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchquant._support.precision import widen
+from torchquant._support.tiles import tiles
 from torchquant.engine import Pool, Problem
-from torchquant.inputs import tiles, widen
 from torchquant.kernels import IMQKernel, SteinKernel
-from torchquant.solvers.continuous import balance
 from torchquant.thinning.whitening import Whitening
+from torchquant.weights.continuous import balance
 
 RIDGE = 0.3  # times the median of the Stein kernel's diagonal. Without it, KSD is blind to the weights of far modes
 LANDMARKS = 256  # and two for each dimension, up to the next constant: the ridge hides the rest of the spectrum

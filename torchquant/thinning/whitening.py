@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchquant.inputs import as_weights, floating, widen
+from torchquant._support.points import as_weights
+from torchquant._support.precision import floating, widen
 
 DRAWS_PER_COLUMN = 10  # with fewer, a covariance is mostly noise, and is shrunk towards its diagonal
 MIN_SPREAD = 1e-7  # in standard deviations: a thinner direction is collinearity seen through rounding

@@ -1,0 +1,27 @@
+"""Pickles name each class by the module that it was in. These stand-ins send released ones to where they are now."""
+
+import importlib
+import sys
+from functools import partial
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "adapters.functional": {"Runner": "networks.functional"},
+    "adapters.pyro_module": {"Conditioned": "adapters.pyro.module"},
+    "kernels.gradient_free": {"GradientFreeSteinKernel": "kernels.stein.gradient_free"},
+    "kernels.stein": {"SteinKernel": "kernels.stein.kernel"},
+    "weights": {"Cubature": "weights.optimal"},
+}
+
+
+def _find(homes: dict[str, str], name: str) -> Any:
+    if name not in homes:
+        raise AttributeError(name)
+    return getattr(importlib.import_module(f"torchquant.{homes[name]}"), name)
+
+
+def forward_moved_names() -> None:
+    for old, homes in MOVED.items():
+        module = sys.modules.setdefault(f"torchquant.{old}", ModuleType(f"torchquant.{old}"))
+        vars(module)["__getattr__"] = partial(_find, homes)

@@ -1,0 +1,1 @@
+"""Checks, conversion and other small helpers that know nothing of kernels."""

@@ -1,0 +1,64 @@
+"""Any array as a tensor, in place where that is possible."""
+
+import mmap
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """View any real array as a tensor, without a copy where its layout allows."""
+    if isinstance(values, list | tuple) and values and all(isinstance(value, Tensor) for value in values):
+        if len({value.shape for value in values}) > 1:
+            raise ValueError(f"the rows of {name} differ in shape; give every row the same length")
+        values = torch.stack(values)
+    tensor = values if isinstance(values, Tensor) else _from_numpy(_as_array(values, name))
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex; pass its real and imaginary parts as separate columns")
+    if tensor.layout != torch.strided:
+        raise TypeError(f"{name} is sparse; call .to_dense() on it first")
+    return tensor
+
+
+def _as_array(values: Any, name: str) -> np.ndarray:
+    if np.ma.is_masked(values):
+        values = values.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and array.ndim:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} is not a rectangular array of numbers ({error}); remove text and missing values, "
+            "and give every row the same length"
+        ) from error
+    if array.dtype.kind not in "biufc" and array.dtype.name != "bfloat16":
+        raise TypeError(f"{name} must be a tensor, array, list or data frame of numbers, not {type(values).__name__}")
+    return array.astype(np.float64) if array.dtype.kind == "f" and array.itemsize > 8 else array
+
+
+def _from_numpy(array: np.ndarray) -> Tensor:
+    if array.dtype.name == "bfloat16":
+        return _from_numpy(array.view(np.int16)).view(torch.bfloat16)
+    if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    mapped = isinstance(owner, mmap.mmap)
+    if not array.flags.writeable:
+        # Nothing here writes to its input, so spare users the warning that torch gives for read-only memory.
+        interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+        array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+    tensor = torch.from_numpy(array)
+    if mapped:  # noted on the storage, which every view shares
+        tensor.untyped_storage()._torchquant_mapped = True  # type: ignore[attr-defined]
+    return tensor
+
+
+def is_mapped(values: Tensor) -> bool:
+    """Whether a tensor is a view of a NumPy memory map."""
+    return hasattr(values.untyped_storage(), "_torchquant_mapped")

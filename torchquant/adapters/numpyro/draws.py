@@ -1,0 +1,88 @@
+"""NumPyro's draws, with scores from JAX."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchquant._support.optional import require
+from torchquant._support.private_apis import numpyro_has_run, numpyro_model, numpyro_potential, run_arguments
+from torchquant._support.progress import track
+from torchquant._support.tiles import tiles
+from torchquant.adapters.unconstrained import CHUNK, Sites, bound, not_run, unconstrained_candidates
+from torchquant.candidates import Candidates
+from torchquant.draws.sites import count_draws
+
+
+def from_numpyro(
+    source: Any,
+    samples: Mapping[str, Any] | None = None,
+    *,
+    model_args: Sequence[Any] = (),
+    model_kwargs: Mapping[str, Any] | None = None,
+    scored: bool = True,
+    progress: bool | None = None,
+) -> Candidates:
+    """Candidates from a finished NumPyro `MCMC`, or from a model and a dict of `[n, ...]` samples.
+
+    Everything is as in `from_pyro`. Chosen draws are restored as JAX arrays, with their deterministic sites.
+
+    >>> import numpy as np, numpyro
+    >>> def model():
+    ...     numpyro.sample("rate", numpyro.distributions.Exponential(1.0))
+    >>> tq.adapters.from_numpyro(model, {"rate": np.array([1.0, 3.0])}).scores.round().tolist()
+    [[0.0], [-2.0]]
+    """
+    numpyro = require("numpyro", "numpyro", "from_numpyro")
+    from torchquant.adapters.numpyro.density import ModelDensity, PotentialDensity, vectorised
+
+    model, draws = source, samples
+    if isinstance(source, numpyro.infer.MCMC):
+        if not numpyro_has_run(source):
+            raise not_run()
+        draws = source.get_samples() if samples is None else samples
+        model = numpyro_model(source.sampler)
+        run_args, run_kwargs = run_arguments(source)
+        model_args, model_kwargs = model_args or run_args, model_kwargs or run_kwargs
+    elif not callable(source) or not isinstance(samples, Mapping):
+        raise TypeError("from_numpyro takes a finished numpyro.infer.MCMC, or a model and a dict of its samples")
+    density = (
+        PotentialDensity(numpyro_potential(source.sampler), draws)
+        if model is None
+        else ModelDensity(bound(model, model_args, model_kwargs), draws)
+    )
+    evaluate = partial(_evaluate, density, scored, vectorised(density, scored), progress)
+    candidates = unconstrained_candidates(density.latent, evaluate, draws)
+    candidates.restore = partial(density.take, draws)
+    return candidates
+
+
+def _evaluate(
+    density: Any, scored: bool, compiled: Any, progress: bool | None, draws: Any, nudge: float
+) -> tuple[Sites, Sites]:
+    from torchquant.adapters.numpyro.density import TRACING_ERRORS, one_by_one
+
+    def in_chunks(function: Any, size: int, description: str) -> tuple[Sites, Sites]:
+        count = count_draws(draws)
+        # The last chunk is padded, since another shape would be compiled anew.
+        chunks = [np.arange(tile.start, tile.start + size).clip(max=count - 1) for tile in tiles(count, 1, size)]
+        parts = [
+            function({name: values[rows] for name, values in draws.items()}, nudge)
+            for rows in track(chunks, description, progress)
+        ]
+        points, scores = (
+            {
+                name: torch.from_numpy(np.concatenate([p[name] for p in half])[:count])
+                for name in draws
+                if name in half[0]
+            }
+            for half in zip(*parts, strict=True)
+        )
+        return points, scores
+
+    try:
+        return in_chunks(compiled, CHUNK, "Scoring")
+    except TRACING_ERRORS:  # the model branches on values
+        return in_chunks(one_by_one(density, scored), 1, "Scoring one draw at a time")

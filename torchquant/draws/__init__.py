@@ -1,0 +1,1 @@
+"""Containers of samples as named, flat arrays, and back."""

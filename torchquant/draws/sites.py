@@ -1,0 +1,95 @@
+"""Dicts of named `[n, ...]` arrays, and their flat `[n, d]` form."""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchquant._support.conversion import as_tensor
+from torchquant._support.points import check_finite
+from torchquant._support.precision import floating
+from torchquant.candidates import Candidates
+
+
+class Layout:
+    """Which columns belong to which site."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.shapes = dict(shapes)
+        self._widths = [math.prod(shape) for shape in shapes.values()]
+        self.width = sum(self._widths)
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            f"{name}[{', '.join(map(str, index))}]" if shape else str(name)
+            for name, shape in self.shapes.items()
+            for index in itertools.product(*map(range, shape))
+        ]
+
+    def flatten(self, sites: Mapping[str, Any], count: int, what: str = "site") -> Tensor:
+        columns = []
+        for name, shape in self.shapes.items():
+            if name not in sites:
+                raise ValueError(f"{what} {name!r} is missing; give one for each of {list(self.shapes)}")
+            values = as_tensor(sites[name], f"{what} {name!r}").detach()
+            if values.shape != (count, *shape):
+                raise ValueError(f"{what} {name!r} has shape {list(values.shape)}; it must be {[count, *shape]}")
+            columns.append(floating(values).reshape(count, math.prod(shape)))
+            check_finite(columns[-1], f"{what} {name!r}")
+        return torch.cat(columns, dim=1)
+
+    def unflatten(self, points: Tensor) -> dict[str, Tensor]:
+        """From `[..., width]` columns to `[..., *shape]` sites."""
+        parts = points.split(self._widths, dim=-1)
+        return {
+            name: part.reshape((*points.shape[:-1], *shape))
+            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+        }
+
+
+class SiteCandidates(Candidates):
+    layout: Layout
+
+
+def count_draws(sites: Mapping[str, Any]) -> int:
+    counts = {name: as_tensor(value, f"site {name!r}").shape[:1] for name, value in sites.items()}
+    first = next(iter(counts.values()), (0,))
+    for name, count in counts.items():
+        if not count or count != first or count == (0,):
+            raise ValueError(
+                f"site {name!r} has leading shape {list(count)}; every site needs the same number of draws, "
+                f"at least one, as its first dimension, and the first site has {list(first)}"
+            )
+    return first[0]
+
+
+def take(draws: Any, indices: Tensor) -> Any:
+    """Some draws of an array or a dict of arrays, each in its own type."""
+    if isinstance(draws, Mapping):
+        return {name: take(values, indices) for name, values in draws.items()}
+    if isinstance(draws, Tensor):
+        return draws.detach()[indices.to(draws.device)]
+    if isinstance(draws, list | tuple):
+        return [draws[index] for index in indices.tolist()]
+    return getattr(draws, "iloc", draws)[indices.numpy(force=True)]
+
+
+def from_sites(sites: Mapping[str, Any], scores: Any, draws: Any) -> Candidates:
+    """Candidates at `sites`, with scores by site or already flat, that restore to `draws`."""
+    if not sites:
+        raise ValueError("there are no sites to thin; pass a dict with at least one array of draws")
+    sites = {name: as_tensor(values, f"site {name!r}") for name, values in sites.items()}
+    count = count_draws(sites)
+    layout = Layout({name: tuple(values.shape[1:]) for name, values in sites.items()})
+    if isinstance(scores, Mapping):
+        scores = layout.flatten(scores, count, "the score of site")
+    candidates = SiteCandidates(
+        layout.flatten(sites, count), scores, restore=functools.partial(take, draws), names=layout.names
+    )
+    candidates.layout = layout
+    return candidates

@@ -1,0 +1,1 @@
+"""The engine's pool again, spread over the ranks of a process group."""

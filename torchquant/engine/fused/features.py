@@ -1,0 +1,64 @@
+"""The columns that the fused loops read, for a kernel's terms."""
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchquant.engine.fused import loops
+from torchquant.kernels.terms import Form, Term
+
+
+class TermColumns:
+    """One term's view of the rows: centred, and turned so that its metric is diagonal."""
+
+    def __init__(self, term: Term, typical_row: Tensor) -> None:
+        self.term = term
+        columns = self._mapped(typical_row)
+        self.width = columns.shape[1]
+        self.size = self.width // 2 if term.stein else self.width
+        self._centre = np.zeros(self.width)
+        if term.form != Form.DOT:
+            self._centre[: self.size] = columns[0, : self.size]
+        self._axes: ndarray | None = None
+        lengths = np.ones(()) if term.lengthscale is None else term.lengthscale.cpu().double().numpy()
+        if lengths.ndim == 2:
+            axes, lengths, _ = np.linalg.svd(lengths)
+            self._axes = np.kron(np.eye(self.width // self.size), axes)
+        self._inverse_lengths = np.broadcast_to(1 / lengths, self.size)
+        self.metric = np.resize(self._inverse_lengths**2, self.width)
+
+    def __call__(self, rows: Tensor | ndarray) -> ndarray:
+        columns = np.subtract(self._mapped(rows), self._centre, order="C")
+        if self._axes is not None:
+            turned = np.zeros_like(columns)
+            loops.rotate(columns, self._axes, turned)
+            columns = turned
+        if not self.term.stein:  # only a Stein term needs the metric inside the loop
+            columns *= self._inverse_lengths
+        return columns
+
+    def _mapped(self, rows: Tensor | ndarray) -> ndarray:
+        if self.term.features is not None:
+            with torch.no_grad():
+                rows = self.term.features(torch.as_tensor(rows))
+        return rows if isinstance(rows, ndarray) else rows.numpy(force=True)
+
+
+class Features:
+    """All the terms' columns side by side, with the table that says which are whose."""
+
+    def __init__(self, terms: list[Term], typical_row: Tensor) -> None:
+        self._parts = [TermColumns(term, typical_row) for term in terms]
+        self.metric = np.concatenate([part.metric for part in self._parts])
+        self.width = len(self.metric)
+        self.table = np.zeros(len(terms), loops.TERM)
+        start = 0
+        for i, part in enumerate(self._parts):
+            term, trace = part.term, part.metric[: part.size].sum()
+            self.table[i] = (term.form, term.stein, start, part.size, term.parameter, term.scale, trace)
+            start += part.width
+
+    def __call__(self, rows: Tensor | ndarray) -> ndarray:
+        parts = [part(rows) for part in self._parts]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)

@@ -1,0 +1,189 @@
+"""The fused loops. Candidates are stored as `[blocks, width, LANES]`, so one pass reads memory in order."""
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from torchquant._native.compilation import compiled, inlined
+from torchquant._native.lanes import LANES, least, lesser, load, magnitude, spread, store
+from torchquant._native.threads import claim
+from torchquant.kernels import profiles
+from torchquant.kernels.terms import Form
+
+GROUP = 8 * LANES  # candidates that share one running minimum
+TIE = 1e-14  # values this close, for their size, differ only by rounding
+_LEVELS = 32767  # of a 16-bit integer, on each side of zero
+
+# A kernel's term reads `size` columns from `start`, and a Stein term as many scores after them.
+TERM = np.dtype(
+    [(name, np.int64) for name in ("form", "stein", "start", "size")]
+    + [(name, np.float64) for name in ("parameter", "scale", "trace")]
+)
+
+_gaussian = inlined(profiles.gaussian)
+_multiquadric = inlined(profiles.multiquadric)
+_matern = inlined(profiles.matern)
+_negative_distance = inlined(profiles.negative_distance)
+_stein = inlined(profiles.stein)
+
+
+@inlined
+def _derivatives(term: Any, t: Any) -> profiles.Derivatives:
+    if term.form == Form.MULTIQUADRIC:
+        return _multiquadric(t, term.parameter)
+    if term.form == Form.GAUSSIAN:
+        return _gaussian(t, term.parameter)
+    if term.form == Form.MATERN:
+        return _matern(t, term.parameter)
+    return _negative_distance(t, term.parameter)
+
+
+@inlined
+def _column(source: ndarray, scales: ndarray | None, j: int) -> Any:
+    """Column j of one point, of a block, or of a rounded block with its `scales`."""
+    if source.ndim == 1:
+        return source[j]
+    if scales is None:
+        return load(source, j * LANES)
+    return load(source, j * LANES) * np.float64(scales[j])
+
+
+@inlined
+def _term_values(term: Any, metric: ndarray, block: ndarray, scales: ndarray | None, other: ndarray) -> Any:
+    """One term between a block of candidates and a point or another block. `metric` holds each column's 1 / ℓ²."""
+    start, stop = np.uint64(term.start), np.uint64(term.start + term.size)  # unsigned indices never wrap round
+    total = spread(0.0)
+    if term.stein:
+        pull = drift = agreement = total
+        for j in range(start, stop):
+            partner = j + np.uint64(term.size)
+            gap = _column(block, scales, j) - _column(other, None, j)
+            score, other_score = _column(block, scales, partner), _column(other, None, partner)
+            pulled = gap * metric[j]
+            total += pulled * gap
+            pull += pulled * pulled
+            drift += pulled * (score - other_score)
+            agreement += score * other_score
+        return _stein(_derivatives(term, total), term.trace, pull, drift, agreement)
+    if term.form == Form.DOT:
+        for j in range(start, stop):
+            total += _column(block, scales, j) * _column(other, None, j)
+        return total
+    if term.form == Form.NEGATIVE_MANHATTAN:
+        for j in range(start, stop):
+            total = total - magnitude(_column(block, scales, j) - _column(other, None, j))
+        return total
+    for j in range(start, stop):
+        gap = _column(block, scales, j) - _column(other, None, j)
+        total += gap * gap
+    return _derivatives(term, total)[0]
+
+
+@inlined
+def _values(terms: ndarray, metric: ndarray, block: ndarray, scales: ndarray | None, other: ndarray) -> Any:
+    total = spread(0.0)
+    for t in range(len(terms)):
+        total += terms[t].scale * _term_values(terms[t], metric, block, scales, other)
+    return total
+
+
+@compiled
+def sweep(
+    thread: int,
+    shares: ndarray,
+    terms: ndarray,
+    metric: ndarray,
+    blocks: ndarray,
+    scales: ndarray | None,
+    points: ndarray,
+    weights: ndarray,
+    factor: float,
+    totals: ndarray,
+    slopes: ndarray,
+    lowest: ndarray,
+) -> None:
+    """For each group, add Σᵢ weightᵢ k(pointᵢ, ·) to `totals` and find min(totals − factor × slopes)."""
+    group = claim(thread, shares)
+    while group >= 0:
+        smallest = spread(np.inf)
+        for b in range(group * (GROUP // LANES), min((group + 1) * (GROUP // LANES), len(blocks))):
+            total = load(totals, b * LANES)
+            for i in range(len(points)):
+                if scales is None:
+                    total += weights[i] * _values(terms, metric, blocks[b], None, points[i])
+                else:
+                    total += weights[i] * _values(terms, metric, blocks[b], scales[b], points[i])
+            store(totals, b * LANES, total)
+            smallest = lesser(smallest, total - factor * load(slopes, b * LANES))
+        lowest[group] = least(smallest)
+        group = claim(thread, shares)
+
+
+@compiled
+def first_least(factor: float, totals: ndarray, slopes: ndarray, lowest: ndarray) -> tuple[float, float, int]:
+    """After a sweep: the least value, the greatest that ties with it, and the first place that ties."""
+    value, limit, place, best_group = np.inf, np.inf, -1, 0
+    for group in range(len(lowest)):
+        if lowest[group] < lowest[best_group]:
+            best_group = group
+    for j in range(best_group * GROUP, min((best_group + 1) * GROUP, len(totals))):
+        if totals[j] - factor * slopes[j] < value:
+            value, place = totals[j] - factor * slopes[j], j
+            limit = value + TIE * (abs(value) + abs(totals[j]))
+    for group in range(best_group + 1 if place >= 0 else 0):
+        if lowest[group] <= limit or group == best_group:
+            for j in range(group * GROUP, (group + 1) * GROUP):
+                if totals[j] - factor * slopes[j] <= limit:
+                    return value, limit, j
+    return value, limit, place
+
+
+@compiled
+def fill_matrix(
+    thread: int, shares: ndarray, terms: ndarray, metric: ndarray, blocks: ndarray, points: ndarray, out: ndarray
+) -> None:
+    """Write each block's kernel values with every point into its columns of `out`."""
+    b = claim(thread, shares)
+    while b >= 0:
+        for i in range(len(points)):
+            store(out[i], b * LANES, _values(terms, metric, blocks[b], None, points[i]))
+        b = claim(thread, shares)
+
+
+@compiled
+def fill_matched(terms: ndarray, metric: ndarray, blocks: ndarray, others: ndarray, out: ndarray) -> None:
+    for b in range(len(blocks)):
+        store(out, b * LANES, _values(terms, metric, blocks[b], None, others[b]))
+
+
+@compiled
+def interleave(features: ndarray, blocks: ndarray) -> None:
+    """Copy `[n, width]` features into blocks."""
+    for i in range(len(features)):
+        block, lane = blocks[i // LANES], np.uint64(i % LANES)
+        for j in range(features.shape[1]):
+            block[j, lane] = features[i, j]
+
+
+@compiled
+def round_blocks(blocks: ndarray, levels: ndarray, scales: ndarray, rounded: ndarray) -> None:
+    """Round each column of each block to 16-bit `levels` of its own scale. `rounded` is what a sweep will see."""
+    for b in range(len(blocks)):
+        for j in range(blocks.shape[1]):
+            largest = -least(0.0 - magnitude(load(blocks[b], j * LANES)))
+            scales[b, j] = min(max(largest / _LEVELS, 1e-37), 1e37)  # within float32
+            scale = np.float64(scales[b, j])
+            inverse = 1 / scale
+            for lane in range(LANES):
+                level = np.rint(min(max(blocks[b, j, lane] * inverse, -_LEVELS), _LEVELS))
+                levels[b, j, lane], rounded[b, j, lane] = np.int32(level), level * scale
+
+
+@compiled
+def rotate(vectors: ndarray, axes: ndarray, out: ndarray) -> None:
+    """Add `vectors @ axes` to `out`. Unlike BLAS, this rounds equal rows equally, so ties stay ties."""
+    for i in range(len(vectors)):
+        for j in range(axes.shape[0]):
+            for k in range(axes.shape[1]):
+                out[i, k] += vectors[i, j] * axes[j, k]

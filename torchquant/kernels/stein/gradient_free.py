@@ -1,0 +1,111 @@
+"""The gradient-free Stein kernel (Fisher and Oates, 2023)."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Uniform
+
+from torchquant._support.autodiff import log_density, score_of
+from torchquant._support.checks import check_instance
+from torchquant._support.notices import warn
+from torchquant._support.points import as_points, check_finite, check_same_width
+from torchquant._support.precision import floating, widen
+from torchquant._support.private_apis import shallow_copy
+from torchquant._support.tiles import tiles
+from torchquant.kernels.base import Kernel
+from torchquant.kernels.lengthscale import sample_indices
+from torchquant.kernels.stein.kernel import SCORE_CHUNK, SteinKernel
+
+WIDE_RANGE = 10.0  # of log(q / p): points at one end then count 20,000 times as much as those at the other
+MAX_LOG_RATIO = 150.0  # such a point is never chosen, and the product of two is still far from overflow
+
+
+class GradientFreeSteinKernel(SteinKernel):
+    """k(x, y) = (q/p)(x) k_q(x, y) (q/p)(y), for a target p with no gradient, and the Stein kernel k_q of a `proxy` q.
+
+    `log_prob` maps `[n, d]` to `[n]` and need not be differentiable, or it holds the `[n]` values at the candidates.
+    `proxy` should resemble the target; a poor one draws a warning. The kernel scales with p's normalising constant, and
+    where that is far from one it is divided out, so discrepancies are comparable only under one resolved kernel.
+
+    >>> proxy = torch.distributions.Normal(0.0, 1.2)
+    >>> kernel = tq.GradientFreeSteinKernel(tq.IMQKernel(), log_prob=lambda x: -x.square().sum(1) / 2, proxy=proxy)
+    >>> bool(tq.Quantiser(kernel)(torch.linspace(-3, 5, 200), 20).points.mean().abs() < 0.1)
+    True
+    """
+
+    _takes_scores = False
+
+    def __init__(self, base: Kernel, *, log_prob: Any, proxy: Distribution) -> None:
+        check_instance(proxy, "proxy", Distribution, "MultivariateNormal(mean, covariance)")
+        if isinstance(getattr(proxy, "base_dist", proxy), Uniform):
+            raise ValueError("proxy is uniform, so it has no score; use a smooth one, such as a fitted normal")
+        super().__init__(base)
+        self.log_prob = log_prob if callable(log_prob) else as_points(log_prob, "log_prob").detach().flatten()
+        self.proxy = proxy
+        self._log_constant: float | None = None
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """The `[n, m]` matrix between rows that hold a point, the proxy's score there, and log(q / p)."""
+        return x[:, -1:].exp() * self.base._stein(x[:, :-1], y[:, :-1]) * y[:, -1].exp()
+
+    def _diag(self, x: Tensor) -> Tensor:
+        return self.base._stein_diag(x[:, :-1]) * (2 * x[:, -1]).exp()
+
+    def _rows(self, points: Tensor, scores: Any, name: str) -> Tensor:
+        return super()._rows(widen(points), scores, name)  # the ratios can be far beyond float32
+
+    def _row_width(self, dimension: int) -> int:
+        return 2 * dimension + 1
+
+    def _target(self) -> tuple[Any, ...]:
+        return id(self.log_prob) if isinstance(self.log_prob, Tensor) else self.log_prob, self.proxy
+
+    def _check_count(self, count: int) -> None:
+        if isinstance(self.log_prob, Tensor) and len(self.log_prob) != count:
+            raise ValueError(
+                f"log_prob holds {len(self.log_prob)} values, but there are {count} points; "
+                "store one for each candidate, or pass log_prob as a function"
+            )
+
+    def _resolve(self, points: Tensor) -> Self:
+        resolved = super()._resolve(points)
+        if self._log_constant is not None:
+            return resolved
+        count = len(self.log_prob) if isinstance(self.log_prob, Tensor) else len(points)
+        rows, sample = sample_indices(count), points[sample_indices(len(points))].detach()
+        if len(rows) != len(sample):
+            self._check_count(len(points))
+        with torch.no_grad():
+            least, most = map(float, self._log_ratios(sample, rows).aminmax())
+        if most - least > WIDE_RANGE:
+            warn(
+                f"the proxy is poor: log(proxy / target) ranges over {most - least:.3g}, so a few points will "
+                "dominate; fit the proxy to the draws, after removing burn-in"
+            )
+        resolved = shallow_copy(resolved)
+        resolved._log_constant = least if abs(least) > WIDE_RANGE else 0.0
+        return resolved
+
+    def _annotate(self, points: Tensor, row_numbers: Tensor | None = None) -> Tensor:
+        ratios = (self._log_ratios(points, row_numbers) - (self._log_constant or 0.0)).clamp(max=MAX_LOG_RATIO)
+        return torch.cat([widen(score_of(self._proxy_log_prob, floating(points))), ratios[:, None]], dim=1)
+
+    def _log_ratios(self, points: Tensor, row_numbers: Tensor | None) -> Tensor:
+        points = floating(points)
+        if not isinstance(self.log_prob, Tensor):
+            target = torch.cat(
+                [log_density(self.log_prob, points[tile].clone()) for tile in tiles(len(points), 1, SCORE_CHUNK)]
+            )
+        elif row_numbers is None:
+            self._check_count(len(points))
+            target = self.log_prob
+        else:
+            target = self.log_prob[row_numbers]
+        ratios = widen(log_density(self._proxy_log_prob, points)) - widen(target.to(points.device))
+        check_finite(ratios[:, None], "log_prob or the proxy's log density", row_numbers)
+        return ratios
+
+    def _proxy_log_prob(self, points: Tensor) -> Tensor:
+        check_same_width(points, "each point", (self.proxy.batch_shape + self.proxy.event_shape).numel(), "proxy")
+        return self.proxy.log_prob(points).reshape(len(points), -1).sum(1)

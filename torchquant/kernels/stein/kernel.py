@@ -1,0 +1,156 @@
+"""Stein kernels (Oates, Girolami and Chopin, 2017)."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchquant._support.autodiff import PointFunction, call_on, recording, score_of
+from torchquant._support.checks import check_instance
+from torchquant._support.conversion import as_tensor
+from torchquant._support.points import as_points, as_scores, check_finite
+from torchquant._support.precision import floating
+from torchquant._support.private_apis import shallow_copy
+from torchquant._support.tiles import tiles
+from torchquant.kernels.base import Kernel, SumKernel, as_pair
+from torchquant.kernels.radial import RadialKernel
+from torchquant.kernels.stein_operator import TOO_ROUGH
+from torchquant.kernels.terms import Form, Term
+
+SCORE_CHUNK = 1024  # points to a call: enough to hide its overhead, few enough for a likelihood over much data
+
+
+class SteinKernel(Kernel):
+    """k_μ(x, y) = ∇ₓ·∇ᵧk + ∇ₓk·s(y) + ∇ᵧk·s(x) + k s(x)·s(y), where s is the score ∇ log p of the target μ.
+
+    It integrates to zero under μ, so its MMD, the kernel Stein discrepancy, needs neither samples of μ nor a
+    normalising constant. Scores come from `log_prob` (`[n, d]` to `[n]`, by autograd), from `score` (`[n, d]` to
+    `[n, d]`), or from arrays at the call: `stein(x, y=None, *, scores_x=None, scores_y=None)` is the `[n, m]` matrix.
+
+    >>> stein = tq.SteinKernel(tq.IMQKernel(1.0), log_prob=lambda x: -x.square().sum(1) / 2)
+    >>> stein([[2.0]]).tolist()
+    [[5.0]]
+    """
+
+    _takes_scores = True
+
+    def __init__(self, base: Kernel, *, log_prob: PointFunction | None = None, score: PointFunction | None = None):
+        super().__init__()
+        check_instance(base, "base", Kernel, "IMQKernel()")
+        if isinstance(base, SteinKernel):
+            raise TypeError("base is already a SteinKernel; pass its own base kernel instead")
+        if log_prob is not None and score is not None:
+            raise ValueError("log_prob and score were both given; pass only one")
+        for name, function in (("log_prob", log_prob), ("score", score)):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function of [n, d] points; pass stored gradients as scores=")
+        _refuse_rough(base)
+        self.log_prob: Any = log_prob
+        self.base, self.score = base, score
+
+    def __call__(self, x: Any, y: Any = None, *, scores_x: Any = None, scores_y: Any = None) -> Tensor:
+        same = y is None and scores_y is None
+        x, y = as_pair(x, y)
+        resolved = self._resolve_pair(x, y)
+        rows_x = resolved._rows(x, scores_x, "scores_x")
+        rows_y = rows_x if same else resolved._rows(y, scores_y, "scores_y")
+        return nn.Module.__call__(resolved, rows_x, rows_y)
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """The `[n, m]` matrix between `[n, 2d]` and `[m, 2d]` rows, each a point followed by its score."""
+        return self.base._stein(x, y)
+
+    def diag(self, x: Any, *, scores: Any = None) -> Tensor:
+        """The `[n]` values k_μ(xᵢ, xᵢ) at `[n, d]` points with `[n, d]` scores.
+
+        >>> tq.SteinKernel(tq.IMQKernel(1.0)).diag([[2.0]], scores=[[-2.0]]).tolist()
+        [5.0]
+        """
+        x = floating(as_points(x, "x"))
+        resolved = self._resolve(x)
+        return resolved._diag(resolved._rows(x, scores, "scores"))
+
+    def __add__(self, other: Any) -> Kernel:
+        if type(other) is not type(self) or self._target() != other._target():
+            raise TypeError("a SteinKernel adds only to one with the same target; add the base kernels instead")
+        return self._with_base(self.base + other.base)
+
+    def __mul__(self, scale: float) -> Kernel:
+        return self._with_base(self.base * scale)
+
+    def _added_to(self, other: Kernel) -> Kernel:
+        return self + other
+
+    def _target(self) -> tuple[Any, ...]:
+        return self.log_prob, self.score
+
+    def _row_width(self, dimension: int) -> int:
+        return 2 * dimension
+
+    def _check_count(self, count: int) -> None:
+        """Refuse a number of candidates that does not match what the kernel has stored."""
+
+    def _with_base(self, base: Kernel) -> "SteinKernel":
+        twin = shallow_copy(self)
+        twin.base = base
+        return twin
+
+    def _diag(self, x: Tensor) -> Tensor:
+        return self.base._stein_diag(x)
+
+    def _terms(self) -> list[Term] | None:
+        terms = self.base._terms()
+        if terms is None or any(term.features or term.form > Form.MATERN for term in terms):
+            return None
+        return [replace(term, stein=True) for term in terms]
+
+    def _rows(self, points: Tensor, scores: Any, name: str) -> Tensor:
+        check_takes(self, scores)
+        scores = self._annotate(points) if scores is None else as_scores(scores, points, name)
+        return torch.cat([points, scores.to(points)], dim=1)
+
+    def _annotate(self, points: Tensor, row_numbers: Tensor | None = None) -> Tensor:
+        """What the kernel must know of each point, which is its score."""
+        scores = torch.cat([self._score(floating(points[tile])) for tile in tiles(len(points), 1, SCORE_CHUNK)])
+        check_finite(
+            scores, "the result of score" if self.log_prob is None else "log_prob or its gradient", row_numbers
+        )
+        return scores
+
+    def _score(self, points: Tensor) -> Tensor:
+        if self.log_prob is not None:
+            return score_of(self.log_prob, points)
+        if self.score is None:
+            raise ValueError(
+                "a SteinKernel needs scores, the gradients of the log density; pass scores= at the call, "
+                "or build the kernel with log_prob= or score="
+            )
+        wanted = torch.is_grad_enabled()
+        with recording():  # the function may use autograd itself
+            scores = as_tensor(call_on(self.score, points.clone()), "the result of score").to(points.device)
+        if scores.shape != points.shape and (*scores.shape, 1) != points.shape:
+            raise ValueError(
+                f"score must map [n, d] to [n, d], but mapped {list(points.shape)} to {list(scores.shape)}"
+            )
+        return (scores if wanted else scores.detach()).reshape(points.shape)
+
+
+def takes_scores(kernel: Kernel) -> bool:
+    return isinstance(kernel, SteinKernel) and kernel._takes_scores
+
+
+def check_takes(kernel: Kernel, scores: Any) -> None:
+    if scores is not None and not takes_scores(kernel):
+        raise ValueError(
+            f"scores were given, but {type(kernel).__name__} cannot use them; use SteinKernel(base), or leave them out"
+        )
+
+
+def _refuse_rough(base: Kernel) -> None:
+    """Refuse the built-in kernels that are known to be too rough. Others are examined when they first see points."""
+    if isinstance(base, SumKernel):
+        for _, part in base.parts():
+            _refuse_rough(part)
+    elif isinstance(base, RadialKernel) and not base._smooth:
+        raise ValueError(TOO_ROUGH.format(base))
