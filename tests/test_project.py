@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from pathlib import Path
 
 import pyro
@@ -10,6 +11,7 @@ import pytest
 import torchquant as tq
 
 ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "torchquant"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {name: getattr(module, name) for module in (tq, tq.adapters, tq.plotting) for name in module.__all__}
 LAYERS = [
@@ -52,14 +54,43 @@ def test_every_public_name_has_an_example_and_is_in_the_reference():
         assert not callable(value) or ">>>" in value.__doc__, name
 
 
+def imports():
+    """Each module's layer, with the parts of every name that it imports from."""
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path}: the compile cache follows only absolute imports"
+                yield path, layer, node.module.split(".")
+            elif isinstance(node, ast.Import):
+                assert not node.names[0].name.startswith("torchquant"), f"{path}: the compile cache needs `from`"
+                yield path, layer, node.names[0].name.split(".")
+
+
 def test_imports_follow_the_layers():
     level = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    for path in set((ROOT / "torchquant").rglob("*.py")) - {ROOT / "torchquant/__init__.py"}:
-        own = path.relative_to(ROOT / "torchquant").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                package, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")
-                assert package != "torchquant" or level[rest[0]] <= level[own], path
-                assert package not in {"pyro", "numpyro", "jax", "arviz", "xarray", "lightning"} or own == "adapters", (
-                    path
-                )
+    for path, own, (package, *rest) in imports():
+        assert package != "torchquant" or level[rest[0]] <= level[own], path
+        assert package not in {"pyro", "numpyro", "jax", "arviz", "xarray", "lightning"} or own == "adapters", path
+
+
+def test_the_solvers_know_nothing_of_kernels():
+    layers = {name[1] for _, own, name in imports() if own == "solvers" and name[0] == "torchquant"}
+    assert layers == {"_support", "_native", "solvers"}
+
+
+def test_other_libraries_private_modules_have_one_home():
+    private = {
+        path.name
+        for path, _, (package, *rest) in imports()
+        if package != "torchquant" and any(part.startswith("_") for part in rest)
+    }
+    assert private == {"private_apis.py"}
+
+
+def test_no_folder_is_crowded():
+    sources = (
+        path for top in ("torchquant", "tests", "experiments", "examples") for path in (ROOT / top).rglob("*.py")
+    )
+    counts = Counter(path.parent for path in sources)
+    assert {folder: count for folder, count in counts.items() if count > 12} == {}

@@ -9,7 +9,7 @@ from torchquant._support.points import aligned, as_points, as_scores, as_weights
 from torchquant._support.precision import floating
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
-from torchquant.kernels.stein.kernel import check_takes
+from torchquant.kernels.interface import check_takes
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import as_target
 

@@ -13,7 +13,7 @@ from torchquant.adapters.sources import read_draws
 from torchquant.candidates import Candidates
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import SteinKernel
-from torchquant.kernels.stein.kernel import takes_scores
+from torchquant.kernels.interface import takes_scores
 from torchquant.selection import Selection
 
 __all__ = ["plot_discrepancy", "plot_points"]

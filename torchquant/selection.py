@@ -34,8 +34,13 @@ class Selection:
         kernel: Kernel,
         target: Target = None,
     ) -> None:
-        self.indices, self.points, self.weights = indices, points, weights
-        self._history, self.optimal, self.kernel, self.target = history, optimal, kernel, target
+        self.indices = indices
+        self.points = points
+        self.weights = weights
+        self._history = history
+        self.optimal = optimal
+        self.kernel = kernel
+        self.target = target
 
     @property
     def history(self) -> Tensor:

@@ -8,6 +8,8 @@ import torchquant as tq
 from tests.reference import normal
 from torchquant.engine.fused.evaluator import FusedEvaluator, evaluator_for
 from torchquant.engine.tiled import TiledEvaluator
+from torchquant.kernels.interface import fused_terms
+from torchquant.kernels.terms import Form, Term
 
 KERNELS = [
     tq.GaussianKernel(0.05),
@@ -31,6 +33,28 @@ def test_the_fused_path_matches_the_torch_path(kernel, n, m, d, seed):
     assert_close(fused.matrix(rows, others), expected, rtol=1e-11, atol=1e-12)
     for evaluator in (fused, tiled):
         assert_close(evaluator.sums(rows, others, weights), expected @ weights, rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("form", [form for form in Form if form.profile is not None])
+def test_every_radial_form_runs_its_own_profile(form):
+    x = normal(40, 3)
+    evaluator = FusedEvaluator(tq.LinearKernel(), x[:1], [Term(form, parameter=1.5)])
+    expected, _, _ = form.profile((x[:, None] - x).square().sum(2), 1.5)
+    assert_close(evaluator.matrix(x, x), expected)
+
+
+@pytest.mark.parametrize("form", Form)
+def test_a_form_takes_the_fused_stein_path_exactly_when_it_says_so(form):
+    class OfForm(tq.Kernel):
+        def _terms(self):
+            return [Term(form)]
+
+    assert (fused_terms(tq.SteinKernel(OfForm())) is not None) == form.supports_stein
+
+
+def test_a_form_that_the_loops_do_not_know_is_not_taken_for_another():
+    x = normal(5, 3)
+    assert FusedEvaluator(tq.LinearKernel(), x[:1], [Term(len(Form))]).matrix(x, x).isnan().all()
 
 
 def test_the_vector_exponential_is_accurate_over_its_range():

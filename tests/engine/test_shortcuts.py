@@ -1,5 +1,7 @@
 """Screening, merging repeats and streaming from a file must not change one chosen index."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,9 @@ import torchquant as tq
 from tests.reference import greedy_by_enumeration, normal
 from torchquant.engine import objective, repeats
 from torchquant.engine.fused import screening
+from torchquant.engine.fused.sums import FusedSums
+from torchquant.engine.pool import Pool
+from torchquant.engine.sums import Sums
 
 CHAINS = {
     "plain": lambda x: (x, -x),
@@ -22,6 +27,18 @@ CHAINS = {
     "bfloat16": lambda x: (x.bfloat16(), -x.bfloat16()),
 }
 BASES = [tq.IMQKernel(1.0), tq.GaussianKernel() + tq.MaternKernel(nu=1.5)]
+
+
+def kinds_of_sums(patch):
+    """A list that gains the kind of sums that answers each step."""
+    kinds, best = [], objective.Objective.best
+
+    def watched(self, count):
+        kinds.append(type(self._sums))
+        return best(self, count)
+
+    patch.setattr(objective.Objective, "best", watched)
+    return kinds
 
 
 @pytest.mark.parametrize("chain", CHAINS)
@@ -40,7 +57,19 @@ def test_screening_changes_nothing(chain, n, d, unique, refine, seed):
         patch.setattr(objective, "LARGE", 0)
         if seed % 3:  # otherwise it may hand over to exact sums midway
             patch.setattr(screening.ScreenedSums, "pays", True)
+        kinds = kinds_of_sums(patch)
         assert torch.equal(quantiser(x, 30, scores=scores).indices, expected.indices)
+    assert set(kinds if seed % 3 else kinds[:1]) == {screening.ScreenedSums}
+
+
+def test_screening_hands_over_when_very_many_nearly_tie(monkeypatch):
+    x, scores = CHAINS["near-ties"](normal(2000, 1))
+    quantiser = tq.Quantiser(tq.SteinKernel(BASES[0]), unique=True)
+    expected = quantiser(x, 60, scores=scores)
+    monkeypatch.setattr(objective, "LARGE", 0)
+    kinds = kinds_of_sums(monkeypatch)
+    assert torch.equal(quantiser(x, 60, scores=scores).indices, expected.indices)
+    assert (kinds[0], kinds[-1]) == (screening.ScreenedSums, FusedSums)
 
 
 @given(seed=st.integers(0, 999), unique=st.booleans())
@@ -54,24 +83,34 @@ def test_merged_repeats_match_enumeration(seed, unique):
 def test_equal_points_with_other_scores_are_not_merged(monkeypatch):
     x, scores = normal(50, 2).repeat_interleave(4, 0), normal(100, 2, seed=1).repeat_interleave(2, 0)
     quantiser = tq.Quantiser(tq.SteinKernel(tq.IMQKernel()), unique=True, refine=2)
+    assert len(repeats.Runs(Pool(quantiser.kernel, x, scores))) == 100
     merged = quantiser(x, 60, scores=scores).indices
     monkeypatch.setattr(repeats, "WORTHWHILE", 0)
     assert torch.equal(merged, quantiser(x, 60, scores=scores).indices)
 
 
+STEIN = tq.SteinKernel(tq.IMQKernel())
+NORMAL = torch.distributions.Normal(torch.zeros(24), 1.0)
+
+
 @pytest.mark.parametrize(
-    "select",
+    ("select", "kinds", "arrays_on_disk"),
     [
-        lambda x, s: tq.Quantiser(tq.SteinKernel(tq.IMQKernel()))(x, 6, scores=s),
-        lambda x, s: tq.Quantiser(tq.SteinKernel(tq.IMQKernel()), strategy=tq.MiniBatch(50, 3))(x, 6, scores=s),
-        lambda x, s: tq.Quantiser(tq.GaussianKernel(), torch.distributions.Normal(torch.zeros(24), 1.0))(x, 6),
-        lambda x, s: tq.thin(x, 6, scores=s),
+        (lambda x, s: tq.Quantiser(STEIN)(x, 6, scores=s), {screening.ScreenedSums}, 2),
+        (lambda x, s: tq.Quantiser(STEIN, strategy=tq.MiniBatch(50, 3))(x, 6, scores=s), set(), 0),
+        (lambda x, s: tq.Quantiser(tq.GaussianKernel(), NORMAL)(x, 6), {Sums}, 0),
+        (lambda x, s: tq.thin(x, 6, scores=s), {FusedSums}, 0),  # it packs only its pool
     ],
     ids=["greedy-ksd", "mini-batch", "greedy-mmd", "thin"],
 )
-def test_memory_maps_give_the_same_selection(select, tmp_path):
+def test_memory_maps_give_the_same_selection(select, kinds, arrays_on_disk, tmp_path, monkeypatch):
     x = normal(200_000, 24).numpy()
     np.save(tmp_path / "x.npy", x)
     np.save(tmp_path / "s.npy", -x)
     mapped = [np.load(tmp_path / name, mmap_mode="r") for name in ("x.npy", "s.npy")]
-    assert torch.equal(select(*mapped).indices, select(x, -x).indices)
+    expected = select(x, -x).indices
+    used = kinds_of_sums(monkeypatch)
+    on_disk = Mock(wraps=screening._on_disk)
+    monkeypatch.setattr(screening, "_on_disk", on_disk)
+    assert torch.equal(select(*mapped).indices, expected)
+    assert (set(used), on_disk.call_count) == (kinds, arrays_on_disk)

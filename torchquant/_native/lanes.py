@@ -11,7 +11,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchquant._native import elementary
@@ -21,7 +20,8 @@ LANES = 32  # four AVX-512 registers: enough independent work to hide the latenc
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 _INDEX = ir.IntType(32)
-_CACHE_LINE, _READ_AHEAD = 64, 4096  # bytes
+_CACHE_LINE = 64  # bytes
+_READ_AHEAD = 4096  # bytes
 _FUSE = ("contract",)  # allows fused multiply-add, and no reordering
 
 
@@ -56,15 +56,25 @@ def _define(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return emit(builder, *(_spread(builder, argument) for argument in arguments))
 
-    type_callable(function)(lambda context: (lambda x: result(x)) if arity == 1 else (lambda x, y: result(x, y)))
-    for kinds in [(_Lanes,)] if arity == 1 else [(_Lanes, _Lanes), (_Lanes, types.Float), (types.Float, _Lanes)]:
+    if arity == 1:
+        type_callable(function)(lambda context: lambda x: result(x))
+        signatures: list[tuple[type, ...]] = [(_Lanes,)]
+    else:
+        type_callable(function)(lambda context: lambda x, y: result(x, y))
+        signatures = [(_Lanes, _Lanes), (_Lanes, types.Float), (types.Float, _Lanes)]
+    for kinds in signatures:
         lower_builtin(function, *kinds)(lower)
+
+
+def _declared(builder: Any, kind: Any, name: str) -> Any:
+    """One of LLVM's own functions."""
+    return builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
 
 
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), arguments)
+        return builder.call(_declared(builder, kind, f"llvm.{name}.v{LANES}f64"), arguments)
 
     return emit
 
@@ -130,9 +140,9 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any) -
 
 def _prefetch(builder: Any, address: Any, size: int) -> None:
     """Ask early for the bytes that a pass will reach soon. Asking beyond the end of an array is harmless."""
-    address = builder.bitcast(address, cgutils.voidptr_t)
+    address = builder.bitcast(address, ir.IntType(8).as_pointer())
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
-    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    prefetch = _declared(builder, kind, "llvm.prefetch.p0")
     for offset in range(_READ_AHEAD, _READ_AHEAD + size, _CACHE_LINE):
         builder.call(prefetch, [builder.gep(address, [_INDEX(offset)]), _INDEX(0), _INDEX(3), _INDEX(1)])
 
@@ -167,12 +177,24 @@ def store(typing: Any, array: Any, position: Any, values: Any) -> Any:
 
 
 @intrinsic
+def infinite_where(typing: Any, flags: Any, position: Any, values: Any) -> Any:
+    """`values`, with infinity in each lane whose flag is set. The flags start at a position of a boolean array."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        loaded = builder.load(_address(context, builder, flags, *arguments[:2]), align=1)
+        is_set = builder.icmp_unsigned("!=", loaded, loaded.type([0] * LANES))
+        return builder.select(is_set, _VECTOR([math.inf] * LANES), arguments[2])
+
+    return _lanes(flags, types.intp, _lanes), emit
+
+
+@intrinsic
 def least(typing: Any, values: Any) -> Any:
     """The smallest value in any lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(ir.DoubleType(), [_VECTOR])
         name = f"llvm.vector.reduce.fmin.v{LANES}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+        return builder.call(_declared(builder, kind, name), arguments)
 
     return types.float64(_lanes), emit

@@ -15,24 +15,27 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import types
-from numba.extending import intrinsic
 from numpy import ndarray
 
+from torchquant._native.atomics import atomic_load, fetch_add
 from torchquant._native.compilation import compiled, inlined
 from torchquant._support.tiles import tiles
 
 WORK_PER_THREAD = 2**19  # multiply-adds that take about as long as handing work to a thread
 WORK_PER_CALL = 2**29  # a fraction of a second, after which Python can see Ctrl-C
-_PATIENCE = 2**19  # looks at a flag before sleeping: a few tenths of a millisecond
-_COURTESY = 2**14  # further looks once a job is posted, while the poster lets go of the GIL
-_NAP = 5e-5  # seconds
+_SPIN_LIMIT = 2**19  # reads of a flag before sleeping: a few tenths of a millisecond
+_HANDOVER_SPINS = 2**14  # further reads once a job is posted, while the poster lets go of the GIL
+_POLL_SECONDS = 5e-5
 
 # A job's `shares` has a row for each thread, long enough that no two are in one cache line.
-_NEXT, _END, _BUSY, _SUPERSEDED, _ROW = 0, 1, 2, 15, 32
+_ROW = 32
+_NEXT = 0  # the first item of this thread's share that nobody has claimed
+_END = 1
+_BUSY = 2  # whether this thread has an item in hand
+_SUPERSEDED = 15  # in the first row: whether a later job has been posted
 
 
-class _Crew:
+class _ThreadPool:
     def __init__(self, workers: int) -> None:
         self._executor = ThreadPoolExecutor(workers, thread_name_prefix="torchquant")
         self._latest = np.zeros((1, _ROW), np.int64)
@@ -41,21 +44,22 @@ class _Crew:
         with suppress(RuntimeError):  # no thread starts once the interpreter is closing, and this one takes over
             for thread in range(1, len(shares)):
                 self._executor.submit(_work, loop, thread, shares, arguments)
-        self._latest[0, _SUPERSEDED], self._latest = 1, shares
+        self._latest[0, _SUPERSEDED] = 1
+        self._latest = shares
         loop(0, shares, *arguments)
         while not _all_idle(shares):
-            time.sleep(_NAP)
+            time.sleep(_POLL_SECONDS)
 
 
 def _work(loop: Callable[..., None], thread: int, shares: ndarray, arguments: tuple[Any, ...]) -> None:
     loop(thread, shares, *arguments)
-    _linger(shares)
+    _spin_until_superseded(shares)
 
 
 @cache
-def _crew(process: int, workers: int) -> _Crew:
+def _thread_pool(process: int, workers: int) -> _ThreadPool:
     """Keyed by process, because threads do not survive a fork."""
-    return _Crew(workers)
+    return _ThreadPool(workers)
 
 
 def in_parallel(loop: Callable[..., None], count: int, work_each: int, *arguments: Any) -> None:
@@ -71,58 +75,38 @@ def in_parallel(loop: Callable[..., None], count: int, work_each: int, *argument
         if threads == 1:
             loop(0, shares, *arguments)
         else:
-            _crew(os.getpid(), available - 1).run(loop, shares, arguments)
-
-
-@intrinsic
-def _add(typing: Any, row: Any, column: Any, amount: Any) -> Any:
-    """Add atomically, and return the old value."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.gep(context.make_array(row)(context, builder, arguments[0]).data, [arguments[1]])
-        return builder.atomic_rmw("add", address, arguments[2], "seq_cst")
-
-    return types.int64(row, types.intp, types.int64), emit
-
-
-@intrinsic
-def _read(typing: Any, row: Any, column: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.gep(context.make_array(row)(context, builder, arguments[0]).data, [arguments[1]])
-        return builder.load_atomic(address, "seq_cst", 8)
-
-    return types.int64(row, types.intp), emit
+            _thread_pool(os.getpid(), available - 1).run(loop, shares, arguments)
 
 
 @inlined
 def claim(thread: int, shares: ndarray) -> int:
     """The next item for this thread, from its own share and then from the others', or −1 when there is none."""
     if not shares[thread, _BUSY]:
-        _add(shares[thread], _BUSY, 1)
+        fetch_add(shares[thread], _BUSY, 1)
     for step in range(len(shares)):
         share = shares[thread + step - len(shares)]
-        if _read(share, _NEXT) < share[_END]:
-            item = _add(share, _NEXT, 1)
+        if atomic_load(share, _NEXT) < share[_END]:
+            item = fetch_add(share, _NEXT, 1)
             if item < share[_END]:
                 return item
-    _add(shares[thread], _BUSY, -1)
+    fetch_add(shares[thread], _BUSY, -1)
     return -1
 
 
 @compiled
 def _all_idle(shares: ndarray) -> bool:
     """Wait a while for the items in hand. A worker that has not begun will find none left."""
-    looks = 0
+    spins = 0
     for share in shares:
-        while _read(share, _BUSY) and looks < _PATIENCE:
-            looks += 1
-    return looks < _PATIENCE
+        while atomic_load(share, _BUSY) and spins < _SPIN_LIMIT:
+            spins += 1
+    return spins < _SPIN_LIMIT
 
 
 @compiled
-def _linger(shares: ndarray) -> None:
-    for _ in range(_PATIENCE):
-        if _read(shares[0], _SUPERSEDED):
+def _spin_until_superseded(shares: ndarray) -> None:
+    for _ in range(_SPIN_LIMIT):
+        if atomic_load(shares[0], _SUPERSEDED):
             break
-    for _ in range(_COURTESY):
-        _read(shares[0], _SUPERSEDED)
+    for _ in range(_HANDOVER_SPINS):
+        atomic_load(shares[0], _SUPERSEDED)

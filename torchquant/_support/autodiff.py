@@ -18,8 +18,12 @@ class _CopyInferenceTensors(TorchFunctionMode):
     """Autograd refuses to save tensors made in inference mode, and a log density may well close over some."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs or {}))
+        args, kwargs = tree_map_only(Tensor, _ordinary, (args, kwargs or {}))
         return func(*args, **kwargs)
+
+
+def _ordinary(values: Tensor) -> Tensor:
+    return values.clone() if values.is_inference() else values
 
 
 @contextmanager

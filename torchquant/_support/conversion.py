@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_MAPPED_MARK = "torchquant_mapped"
+
 
 def as_tensor(values: Any, name: str) -> Tensor:
     """View any real array as a tensor, without a copy where its layout allows."""
@@ -45,20 +47,23 @@ def _from_numpy(array: np.ndarray) -> Tensor:
         return _from_numpy(array.view(np.int16)).view(torch.bfloat16)
     if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
-    owner: Any = array
-    while isinstance(owner, np.ndarray):
-        owner = owner.base
-    mapped = isinstance(owner, mmap.mmap)
+    mapped = isinstance(_owner(array), mmap.mmap)
     if not array.flags.writeable:
         # Nothing here writes to its input, so spare users the warning that torch gives for read-only memory.
         interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
         array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
     tensor = torch.from_numpy(array)
     if mapped:  # noted on the storage, which every view shares
-        tensor.untyped_storage()._torchquant_mapped = True  # type: ignore[attr-defined]
+        setattr(tensor.untyped_storage(), _MAPPED_MARK, True)
     return tensor
+
+
+def _owner(array: Any) -> Any:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return array
 
 
 def is_mapped(values: Tensor) -> bool:
     """Whether a tensor is a view of a NumPy memory map."""
-    return hasattr(values.untyped_storage(), "_torchquant_mapped")
+    return hasattr(values.untyped_storage(), _MAPPED_MARK)

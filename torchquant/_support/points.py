@@ -38,7 +38,8 @@ def as_scores(values: Any, points: Tensor, name: str = "scores") -> Tensor:
 
 def aligned(scores: Any, points: Any) -> Any:
     """A data frame of scores with its columns in the order of the points', if both have the same names."""
-    theirs, ours = (list(getattr(frame, "columns", ())) for frame in (scores, points))
+    theirs = list(getattr(scores, "columns", ()))
+    ours = list(getattr(points, "columns", ()))
     return scores[ours] if theirs != ours and set(theirs) == set(ours) else scores
 
 
@@ -72,9 +73,9 @@ def check_finite(values: Tensor, name: str, row_numbers: Tensor | None = None) -
         row, column = (~values[tile].isfinite()).nonzero()[0].tolist()
         row += tile.start
         found = "NaN" if values[row, column].isnan() else "an infinite value"
+        users_row = row if row_numbers is None else int(row_numbers[row])
         raise ValueError(
-            f"{name} has {found} in row {row if row_numbers is None else int(row_numbers[row])}, column {column}; "
-            "remove or repair the rows that are not finite"
+            f"{name} has {found} in row {users_row}, column {column}; remove or repair the rows that are not finite"
         )
 
 

@@ -9,3 +9,8 @@ def tiles(count: int, width: int, elements: int = TILE_ELEMENTS) -> Iterator[sli
     """Cut `count` rows of `width` numbers into slices of about `elements` numbers."""
     step = max(1, elements // max(1, width))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def rounded_up(count: int, step: int) -> int:
+    """The first multiple of `step` that is at least `count`."""
+    return -(-count // step) * step

@@ -11,7 +11,8 @@ from torchquant._support.conversion import as_tensor
 from torchquant._support.notices import warn
 from torchquant._support.optional import require
 from torchquant.candidates import Candidates
-from torchquant.draws.sites import from_sites
+from torchquant.draws.arrays import chains_joined
+from torchquant.draws.sites import Layout, from_sites
 
 _SAMPLE_DIMS = ("chain", "draw")
 
@@ -32,6 +33,10 @@ def from_arviz(
     >>> tq.thin(candidates, 10).points["posterior"].mu.shape
     (1, 10)
     """
+    return read_arviz(data, var_names, group, scores)[0]
+
+
+def read_arviz(data: Any, var_names: Sequence[str] | None, group: str, scores: Any) -> tuple[Candidates, Layout]:
     require("xarray", "arviz", "from_arviz")
     groups = _groups(data)
     if group not in groups:
@@ -45,11 +50,11 @@ def from_arviz(
         raise ValueError(f"{group} has no draws of {unknown[0]!r}; choose var_names from {per_draw}")
     if isinstance(scores, Mapping):
         scores = {name: _flat(values) for name, values in scores.items()}
-    elif scores is not None and (scores := as_tensor(scores, "scores")).ndim == 3:
-        scores = scores.flatten(0, 1)
-    candidates = from_sites({name: _flat(source[name]) for name in var_names}, scores, None)
+    elif scores is not None:
+        scores = chains_joined(as_tensor(scores, "scores"))
+    candidates, layout = from_sites({name: _flat(source[name]) for name in var_names}, scores, None)
     candidates.restore = partial(_restore, data, source)
-    return candidates
+    return candidates, layout
 
 
 def _groups(data: Any) -> dict[str, Any]:

@@ -7,7 +7,8 @@ from lightning.pytorch import Callback
 
 class LightningEnsembleCallback(Callback):
     def __init__(self, callback: Any) -> None:
-        self.callback, self._step_before = callback, 0
+        self.callback = callback
+        self._step_before = 0
 
     @property
     def state_key(self) -> str:

@@ -10,14 +10,13 @@ from torch import Tensor
 from torchquant._support.conversion import as_tensor
 from torchquant._support.points import check_finite
 from torchquant._support.precision import floating
+from torchquant.adapters.scoring import Sites
 from torchquant.candidates import Candidates
 from torchquant.draws.sites import count_draws, from_sites, take
 
-Sites = dict[str, Tensor]
 # From constrained draws and a nudge to their unconstrained values and, if wanted, their scores.
 Evaluate = Callable[[Mapping[str, Any], float], tuple[Sites, Sites]]
 
-CHUNK = 256  # draws to a vectorised call, each of which holds the model's whole likelihood
 _ROUND_TRIP = 1e-2  # some inverses clamp, and only a round trip shows that a value was outside the support
 
 
@@ -58,7 +57,7 @@ def unconstrained_candidates(latent: Mapping[str, Any], evaluate: Evaluate, draw
                     f"draw {int(rows[0])} of site {name!r} {fault}; check that the draws are in the model's own, "
                     "constrained space and that the model has the arguments it was sampled with"
                 )
-    return from_sites(points, scores or None, draws)
+    return from_sites(points, scores or None, draws)[0]
 
 
 def _not_finite(*sites: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
-from torchquant._support.points import check_finite
+from torchquant._support.points import as_scores, check_finite
 from torchquant._support.precision import floating
-from torchquant.candidates import Candidates
+from torchquant.candidates import Candidates, already_checked
 
 
 class Layout:
@@ -52,12 +52,8 @@ class Layout:
         }
 
 
-class SiteCandidates(Candidates):
-    layout: Layout
-
-
 def count_draws(sites: Mapping[str, Any]) -> int:
-    counts = {name: as_tensor(value, f"site {name!r}").shape[:1] for name, value in sites.items()}
+    counts = {name: _shape(name, values)[:1] for name, values in sites.items()}
     first = next(iter(counts.values()), (0,))
     for name, count in counts.items():
         if not count or count != first or count == (0,):
@@ -66,6 +62,10 @@ def count_draws(sites: Mapping[str, Any]) -> int:
                 f"at least one, as its first dimension, and the first site has {list(first)}"
             )
     return first[0]
+
+
+def _shape(name: str, values: Any) -> tuple[int, ...]:
+    return tuple(values.shape if hasattr(values, "shape") else as_tensor(values, f"site {name!r}").shape)
 
 
 def take(draws: Any, indices: Tensor) -> Any:
@@ -79,17 +79,18 @@ def take(draws: Any, indices: Tensor) -> Any:
     return getattr(draws, "iloc", draws)[indices.numpy(force=True)]
 
 
-def from_sites(sites: Mapping[str, Any], scores: Any, draws: Any) -> Candidates:
+def from_sites(sites: Mapping[str, Any], scores: Any, draws: Any) -> tuple[Candidates, Layout]:
     """Candidates at `sites`, with scores by site or already flat, that restore to `draws`."""
     if not sites:
         raise ValueError("there are no sites to thin; pass a dict with at least one array of draws")
     sites = {name: as_tensor(values, f"site {name!r}") for name, values in sites.items()}
     count = count_draws(sites)
     layout = Layout({name: tuple(values.shape[1:]) for name, values in sites.items()})
+    if layout.width == 0:
+        raise ValueError("every site is empty; pass draws with at least one column")
+    points = layout.flatten(sites, count)
     if isinstance(scores, Mapping):
-        scores = layout.flatten(scores, count, "the score of site")
-    candidates = SiteCandidates(
-        layout.flatten(sites, count), scores, restore=functools.partial(take, draws), names=layout.names
-    )
-    candidates.layout = layout
-    return candidates
+        scores = layout.flatten(scores, count, "the score of site").to(points.device)
+    elif scores is not None:
+        scores = as_scores(scores, points).detach()
+    return already_checked(points, scores, functools.partial(take, draws), layout.names), layout

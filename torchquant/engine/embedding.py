@@ -42,7 +42,8 @@ class Embedding:
 
 class ClosedFormEmbedding(Embedding):
     def __init__(self, kernel: Kernel, distribution: Distribution, sample: Tensor) -> None:
-        self._kernel, self._distribution = kernel, distribution
+        self._kernel = kernel
+        self._distribution = distribution
         self._total = closed_form(kernel, distribution, sample[:1])[1]
 
     def at(self, rows: Tensor) -> Tensor:
@@ -61,17 +62,18 @@ class ClosedFormEmbedding(Embedding):
 
 class SampleEmbedding(Embedding):
     def __init__(self, evaluator: TiledEvaluator, pool: Pool, weights: Tensor) -> None:
-        self._evaluator, self._pool, self._weights = evaluator, pool, weights
+        self._evaluator = evaluator
+        self._pool = pool
+        self._weights = weights
 
     def at(self, rows: Tensor) -> Tensor:
-        total, local = rows.new_zeros(len(rows)), self._pool.local
-        for tile in local.tiles():
-            others, weights = local.rows(tile), self._weights[self._pool.offset :][tile]
-            if not torch.is_grad_enabled() and not (starts := starts_run(others)).all():
-                others, weights = (
-                    others[starts],
-                    torch.zeros_like(weights[starts]).index_add(0, starts.cumsum(0) - 1, weights),
-                )
+        total = rows.new_zeros(len(rows))
+        local_weights = self._weights[self._pool.offset :]
+        for tile in self._pool.local.tiles():
+            others, runs = _without_repeats(self._pool.local.rows(tile))
+            weights = local_weights[tile]
+            if runs is not None:
+                weights = weights.new_zeros(len(others)).index_add(0, runs, weights)
             total = total + self._evaluator.sums(rows, others, weights)
         return self._pool.total(total)
 
@@ -92,16 +94,24 @@ class SampleEmbedding(Embedding):
         return self._tile_by_tile(self._pool)
 
     def _tile_by_tile(self, pool: Pool) -> Tensor:
-        return _fill(
-            self.at, pool, min(max(_MIN_ROWS, _PAIRS_PER_TILE // len(self._pool)), 4 * TILE_ELEMENTS // pool.width)
-        )
+        rows_each = max(_MIN_ROWS, _PAIRS_PER_TILE // len(self._pool))
+        return _fill(self.at, pool, min(rows_each, 4 * TILE_ELEMENTS // pool.width))
 
 
 def _fill(at: Callable[[Tensor], Tensor], pool: Pool, rows_each: int) -> Tensor:
     """`at` for every row of a pool, a tile at a time and once for each run of repeats."""
     means = widen(pool.points.new_empty(len(pool)))
     for tile in track(list(tiles(len(pool), 1, rows_each)), "Kernel means", pool.progress):
-        rows = pool.rows(tile)
-        starts = None if torch.is_grad_enabled() else starts_run(rows)  # equal rows have gradients of their own
-        means[tile] = at(rows) if starts is None or starts.all() else at(rows[starts])[starts.cumsum(0) - 1]
+        rows, runs = _without_repeats(pool.rows(tile))
+        means[tile] = at(rows) if runs is None else at(rows)[runs]
     return means
+
+
+def _without_repeats(rows: Tensor) -> tuple[Tensor, Tensor | None]:
+    """One row for each run of repeats, and each row's run; or the rows as they are, and `None`."""
+    if torch.is_grad_enabled():  # equal rows have gradients of their own
+        return rows, None
+    starts = starts_run(rows)
+    if starts.all():
+        return rows, None
+    return rows[starts], starts.cumsum(0) - 1

@@ -1,6 +1,6 @@
 """Points as a kernel sees them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -11,8 +11,9 @@ from torchquant._support.precision import widen
 from torchquant._support.progress import track
 from torchquant._support.tiles import tiles
 from torchquant.kernels import Kernel, SteinKernel
+from torchquant.kernels.interface import annotations, check_count, row_width, takes_scores
 from torchquant.kernels.lengthscale import sample_indices
-from torchquant.kernels.stein.kernel import SCORE_CHUNK, takes_scores
+from torchquant.kernels.stein.kernel import SCORE_CHUNK
 
 
 class Pool:
@@ -25,12 +26,13 @@ class Pool:
     offset = 0  # of `local` among all the rows
 
     def __init__(self, kernel: Kernel, points: Tensor, scores: Tensor | None = None, progress: bool | None = False):
-        self.points, self.progress = points, progress
+        check_count(kernel, len(points))
+        self.points = points
+        self.progress = progress
+        self.width = row_width(kernel, points.shape[1])
         self._stein = kernel if isinstance(kernel, SteinKernel) else None
         self._scores = scores if takes_scores(kernel) else None
-        self._scored: dict[int, Tensor] = {}
-        if self._stein:
-            self._stein._check_count(len(points))
+        self._scored: dict[int, Tensor] = {}  # by index, until they are all needed
 
     def __len__(self) -> int:
         return len(self.points)
@@ -38,10 +40,6 @@ class Pool:
     @property
     def device(self) -> torch.device:
         return self.points.device
-
-    @property
-    def width(self) -> int:
-        return self._stein._row_width(self.points.shape[1]) if self._stein else self.points.shape[1]
 
     @property
     def mapped(self) -> bool:
@@ -54,7 +52,7 @@ class Pool:
 
     def use(self, resolved: Kernel) -> None:
         """Score with the resolved kernel from now on."""
-        self._stein = self.local._stein = resolved if isinstance(resolved, SteinKernel) else None
+        self._stein = resolved if isinstance(resolved, SteinKernel) else None
 
     def sample(self) -> Tensor:
         """The points that a kernel is fitted to."""
@@ -65,8 +63,10 @@ class Pool:
         points = widen(self.points[which])
         if self._stein is None:
             return points
-        piecemeal = self._scores is None and isinstance(which, Tensor)
-        scores = self._score(torch.as_tensor(which), keep=True) if piecemeal else self.all_scores()[which]
+        if self._scores is None and isinstance(which, Tensor):
+            scores = self._remembered_scores(which.tolist())
+        else:
+            scores = self.all_scores()[which]
         return torch.cat([points, widen(scores)], dim=1)
 
     def tiles(self) -> Iterable[slice]:
@@ -99,7 +99,11 @@ class Pool:
     def all_scores(self) -> Tensor:
         if self._scores is None:
             for tile in track(list(tiles(len(self), 1, SCORE_CHUNK)), "Scoring", self.progress):
-                chunk = self._score(torch.arange(tile.start, tile.stop), keep=False)
+                indices = range(tile.start, tile.stop)
+                if self._scored.keys().isdisjoint(indices):
+                    chunk = self._new_scores(torch.arange(tile.start, tile.stop))
+                else:
+                    chunk = self._remembered_scores(indices)
                 if tile.start == 0:
                     scores = chunk.new_empty(len(self), chunk.shape[1])
                 scores[tile] = chunk
@@ -107,11 +111,12 @@ class Pool:
             self._scored.clear()
         return self._scores
 
-    def _score(self, indices: Tensor, keep: bool) -> Tensor:
+    def _remembered_scores(self, indices: Sequence[int]) -> Tensor:
+        new = sorted(set(indices).difference(self._scored))
+        if new:
+            self._scored.update(zip(new, self._new_scores(torch.tensor(new)), strict=True))
+        return torch.stack([self._scored[index] for index in indices])
+
+    def _new_scores(self, indices: Tensor) -> Tensor:
         assert self._stein is not None
-        wanted = indices.tolist()
-        if not keep and self._scored.keys().isdisjoint(wanted):
-            return self._stein._annotate(self.points[indices], indices)
-        if new := sorted(set(wanted).difference(self._scored)):
-            self._scored.update(zip(new, self._stein._annotate(self.points[new], torch.tensor(new)), strict=True))
-        return torch.stack([self._scored[index] for index in wanted])
+        return annotations(self._stein, self.points[indices], indices)

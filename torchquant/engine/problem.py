@@ -15,7 +15,7 @@ from torchquant.engine.embedding import ClosedFormEmbedding, Embedding, SampleEm
 from torchquant.engine.fused.evaluator import evaluator_for
 from torchquant.engine.pool import Pool
 from torchquant.kernels import Kernel, SteinKernel
-from torchquant.kernels.stein.kernel import takes_scores
+from torchquant.kernels.interface import centred, resolved, takes_scores
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import Target
 
@@ -41,30 +41,34 @@ class Problem:
                 "pass log_prob=distribution.log_prob to the SteinKernel instead"
             )
         self.pool = pool
-        self.kernel = kernel._resolve(sample if fit_to is None else fit_to)
+        self.kernel = resolved(kernel, sample if fit_to is None else fit_to)
         pool.use(self.kernel)
         centre = sample.median(0).values[None]
         typical_row = torch.nn.functional.pad(centre, (0, pool.width - centre.shape[1]))
-        working = self.kernel._about(centre) if unit_mass and not isinstance(target, Distribution) else self.kernel
-        self.evaluator = evaluator_for(working, typical_row)
+        may_centre = unit_mass and not isinstance(target, Distribution)  # closed forms are of the kernel as given
+        self.evaluator = evaluator_for(centred(self.kernel, centre) if may_centre else self.kernel, typical_row)
         self.target = self._embed(target, centre)
 
     def _embed(self, target: Target, centre: Tensor) -> Embedding:
         if isinstance(target, Distribution):
             return ClosedFormEmbedding(self.kernel, target, centre)
         if isinstance(target, Empirical):
-            points, weights = target.points.to(centre.device), target.weights.to(centre.device)
-            own = points.is_set_to(self.pool.points) and not self.pool.sharded and not torch.is_grad_enabled()
-            if takes_scores(self.kernel) and not own and (self.kernel.log_prob or self.kernel.score) is None:
-                raise ValueError(
-                    "the points of target have no scores; give the SteinKernel a log_prob=, or use target=None"
-                )
-            pool = self.pool if own else Pool(self.kernel, points, progress=self.pool.progress)
-            return SampleEmbedding(self.evaluator, pool, weights)
+            target_pool = self._pool_of(target.points.to(centre.device))
+            return SampleEmbedding(self.evaluator, target_pool, target.weights.to(centre.device))
         if isinstance(self.kernel, SteinKernel):
             return Embedding()
         equal = centre.new_full((1,), 1 / len(self.pool)).expand(len(self.pool))
         return SampleEmbedding(self.evaluator, self.pool, equal)
+
+    def _pool_of(self, points: Tensor) -> Pool:
+        """A target's points as a pool: the candidates' own where that is safe, so that sums are shared."""
+        if points.is_set_to(self.pool.points) and not self.pool.sharded and not torch.is_grad_enabled():
+            return self.pool
+        if takes_scores(self.kernel) and self.kernel.log_prob is None and self.kernel.score is None:
+            raise ValueError(
+                "the points of target have no scores; give the SteinKernel a log_prob=, or use target=None"
+            )
+        return Pool(self.kernel, points, progress=self.pool.progress)
 
     @cached_property
     def means(self) -> Tensor:
@@ -85,12 +89,12 @@ class Problem:
 
     def history(self, rows: Tensor) -> Tensor | Callable[[], Tensor]:
         """The MMD of the first one, two, … of `rows`, equally weighted, or a function for it if that is slow."""
-        growth = []
+        growth = []  # what each row adds to the sum of the Gram matrix
         for tile in tiles(len(rows), 1, _HISTORY_TILE):
             gram = self.evaluator.matrix(rows[tile], rows[tile])
             growth.append(gram.diagonal() + 2 * gram.tril(-1).sum(1))
-            if earlier := tile.start:
-                growth[-1] += 2 * self.evaluator.sums(rows[tile], rows[:earlier], rows.new_ones(earlier))
+            if tile.start > 0:
+                growth[-1] += 2 * self.evaluator.sums(rows[tile], rows[: tile.start], rows.new_ones(tile.start))
         counts = torch.arange(1, len(rows) + 1, dtype=rows.dtype, device=rows.device)
         means = self.target.at(rows)
         varying = torch.cat(growth).cumsum(0) / counts**2 - 2 * means.cumsum(0) / counts
@@ -110,8 +114,12 @@ def _finish_history(varying: Tensor, target: Embedding, row: Tensor, its_mean: T
 
 def finite(values: Tensor) -> Tensor:
     if not values.isfinite().all():
-        raise ValueError(
-            "the kernel gave NaN or infinity on finite points; check its formula, "
-            "and rescale points or scores that are too large to square"
-        )
+        raise not_finite()
     return values
+
+
+def not_finite() -> ValueError:
+    return ValueError(
+        "the kernel gave NaN or infinity on finite points; check its formula, "
+        "and rescale points or scores that are too large to square"
+    )

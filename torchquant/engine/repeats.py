@@ -20,7 +20,8 @@ def starts_run(*arrays: Tensor) -> Tensor:
     for tile in tiles(len(starts) - 1, arrays[0].shape[1]):
         after = slice(tile.start + 1, tile.stop + 1)
         if (arrays[0][tile, 0] == arrays[0][after, 0]).any():  # one column settles most tiles
-            starts[after] = torch.stack([(array[tile] != array[after]).any(1) for array in arrays]).any(0)
+            differences = [(array[tile] != array[after]).any(1) for array in arrays]
+            starts[after] = torch.stack(differences).any(0)
     return starts
 
 
@@ -39,6 +40,10 @@ class Runs:
     def heads(self, places: Places) -> Places | np.ndarray:
         """The index of the first row of each run."""
         return places if self._edges is None else self._edges[:-1][places]
+
+    def firsts_of(self, values: Tensor) -> Tensor:
+        """One value for each run, from one for each row."""
+        return values[self.heads(slice(None))]
 
     def rows(self, places: slice) -> Tensor:
         heads = self.heads(places)

@@ -5,6 +5,7 @@ Everything here takes rows: `[n, width]` tensors that hold each point, then what
 
 import math
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.kernels import Kernel
+from torchquant.kernels.interface import diagonal, fused_terms
 from torchquant.kernels.pairs import ExactDistances
 
 _MIN_SIDE = 32  # smaller tiles of very wide rows would be all overhead
@@ -21,40 +23,39 @@ _MIN_SIDE = 32  # smaller tiles of very wide rows would be all overhead
 class TiledEvaluator:
     def __init__(self, kernel: Kernel, typical_row: Tensor) -> None:
         self.kernel = kernel
-        self._foreign = kernel._terms() is None
-        self._dtype = _accepted_dtype(kernel, typical_row) if self._foreign else typical_row.dtype
+        self._users_own = fused_terms(kernel) is None
+        self._dtype = _accepted_dtype(kernel, typical_row) if self._users_own else typical_row.dtype
 
     def diag(self, rows: Tensor) -> Tensor:
-        parts = [self.kernel._diag(rows[tile].to(self._dtype)) for tile in tiles(*rows.shape)]
+        parts = [diagonal(self.kernel, rows[tile].to(self._dtype)) for tile in tiles(*rows.shape)]
         return torch.cat(parts).to(rows.dtype)
 
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
-        return torch.cat(
-            [self._tile(rows[tile], others) for tile in tiles(len(rows), others.numel(), 4 * TILE_ELEMENTS)]
-        )
+        parts = [self._tile(rows[tile], others) for tile in tiles(len(rows), others.numel(), 4 * TILE_ELEMENTS)]
+        return torch.cat(parts)
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
         """`matrix(rows, others) @ weights`, without the matrix, in the backward pass too."""
         pairs = max(_MIN_SIDE**2, self._pairs(rows.shape[1]))
         side = min(len(others), max(math.isqrt(pairs), pairs // len(rows)))
         recompute = len(rows) * len(others) > pairs and self._differentiated(rows, others, weights)
+        product = partial(checkpoint, self._product, use_reentrant=False) if recompute else self._product
         parts = []
         for down in tiles(len(rows), side, pairs):
             total: Any = 0
             for across in tiles(len(others), 1, side):
-                tile = rows[down], others[across], weights[across]
-                total = total + (
-                    checkpoint(self._product, *tile, use_reentrant=False) if recompute else self._product(*tile)
-                )
+                total = total + product(rows[down], others[across], weights[across])
             parts.append(total)
         return torch.cat(parts)
 
     def _pairs(self, width: int) -> int:
         """How many to a tile. A user's kernel may well broadcast over the width; the built-in ones bound their own."""
-        return 2 * TILE_ELEMENTS // width if self._foreign else min(TILE_ELEMENTS // 2, 64 * TILE_ELEMENTS // width)
+        if self._users_own:
+            return 2 * TILE_ELEMENTS // width
+        return min(TILE_ELEMENTS // 2, 64 * TILE_ELEMENTS // width)
 
     def _tile(self, rows: Tensor, others: Tensor) -> Tensor:
-        with ExactDistances() if self._foreign else nullcontext():
+        with ExactDistances() if self._users_own else nullcontext():
             return self.kernel.forward(rows.to(self._dtype), others.to(self._dtype)).to(rows.dtype)
 
     def _product(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torchquant.kernels.pairs import ExactDistances, matched_pairs
 from torchquant.kernels.stein_operator import stein_diagonal, stein_matrix
 from torchquant.kernels.terms import Term
 
-# Each of these is a shortcut for one particular `forward`.
+# Each of these is a shortcut for one particular `forward`, so a subclass with another `forward` does not inherit it.
 _SHORTCUTS = ("_diag", "_stein", "_stein_diag", "_terms", "_about")
 
 
@@ -82,7 +82,7 @@ class Kernel(nn.Module):
     def __rmul__(self, scale: float) -> "Kernel":
         return self * scale
 
-    # What follows is for the rest of the package, and takes checked tensors.
+    # The hooks behind `interface.py`. They take checked tensors, and only this package calls them.
 
     def _added_to(self, other: "Kernel") -> "Kernel":
         return SumKernel([other, self], [1.0, 1.0])
@@ -91,8 +91,8 @@ class Kernel(nn.Module):
         return _resolve_children(self, points)
 
     def _resolve_pair(self, x: Tensor, y: Tensor) -> Self:
-        open_ended = any(isinstance(getattr(part, "lengthscale", None), str) for part in self.modules())
-        return self._resolve(torch.cat([x, y]) if open_ended and not torch.equal(x, y) else x)
+        unresolved = any(isinstance(getattr(part, "lengthscale", None), str) for part in self.modules())
+        return self._resolve(torch.cat([x, y]) if unresolved and not torch.equal(x, y) else x)
 
     def _diag(self, x: Tensor) -> Tensor:
         return matched_pairs(self.forward, x, x)

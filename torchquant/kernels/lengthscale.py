@@ -31,14 +31,15 @@ def as_lengthscale(value: Any) -> Tensor:
     if isinstance(value, str):
         raise ValueError(f'lengthscale must be "median", a number, a vector or a matrix, not {value!r}')
     lengthscale = as_tensor(value, "lengthscale")
-    if not lengthscale.requires_grad:
-        lengthscale = lengthscale if isinstance(value, torch.nn.Parameter) else widen(lengthscale).clone()
+    if not lengthscale.requires_grad and not isinstance(value, torch.nn.Parameter):
+        lengthscale = widen(lengthscale).clone()
     check_lengthscale(lengthscale)
     return lengthscale
 
 
 def check_lengthscale(lengthscale: Tensor, dimension: int | None = None) -> None:
-    values, shape = lengthscale.detach(), list(lengthscale.shape)
+    values = lengthscale.detach()
+    shape = list(lengthscale.shape)
     if values.ndim > 2 or len(set(shape)) > 1 or values.numel() == 0:
         raise ValueError(f"lengthscale has shape {shape}; pass a number, a [d] vector or a [d, d] matrix")
     if dimension is not None and shape not in ([], [1], [dimension], [dimension, dimension]):

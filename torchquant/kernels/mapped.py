@@ -15,7 +15,8 @@ class MappedKernel(Kernel):
 
     def __init__(self, kernel: Kernel, features: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
-        self.kernel, self.features = kernel, features
+        self.kernel = kernel
+        self.features = features
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self.kernel.forward(self.features(x), self.features(y))

@@ -43,4 +43,6 @@ def gap_products(a_x: Tensor, a_y: Tensor, b_x: Tensor, b_y: Tensor) -> Tensor:
 
 
 def close_pairs(x: Tensor, y: Tensor, squared_gaps: Tensor) -> tuple[Tensor, ...]:
-    return (squared_gaps <= _CANCELLATION * (x.square().sum(1)[:, None] + y.square().sum(1))).nonzero().unbind(1)
+    """The rows and columns at which `gap_products` has lost too many digits."""
+    squared_lengths = x.square().sum(1)[:, None] + y.square().sum(1)
+    return (squared_gaps <= _CANCELLATION * squared_lengths).nonzero().unbind(1)

@@ -47,10 +47,10 @@ def negative_distance(t: Any, _: float) -> Derivatives:
     return -1.0 * r, -0.5 * inverse, 0.25 * inverse * inverse * inverse
 
 
-def stein(derivatives: Derivatives, trace: Any, pull: Any, drift: Any, agreement: Any) -> Any:
-    """The Stein kernel of a radial kernel with t = δᵀAδ, where δ = x − y and s is the score.
+def stein(derivatives: Derivatives, trace: Any, squared_gap: Any, gap_dot_scores: Any, score_product: Any) -> Any:
+    """The Stein kernel of a radial kernel with t = δᵀAδ, where δ = x − y, A is the metric and s is the score.
 
-    `trace` is tr A, `pull` is ‖Aδ‖², `drift` is (Aδ)ᵀ(s(x) − s(y)) and `agreement` is s(x)ᵀs(y).
+    `trace` is tr A, `squared_gap` is ‖Aδ‖², `gap_dot_scores` is (Aδ)ᵀ(s(x) − s(y)) and `score_product` is s(x)ᵀs(y).
     """
     value, slope, curvature = derivatives
-    return value * agreement - 2.0 * slope * (trace + drift) - 4.0 * curvature * pull
+    return value * score_product - 2.0 * slope * (trace + gap_dot_scores) - 4.0 * curvature * squared_gap

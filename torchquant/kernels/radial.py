@@ -21,7 +21,6 @@ class RadialKernel(Kernel):
     """k(x, y) = φ(r²) for one of the profiles φ."""
 
     _form: ClassVar[Form]
-    _profile: ClassVar[profiles.Profile]
     lengthscale: Any
 
     def __init__(self, lengthscale: Any = "median") -> None:
@@ -35,11 +34,12 @@ class RadialKernel(Kernel):
 
     @property
     def _parameter(self) -> float:
+        """The second argument of the profile."""
         return 0.0
 
     @property
     def _smooth(self) -> bool:
-        return True
+        return self._form.supports_stein
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self._matrix(x, y, stein=False)
@@ -51,33 +51,48 @@ class RadialKernel(Kernel):
         if not differentiated or len(x) * y.numel() < _FEW_DIFFERENCES:
             return all_pairs(by_differences, x, y)
         d = x.shape[1] // 2 if stein else x.shape[1]
-        centre, scores = x[:, :d].detach().median(0).values, (widen(x[:, d:]), widen(y[:, d:]))
-        z_x, z_y = (divide(widen(rows[:, :d]) - centre, self.lengthscale) for rows in (x, y))
-        squared = gap_products(z_x, z_y, z_x, z_y)
-        values = (derivatives := type(self)._profile(squared.clamp_min(0), self._parameter))[0]
+        centre = x[:, :d].detach().median(0).values
+        z_x = divide(widen(x[:, :d]) - centre, self.lengthscale)
+        z_y = divide(widen(y[:, :d]) - centre, self.lengthscale)
+        squared_distances = gap_products(z_x, z_y, z_x, z_y)
+        derivatives = self._derivatives(squared_distances.clamp_min(0))
         if stein:
-            pulled = divide(z_x, self.lengthscale, transposed=True), divide(z_y, self.lengthscale, transposed=True)
-            products = gap_products(*pulled, *pulled), gap_products(*pulled, *scores), scores[0] @ scores[1].T
-            values = profiles.stein(derivatives, metric_trace(self.lengthscale, z_x), *products)
-        i, j = close_pairs(z_x, z_y, squared)
+            values = self._stein_by_products(derivatives, z_x, z_y, widen(x[:, d:]), widen(y[:, d:]))
+        else:
+            values = derivatives[0]
+        i, j = close_pairs(z_x, z_y, squared_distances)
         return values.to(x.dtype).index_put((i, j), by_differences(x[i], y[j]))
 
-    def _derivatives(self, scaled_gap: Tensor) -> profiles.Derivatives:
-        return type(self)._profile(scaled_gap.square().sum(-1), self._parameter)
+    def _derivatives(self, squared_distances: Tensor) -> profiles.Derivatives:
+        return self._form.profile(squared_distances, self._parameter)
 
     def _value(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._derivatives(divide(x - y, self.lengthscale))[0]
+        return self._derivatives(divide(x - y, self.lengthscale).square().sum(-1))[0]
 
     def _stein_value(self, rows_x: Tensor, rows_y: Tensor) -> Tensor:
-        (x, scores_x), (y, scores_y) = rows_x.chunk(2, dim=-1), rows_y.chunk(2, dim=-1)
+        x, scores_x = rows_x.chunk(2, dim=-1)
+        y, scores_y = rows_y.chunk(2, dim=-1)
         scaled_gap = divide(x - y, self.lengthscale)
-        pull = divide(scaled_gap, self.lengthscale, transposed=True)
+        metric_gap = divide(scaled_gap, self.lengthscale, transposed=True)
         return profiles.stein(
-            self._derivatives(scaled_gap),
-            metric_trace(self.lengthscale, x),
-            pull.square().sum(-1),
-            (pull * (scores_x - scores_y)).sum(-1),
-            (scores_x * scores_y).sum(-1),
+            self._derivatives(scaled_gap.square().sum(-1)),
+            trace=metric_trace(self.lengthscale, x),
+            squared_gap=metric_gap.square().sum(-1),
+            gap_dot_scores=(metric_gap * (scores_x - scores_y)).sum(-1),
+            score_product=(scores_x * scores_y).sum(-1),
+        )
+
+    def _stein_by_products(
+        self, derivatives: profiles.Derivatives, z_x: Tensor, z_y: Tensor, scores_x: Tensor, scores_y: Tensor
+    ) -> Tensor:
+        metric_x = divide(z_x, self.lengthscale, transposed=True)
+        metric_y = divide(z_y, self.lengthscale, transposed=True)
+        return profiles.stein(
+            derivatives,
+            trace=metric_trace(self.lengthscale, z_x),
+            squared_gap=gap_products(metric_x, metric_y, metric_x, metric_y),
+            gap_dot_scores=gap_products(metric_x, metric_y, scores_x, scores_y),
+            score_product=scores_x @ scores_y.T,
         )
 
     def _diag(self, x: Tensor) -> Tensor:
@@ -129,7 +144,7 @@ class GaussianKernel(RadialKernel):
     0.6065
     """
 
-    _form, _profile = Form.GAUSSIAN, profiles.gaussian
+    _form = Form.GAUSSIAN
 
 
 class IMQKernel(RadialKernel):
@@ -141,7 +156,7 @@ class IMQKernel(RadialKernel):
     [[0.5]]
     """
 
-    _form, _profile = Form.MULTIQUADRIC, profiles.multiquadric
+    _form = Form.MULTIQUADRIC
 
     def __init__(self, lengthscale: Any = "median", exponent: float = -0.5) -> None:
         super().__init__(lengthscale)
@@ -166,7 +181,7 @@ class MaternKernel(RadialKernel):
     0.3679
     """
 
-    _form, _profile = Form.MATERN, profiles.matern
+    _form = Form.MATERN
 
     def __init__(self, lengthscale: Any = "median", nu: float = 2.5) -> None:
         super().__init__(lengthscale)
@@ -194,14 +209,10 @@ class EnergyKernel(RadialKernel):
     [[-5.0]]
     """
 
-    _form, _profile = Form.NEGATIVE_DISTANCE, profiles.negative_distance
+    _form = Form.NEGATIVE_DISTANCE
 
     def __init__(self) -> None:
         super().__init__(torch.ones(()))
-
-    @property
-    def _smooth(self) -> bool:
-        return False
 
     def extra_repr(self) -> str:
         return ""

@@ -51,7 +51,8 @@ class _SmoothDistances(TorchFunctionMode):
 
 def _apply_operator(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     """Σⱼ (∂/∂xⱼ + sⱼ(x)) (∂/∂yⱼ + sⱼ(y)) k(x, y), which is the paper's equation for k_μ."""
-    x, scores_x, y, scores_y = (half.clone() for rows in (rows_x, rows_y) for half in rows.chunk(2, dim=1))
+    x, scores_x = (half.clone() for half in rows_x.chunk(2, dim=1))
+    y, scores_y = (half.clone() for half in rows_y.chunk(2, dim=1))
     total: Any = 0
     for j, direction in enumerate(torch.eye(x.shape[1], dtype=x.dtype, device=x.device)):
 
@@ -69,7 +70,8 @@ def _small_step(forward: Forward, point: Tensor) -> float:
     """A step that is tiny on the kernel's own scale but not lost to rounding. Refuses a kernel with a kink."""
     steps = 4.0 ** torch.arange(-30, 20, dtype=point.dtype, device=point.device)
     with torch.no_grad(), _SmoothDistances():
-        gram = forward(*[torch.cat([point, point + steps[:, None]])] * 2)
+        ladder = torch.cat([point, point + steps[:, None]])
+        gram = forward(ladder, ladder)
     separation = gram[0, 0] + gram.diagonal()[1:] - 2 * gram[0, 1:]
     visible = (separation[:-1] > torch.finfo(point.dtype).eps ** (2 / 3) * gram[0, 0].abs()).nonzero()
     if len(visible) == 0:
@@ -93,21 +95,23 @@ def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     nudge[:dimension] = min(_small_step(forward, rows_x[row, None, :dimension].detach()) for row in probes)
     nudged = torch.cat([rows_y + steps * nudge for steps in (0, 1, 2, 4)])
     direct, one, two, four = matched_pairs(partial(_apply_operator, forward), rows_x.repeat(4, 1), nudged).chunk(4)
-    limit, rougher = 2 * one - two, 2 * two - four
-    doubt = 100 * (limit - rougher).abs() + torch.finfo(limit.dtype).eps ** 0.4 * limit.abs()
-    return torch.where((direct - limit).abs() <= doubt, direct, limit)
+    limit = 2 * one - two  # Richardson's extrapolation
+    rougher_limit = 2 * two - four
+    tolerance = 100 * (limit - rougher_limit).abs() + torch.finfo(limit.dtype).eps ** 0.4 * limit.abs()
+    return torch.where((direct - limit).abs() <= tolerance, direct, limit)
 
 
 def stein_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
-    wanted = torch.is_grad_enabled()
-    with recording(), torch.set_grad_enabled(wanted):
+    differentiable = torch.is_grad_enabled()
+    with recording(), torch.set_grad_enabled(differentiable):
         values = _apply_operator(forward, rows_x, rows_y)
-        x, y = rows_x.chunk(2, dim=1)[0], rows_y.chunk(2, dim=1)[0]
+        x, _ = rows_x.chunk(2, dim=1)
+        y, _ = rows_y.chunk(2, dim=1)
         i, j = all_pairs(lambda a, b: (a == b).all(-1), x, y).nonzero().unbind(1)
         return values.index_put((i, j), _at_coincidence(forward, rows_x[i], rows_y[j])) if len(i) else values
 
 
 def stein_diagonal(forward: Forward, rows: Tensor) -> Tensor:
-    wanted = torch.is_grad_enabled()
-    with recording(), torch.set_grad_enabled(wanted):
+    differentiable = torch.is_grad_enabled()
+    with recording(), torch.set_grad_enabled(differentiable):
         return _at_coincidence(forward, rows, rows)

@@ -1,7 +1,7 @@
 """What every strategy has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -23,14 +23,14 @@ class Choice(NamedTuple):
 
 @dataclass
 class Task:
-    """One call's problem and settings."""
+    """One call's problem and settings. `random` is the only source of randomness that a strategy may use."""
 
     problem: Problem
     size: int
     unique: bool
     random: np.random.Generator
-    _listed: list[int] = field(default_factory=list)
-    _rows: torch.Tensor = field(default_factory=torch.Tensor)
+    _fetched_indices: list[int] = field(default_factory=list)
+    _fetched_rows: torch.Tensor = field(default_factory=torch.Tensor)
 
     @cached_property
     def objective(self) -> Objective:
@@ -41,15 +41,6 @@ class Task:
         """A range of places in the selection, with a progress bar if it is all of them."""
         whole = last - first == self.size
         return track(range(first, last, stride), description, self.problem.pool.progress if whole else False)
-
-    def one_by_one(self, objective: Objective, earlier: Sequence[int] = (), size: int | None = None) -> list[int]:
-        """Extend `earlier` to `size` points, each time by the one with the least objective."""
-        chosen = list(earlier)
-        objective.hold(chosen)
-        for done in self.steps(len(chosen), size or self.size):
-            chosen.append(objective.best(count=done + 1))
-            objective.add(chosen[-1])
-        return chosen
 
     def in_blocks(self, block_size: int, choose: Callable[[list[int], int], Choice]) -> Choice:
         """Join the blocks that `choose(earlier, count)` returns."""
@@ -63,14 +54,19 @@ class Task:
 
     def rows_of(self, chosen: list[int]) -> torch.Tensor:
         """The rows of a list that grows from call to call. Only the new ones are fetched."""
-        known = len(self._listed) if chosen[: len(self._listed)] == self._listed else 0
-        fetched = self.problem.pool.rows(indices_of(chosen[known:])) if known < len(chosen) else self._rows[:0]
-        self._listed, self._rows = list(chosen), torch.cat([self._rows, fetched]) if known else fetched
-        return self._rows
+        known = len(self._fetched_indices)
+        if known == 0 or chosen[:known] != self._fetched_indices:
+            self._fetched_rows = self.problem.pool.rows(indices_of(chosen))
+        elif known < len(chosen):
+            new_rows = self.problem.pool.rows(indices_of(chosen[known:]))
+            self._fetched_rows = torch.cat([self._fetched_rows, new_rows])
+        self._fetched_indices = list(chosen)
+        return self._fetched_rows
 
     def cost(self, chosen: list[int]) -> float:
         """The squared discrepancy of some candidates, up to a constant."""
-        pool, indices = self.problem.pool, indices_of(chosen)
+        pool = self.problem.pool
+        indices = indices_of(chosen)
         rows = pool.rows(indices)
         means = pool.pick(self.problem.means, indices)
         return pool.agreed(float(self.problem.varying_part(rows, as_weights(None, rows), means)))
@@ -79,10 +75,11 @@ class Task:
 class Strategy(ABC):
     """Says which candidates to look at, and how many points to take at a time."""
 
-    _shardable: ClassVar[bool] = False
+    supports_shards: ClassVar[bool] = False  # whether every rank would make the same calls on the pool
 
     @abstractmethod
-    def select(self, task: Task) -> Choice: ...
+    def select(self, task: Task) -> Choice:
+        """Exactly `task.size` indices of candidates, all different if `task.unique`."""
 
 
 def indices_of(chosen: list[int]) -> torch.Tensor:

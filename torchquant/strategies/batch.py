@@ -9,7 +9,7 @@ from torch import Tensor
 from torchquant._support.checks import check_memory
 from torchquant._support.conversion import as_tensor
 from torchquant.engine.problem import finite
-from torchquant.engine.sums import least_of
+from torchquant.engine.ties import least_of
 from torchquant.solvers import Solution, Solver
 from torchquant.solvers.default import DefaultSolver
 from torchquant.strategies.base import Choice, Task

@@ -3,8 +3,10 @@
 π(i) = argminⱼ ½k(xⱼ, xⱼ) + Σ_{i′<i} k(x_π(i′), xⱼ) − i ∫k(x, xⱼ)dμ(x)
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from torchquant.engine import Objective
 from torchquant.strategies.base import Choice, Strategy, Task
 
 
@@ -18,7 +20,19 @@ class Greedy(Strategy):
     tensor([1])
     """
 
-    _shardable = True
+    supports_shards = True
 
     def select(self, task: Task) -> Choice:
-        return Choice(task.one_by_one(task.objective), optimal=True)
+        return Choice(choose_greedily(task, task.objective, task.size), optimal=True)
+
+
+def choose_greedily(task: Task, objective: Objective, size: int, earlier: Sequence[int] = ()) -> list[int]:
+    """Extend `earlier` to `size` points."""
+    chosen = list(earlier)
+    objective.hold(chosen)
+    for done in task.steps(len(chosen), size):
+        i = done + 1
+        j = objective.best(count=i)  # argminⱼ ½k(xⱼ, xⱼ) + Σ k(x_chosen, xⱼ) − i ∫k(x, xⱼ)dμ(x)
+        objective.add(j)  # k(xⱼ, ·) joins the sum
+        chosen.append(j)
+    return chosen

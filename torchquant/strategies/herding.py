@@ -10,6 +10,7 @@ import torch
 from torchquant.engine import Objective
 from torchquant.engine.tiled import TiledEvaluator
 from torchquant.strategies.base import Choice, Strategy, Task
+from torchquant.strategies.greedy import choose_greedily
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,10 @@ class Herding(Strategy):
     """
 
     def select(self, task: Task) -> Choice:
-        problem, pool = task.problem, task.problem.pool
+        problem = task.problem
         # The engine may have centred the kernel. Greedy is blind to that, so take the user's diagonal off Greedy's.
-        users = TiledEvaluator(problem.kernel, pool.rows(slice(0, 1)))
-        start = (
-            torch.cat([problem.evaluator.diag(rows) - users.diag(rows) for rows in map(pool.rows, pool.tiles())]) / 2
-        )
-        return Choice(task.one_by_one(Objective(problem, task.unique, start=start)), optimal=False)
+        uncentred = TiledEvaluator(problem.kernel, problem.pool.rows(slice(0, 1)))
+        row_tiles = map(problem.pool.rows, problem.pool.tiles())
+        start = torch.cat([problem.evaluator.diag(rows) - uncentred.diag(rows) for rows in row_tiles]) / 2
+        objective = Objective(problem, task.unique, start=start)
+        return Choice(choose_greedily(task, objective, task.size), optimal=False)

@@ -1,6 +1,7 @@
 """Algorithm 3 of Teymur et al. (2021): Algorithm 2, with each block chosen from a new batch of the candidates."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -32,7 +33,7 @@ class MiniBatch(Strategy):
     sampling: str = "random"
     solver: Solver | None = None
 
-    _shardable = True
+    supports_shards = True
 
     def __post_init__(self) -> None:
         as_count(self.batch_size, "batch_size")
@@ -41,7 +42,8 @@ class MiniBatch(Strategy):
         check_solver(self.solver)
 
     def select(self, task: Task) -> Choice:
-        n, block_size = len(task.problem.pool), min(self.block_size, task.size)
+        n = len(task.problem.pool)
+        block_size = min(self.block_size, task.size)
         if task.unique and block_size > self.batch_size:
             raise ValueError(f"block_size is {block_size}, so unique=True needs a batch_size of at least that")
         if block_size > 1:
@@ -61,7 +63,7 @@ class MiniBatch(Strategy):
 
     def _stream(self, task: Task, n: int) -> Iterator[int]:
         """The endless order in which candidates are offered to batches."""
-        offered = -(-task.size // self.block_size) * self.batch_size
+        offered = math.ceil(task.size / self.block_size) * self.batch_size
         while True:
             if self.sampling == "consecutive":
                 yield from range(n)

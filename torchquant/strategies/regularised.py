@@ -16,8 +16,10 @@ from torchquant._support.precision import floating, widen
 from torchquant._support.progress import track
 from torchquant._support.tiles import tiles
 from torchquant.engine import Objective
-from torchquant.kernels.stein.kernel import SCORE_CHUNK, takes_scores
+from torchquant.kernels.interface import takes_scores
+from torchquant.kernels.stein.kernel import SCORE_CHUNK
 from torchquant.strategies.base import Choice, Strategy, Task
+from torchquant.strategies.greedy import choose_greedily
 
 
 @dataclass(frozen=True)
@@ -39,17 +41,21 @@ class Regularised(Strategy):
             as_positive(self.strength, "strength")
 
     def select(self, task: Task) -> Choice:
-        problem, pool, log_prob = task.problem, task.problem.pool, getattr(task.problem.kernel, "log_prob", None)
+        problem = task.problem
+        pool = problem.pool
+        log_prob = getattr(problem.kernel, "log_prob", None)
         if log_prob is None or not takes_scores(problem.kernel):
             raise ValueError(
                 "Regularised needs the log density and its derivatives; use SteinKernel(base, log_prob=...)"
             )
         terms = []
         for tile in track(list(tiles(len(pool), 1, SCORE_CHUNK)), "Second derivatives", pool.progress):
-            points, diagonal = floating(pool.points[tile]), problem.evaluator.diag(pool.rows(tile))
-            penalty, density = positive_laplacian(log_prob, points), log_density(log_prob, points)
-            terms.append(torch.stack([diagonal + penalty, widen(density)], dim=1))
-        check_finite(halves := torch.cat(terms) / 2, "log_prob or its second derivative")
+            points = floating(pool.points[tile])
+            penalised_diagonal = problem.evaluator.diag(pool.rows(tile)) + positive_laplacian(log_prob, points)
+            terms.append(torch.stack([penalised_diagonal, widen(log_density(log_prob, points))], dim=1))
+        halves = torch.cat(terms) / 2  # the engine minimises half of the rule above
+        check_finite(halves, "log_prob or its second derivative")
+        start, half_log_density = halves.unbind(1)
         strength = 1 / task.size if self.strength is None else self.strength
-        objective = Objective(problem, task.unique, start=halves[:, 0], slopes=problem.means + strength * halves[:, 1])
-        return Choice(task.one_by_one(objective), optimal=False)
+        objective = Objective(problem, task.unique, start, kernel_means=problem.means + strength * half_log_density)
+        return Choice(choose_greedily(task, objective, task.size), optimal=False)

@@ -9,6 +9,7 @@ import torch
 from torchquant.solvers import Solver
 from torchquant.strategies.base import Choice, Task
 from torchquant.strategies.batch import Batch
+from torchquant.strategies.greedy import choose_greedily
 from torchquant.strategies.swaps import refine
 
 MAX_PASSES = 20  # swaps have nearly always ended by then
@@ -18,19 +19,21 @@ MAX_ALTERNATIVES = 64  # for each point; a small block is not helped by more
 
 def choose_by_shortlist(task: Task, earlier: list[int], count: int, solver: Solver | None) -> Choice:
     total = len(earlier) + count
-    chosen = task.one_by_one(task.objective, earlier, total)
+    chosen = choose_greedily(task, task.objective, total, earlier)
     if count == 1:
         return Choice(chosen[-1:], optimal=True)
     chosen = refine(task, chosen, MAX_PASSES, first=len(earlier))
 
-    if (alternatives := min(SHORTLIST // count - 1, MAX_ALTERNATIVES)) > 0:
+    alternatives = min(SHORTLIST // count - 1, MAX_ALTERNATIVES)
+    if alternatives > 0:
         shortlist = set(chosen[len(earlier) :])
         for index in chosen[len(earlier) :]:
             task.objective.remove(index)
             shortlist.update(task.objective.several_best(total, alternatives))
             task.objective.add(index)
         indices = torch.tensor(sorted(shortlist))
-        rival = earlier + Batch(task, indices, task.problem.means[indices]).choose(earlier, count, solver).indices
+        batch = Batch(task, indices, task.problem.means[indices])
+        rival = earlier + batch.choose(earlier, count, solver).indices
         if task.cost(rival) < task.cost(chosen):
             chosen = refine(task, rival, MAX_PASSES, first=len(earlier))
     return Choice(chosen[len(earlier) :], optimal=False)

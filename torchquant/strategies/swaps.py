@@ -9,17 +9,21 @@ def refine(task: Task, chosen: list[int], passes: int, first: int = 0) -> list[i
     """At most `passes` passes of swaps over the places from `first` on."""
     cost = task.cost(chosen)
     for _ in range(passes):
-        objective, trial = task.objective, list(chosen)
+        objective = task.objective
+        trial = list(chosen)
         objective.hold(chosen)
         for place in task.steps(first, len(chosen), description="Refining"):
             objective.remove(trial[place])
             trial[place] = objective.best(len(chosen))
             objective.add(trial[place])
-        # Judged afresh, so that rounding in the running sums can never make things worse.
-        if trial == chosen or (trial_cost := task.cost(trial)) >= cost:
+        if trial == chosen:
+            break
+        trial_cost = task.cost(trial)  # judged afresh, so that rounding in the running sums can never make things worse
+        if trial_cost >= cost:
             break
         if abs(cost) > COLLAPSE * abs(trial_cost):
             del task.objective  # to be built again
-        chosen, cost = trial, trial_cost
+        chosen = trial
+        cost = trial_cost
     task.objective.hold(chosen)
     return chosen

@@ -15,7 +15,7 @@ from torchquant.adapters.pyro.draws import read_hook
 from torchquant.adapters.sources import read_draws
 from torchquant.candidates import Candidates
 from torchquant.kernels import Kernel, SteinKernel
-from torchquant.kernels.stein.kernel import check_takes, takes_scores
+from torchquant.kernels.interface import check_takes, takes_scores
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.strategies import Simultaneous

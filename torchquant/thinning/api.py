@@ -7,7 +7,7 @@ import torch
 
 from torchquant._support.checks import as_count, check_instance
 from torchquant.adapters.sources import read_draws
-from torchquant.kernels.stein.kernel import takes_scores
+from torchquant.kernels.interface import takes_scores
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.thinning.recipe import summarise

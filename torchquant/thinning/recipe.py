@@ -7,7 +7,7 @@ from torch import Tensor
 from torchquant._support.notices import warn
 from torchquant._support.points import as_weights
 from torchquant._support.tiles import tiles
-from torchquant.candidates import Candidates
+from torchquant.candidates import Candidates, already_checked
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.strategies import Simultaneous
@@ -25,10 +25,13 @@ REWHITEN = 0.8  # effective share below which the weights have changed the covar
 
 
 def summarise(candidates: Candidates, size: int, seed: int, progress: bool | None) -> Selection:
-    draws, scores, random = candidates.points, candidates.scores, np.random.default_rng(seed)
+    draws = candidates.points
+    scores = candidates.scores
+    random = np.random.default_rng(seed)
     pool_size = max(POOL, POOL_PER_POINT * size)
     kept = torch.ones(len(draws), dtype=torch.bool, device=draws.device)
-    pool, spares = _spread_over(kept, pool_size, random), kept.nonzero()[:0, 0]
+    pool = _spread_over(kept, pool_size, random)
+    spares = pool[:0]  # burn-in, to make up the size if too little else is left
     if scores is not None and _contradict(draws[pool], scores[pool]):
         scores = None
     if scores is not None:
@@ -45,11 +48,12 @@ def summarise(candidates: Candidates, size: int, seed: int, progress: bool | Non
         weights = _corrected(draws[pool], scores[pool], weights, size, candidates.names)
 
     offered = torch.cat([pool, spares]).sort().values
-    kernel, target = summary_kernel(Whitening(draws[pool], weights)), Empirical(draws[pool], weights)
+    kernel = summary_kernel(Whitening(draws[pool], weights))
+    target = Empirical(draws[pool], weights)
     quantiser = Quantiser(kernel, target, strategy=Simultaneous(), unique=True, seed=seed, progress=progress)
-    selection = quantiser(draws[offered] if len(spares) else target.points, size)
+    points = draws[offered] if len(spares) else target.points
+    selection = quantiser(already_checked(points, None, lambda chosen: candidates.restore(offered[chosen])), size)
     selection.indices = offered[selection.indices]
-    selection.points = candidates.restore(selection.indices)
     return selection
 
 

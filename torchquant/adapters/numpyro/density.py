@@ -7,13 +7,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import torch
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import potential_energy
 from torch import Tensor
 
 from torchquant._support.optional import require
-from torchquant.adapters.unconstrained import missing_site, nothing_continuous, subsampled, unconstrain, with_shape
+from torchquant.adapters.scoring import CHUNK, Sites, score_all
+from torchquant.adapters.unconstrained import (
+    Evaluate,
+    missing_site,
+    nothing_continuous,
+    subsampled,
+    unconstrain,
+    with_shape,
+)
 from torchquant.draws.sites import count_draws, take
 
 Draw = dict[str, Any]
@@ -34,14 +43,18 @@ class ModelDensity:
 
     def __init__(self, model: Callable[[], Any], samples: Any) -> None:
         count_draws(samples)
-        self._model, self.latent, self._continuous, self._enumerates = model, {}, [], False
+        self._model = model
+        self.latent: Draw = {}
+        self._continuous: list[str] = []
+        self._enumerates = False
         trace = _trace(model, {})
         for name, site in trace.items():
             if site["type"] != "sample" or site["is_observed"]:
                 continue
             if name in samples:
                 self.latent[name] = with_shape(name, np.asarray(samples[name]), jnp.shape(site["value"]))
-                self._continuous += [] if site["fn"].support.is_discrete else [name]
+                if not site["fn"].support.is_discrete:
+                    self._continuous.append(name)
             elif site["fn"].has_enumerate_support:
                 self._enumerates = True
             else:
@@ -97,16 +110,28 @@ def _one(density: Any, scored: bool, draw: Draw, nudge: Any) -> tuple[Draw, Draw
     return point, {name: jnp.where(jnp.isfinite(value), part, jnp.nan) for name, part in score.items()}
 
 
-def vectorised(density: Any, scored: bool) -> Any:
-    """A compiled function from a chunk of draws and a nudge to their unconstrained values and scores."""
-    return jax.jit(jax.vmap(partial(_one, density, scored), in_axes=(0, None)))
+def evaluator(density: Any, scored: bool, progress: bool | None) -> Evaluate:
+    compiled = jax.jit(jax.vmap(partial(_one, density, scored), in_axes=(0, None)))
 
+    def vectorised(nudge: float, chunk: Draw) -> tuple[Sites, Sites]:
+        count = count_draws(chunk)
+        padded = np.arange(CHUNK).clip(max=count - 1)  # another shape would be compiled anew
+        results = compiled({name: values[padded] for name, values in chunk.items()}, nudge)
+        return as_sites(results, slice(count))
 
-def one_by_one(density: Any, scored: bool) -> Any:
-    """The same for a chunk of one draw, without tracing."""
-
-    def evaluate(chunk: Draw, nudge: float) -> Any:
+    def one_at_a_time(nudge: float, chunk: Draw) -> tuple[Sites, Sites]:
         draw = {name: jnp.asarray(values[0]) for name, values in chunk.items()}
-        return jax.tree.map(lambda values: values[None], _one(density, scored, draw, nudge))
+        return as_sites(_one(density, scored, draw, nudge), np.newaxis)
+
+    def as_sites(results: tuple[Draw, Draw], rows: slice | None) -> tuple[Sites, Sites]:
+        """In the model's order, since JAX sorts a dict's keys."""
+        points, scores = (
+            {name: torch.from_numpy(np.array(sites[name])[rows]) for name in density.latent if name in sites}
+            for sites in results
+        )
+        return points, scores
+
+    def evaluate(draws: Mapping[str, Any], nudge: float) -> tuple[Sites, Sites]:
+        return score_all(draws, partial(vectorised, nudge), partial(one_at_a_time, nudge), TRACING_ERRORS, progress)
 
     return evaluate

@@ -4,16 +4,10 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-import numpy as np
-import torch
-
 from torchquant._support.optional import require
 from torchquant._support.private_apis import numpyro_has_run, numpyro_model, numpyro_potential, run_arguments
-from torchquant._support.progress import track
-from torchquant._support.tiles import tiles
-from torchquant.adapters.unconstrained import CHUNK, Sites, bound, not_run, unconstrained_candidates
+from torchquant.adapters.unconstrained import bound, not_run, unconstrained_candidates
 from torchquant.candidates import Candidates
-from torchquant.draws.sites import count_draws
 
 
 def from_numpyro(
@@ -36,7 +30,7 @@ def from_numpyro(
     [[0.0], [-2.0]]
     """
     numpyro = require("numpyro", "numpyro", "from_numpyro")
-    from torchquant.adapters.numpyro.density import ModelDensity, PotentialDensity, vectorised
+    from torchquant.adapters.numpyro.density import ModelDensity, PotentialDensity, evaluator
 
     model, draws = source, samples
     if isinstance(source, numpyro.infer.MCMC):
@@ -53,36 +47,7 @@ def from_numpyro(
         if model is None
         else ModelDensity(bound(model, model_args, model_kwargs), draws)
     )
-    evaluate = partial(_evaluate, density, scored, vectorised(density, scored), progress)
+    evaluate = evaluator(density, scored, progress)
     candidates = unconstrained_candidates(density.latent, evaluate, draws)
     candidates.restore = partial(density.take, draws)
     return candidates
-
-
-def _evaluate(
-    density: Any, scored: bool, compiled: Any, progress: bool | None, draws: Any, nudge: float
-) -> tuple[Sites, Sites]:
-    from torchquant.adapters.numpyro.density import TRACING_ERRORS, one_by_one
-
-    def in_chunks(function: Any, size: int, description: str) -> tuple[Sites, Sites]:
-        count = count_draws(draws)
-        # The last chunk is padded, since another shape would be compiled anew.
-        chunks = [np.arange(tile.start, tile.start + size).clip(max=count - 1) for tile in tiles(count, 1, size)]
-        parts = [
-            function({name: values[rows] for name, values in draws.items()}, nudge)
-            for rows in track(chunks, description, progress)
-        ]
-        points, scores = (
-            {
-                name: torch.from_numpy(np.concatenate([p[name] for p in half])[:count])
-                for name in draws
-                if name in half[0]
-            }
-            for half in zip(*parts, strict=True)
-        )
-        return points, scores
-
-    try:
-        return in_chunks(compiled, CHUNK, "Scoring")
-    except TRACING_ERRORS:  # the model branches on values
-        return in_chunks(one_by_one(density, scored), 1, "Scoring one draw at a time")

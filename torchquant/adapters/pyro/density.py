@@ -13,14 +13,8 @@ from torch import Tensor
 from torch.distributions import biject_to
 from torch.distributions.transforms import identity_transform
 
-from torchquant.adapters.unconstrained import (
-    Sites,
-    missing_site,
-    nothing_continuous,
-    subsampled,
-    unconstrain,
-    with_shape,
-)
+from torchquant.adapters.scoring import Sites
+from torchquant.adapters.unconstrained import missing_site, nothing_continuous, subsampled, unconstrain, with_shape
 
 
 class _Supply(Messenger):
@@ -42,7 +36,8 @@ class ModelDensity:
     """Pyro's own potential fixes each site's transform once. Here it follows the support, which may move."""
 
     def __init__(self, model: Callable[[], Any], sites: Sites) -> None:
-        self._model, self._enumerates = model, False
+        self._model = model
+        self._enumerates = False
         self.latent: Sites = {}
 
         def survey(name: str, distribution: Any) -> Tensor | None:
@@ -97,7 +92,9 @@ class PotentialDensity:
     """A `potential_fn` is already in unconstrained space, to which `transforms` map the draws."""
 
     def __init__(self, potential: Callable[[Sites], Tensor], transforms: Mapping[str, Any], sites: Sites) -> None:
-        self._potential, self._transforms, self.latent = potential, transforms, sites
+        self._potential = potential
+        self._transforms = transforms
+        self.latent = sites
 
     def unconstrain(self, draw: Sites, nudge: float) -> Sites:
         to_support = {name: self._transforms.get(name, identity_transform).inv for name in draw}

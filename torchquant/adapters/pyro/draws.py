@@ -10,10 +10,15 @@ import torch
 from torchquant._support.autodiff import recording
 from torchquant._support.conversion import as_tensor
 from torchquant._support.optional import require
-from torchquant._support.private_apis import pyro_has_run, pyro_potential_gradients, restoring_validation, run_arguments
-from torchquant._support.progress import track
-from torchquant._support.tiles import tiles
-from torchquant.adapters.unconstrained import CHUNK, Sites, bound, not_run, unconstrained_candidates
+from torchquant._support.private_apis import (
+    pyro_has_run,
+    pyro_potential_gradients,
+    restoring_validation,
+    run_arguments,
+    tree_map_only,
+)
+from torchquant.adapters.scoring import Sites, score_all
+from torchquant.adapters.unconstrained import bound, not_run, unconstrained_candidates
 from torchquant.candidates import Candidates
 from torchquant.draws.sites import count_draws, from_sites
 
@@ -73,7 +78,8 @@ def read_hook(kernel: Any, samples: Mapping[str, torch.Tensor], scored: bool) ->
         name: (transforms[name].inv(value[0])[None] if name in transforms else value) for name, value in point.items()
     }
     gradients = pyro_potential_gradients(kernel) if scored else None
-    return from_sites(point, gradients and {name: -value[None] for name, value in gradients.items()}, draw), draw
+    scores = {name: -gradient[None] for name, gradient in gradients.items()} if gradients else None
+    return from_sites(point, scores, draw)[0], draw
 
 
 @contextmanager
@@ -101,25 +107,15 @@ def _evaluate(density: Any, scored: bool, progress: bool | None, draws: Any, nud
         score, value = differentiate(partial(density.log_prob, draw=draw))(point)
         return point, {name: torch.where(value.isfinite(), part, torch.nan) for name, part in score.items()}
 
-    def in_chunks(function: Any, size: int, description: str) -> tuple[Sites, Sites]:
-        parts = []
-        for tile in track(list(tiles(count_draws(draws), 1, size)), description, progress):
-            result = function({name: values[tile] for name, values in draws.items()})
-            parts.append([{name: values.detach() for name, values in half.items()} for half in result])
-        points, scores = (
-            {name: torch.cat([p[name] for p in half]) for name in half[0]} for half in zip(*parts, strict=True)
-        )
-        return points, scores
+    def vectorised(chunk: Sites) -> tuple[Sites, Sites]:
+        results = torch.vmap(partial(one, differentiate=torch.func.grad_and_value))(chunk)
+        return tree_map_only(torch.Tensor, torch.Tensor.detach, results)
 
-    def single(chunk: Sites) -> list[Sites]:
-        halves = one({name: values[0] for name, values in chunk.items()}, _by_backward)
-        return [{name: values[None] for name, values in half.items()} for half in halves]
+    def one_at_a_time(chunk: Sites) -> tuple[Sites, Sites]:
+        results = one({name: values[0] for name, values in chunk.items()}, _by_backward)
+        return tree_map_only(torch.Tensor, lambda values: values.detach()[None], results)
 
-    try:
-        return in_chunks(torch.vmap(partial(one, differentiate=torch.func.grad_and_value)), CHUNK, "Scoring")
-    except Exception:  # the model branches on values or enumerates; a real fault is raised again by the loop
-        pass
-    return in_chunks(single, 1, "Scoring one draw at a time")
+    return score_all(draws, vectorised, one_at_a_time, (Exception,), progress)  # vmap has no one kind of error
 
 
 def _by_backward(function: Any) -> Any:

@@ -22,7 +22,9 @@ class Ranks:
     def __init__(self, group: Any) -> None:
         if group is None:
             raise ValueError("group has been destroyed; build the Quantiser again with a live one")
-        self._group, self.rank, self._count = group, dist.get_rank(group), dist.get_world_size(group)
+        self._group = group
+        self.rank = dist.get_rank(group)
+        self._count = dist.get_world_size(group)
         self._device = torch.device("cuda" if dist.get_backend(group) == "nccl" else "cpu")
         self._ended = False
 
@@ -45,13 +47,18 @@ class Ranks:
         with self._watching():
             dist.all_to_all_single(received, sent, group=self._group)
         if received[:, 0].any():
-            self._ended = True
-            kind = next((kind for kind in (ValueError, TypeError) if isinstance(failure, kind)), RuntimeError)
-            reports = self._objects(failure and (kind, f"rank {self.rank} failed: {str(failure) or repr(failure)}"))
-            if failure is None:
-                kind, message = next(report for report in reports if report)
-                raise kind(message)
+            self._end(failure)
         return received[:, 1:].cpu()
+
+    def _end(self, failure: BaseException | None) -> None:
+        """Share what went wrong. A rank that has not failed raises the first failure of another."""
+        self._ended = True
+        if failure is not None:
+            kind = next((kind for kind in (ValueError, TypeError) if isinstance(failure, kind)), RuntimeError)
+            self._objects((kind, f"rank {self.rank} failed: {str(failure) or repr(failure)}"))
+            return
+        kind, message = next(report for report in self._objects(None) if report)
+        raise kind(message)
 
     def total(self, values: Tensor) -> Tensor:
         """The sum over ranks."""

@@ -1,5 +1,6 @@
 """Candidates spread over ranks, seen as one pool: the shards joined in rank order."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchquant._support.precision import widen
 from torchquant.engine.distributed.ranks import Ranks
 from torchquant.engine.pool import Pool
+from torchquant.kernels import Kernel
 from torchquant.kernels.lengthscale import sample_indices
 
 
@@ -19,14 +21,13 @@ class ShardedPool(Pool):
     def __init__(self, local: Pool, ranks: Ranks, settings: dict[str, Any]) -> None:
         """`settings` holds whatever else the ranks must agree on."""
         vars(self).update(vars(local))
-        self._local, self._ranks = local, ranks
+        self._local = local
+        self._ranks = ranks
         settings = {"the number of columns": local.points.shape[1], "the dtype": local.points.dtype, **settings}
-        sizes, everyone = zip(*ranks.gather((len(local), settings)), strict=True)
-        for rank, theirs in enumerate(everyone):
-            for name, value in everyone[0].items():
-                if theirs[name] != value:
-                    raise ValueError(f"{name} is {value} on rank 0 but {theirs[name]} on rank {rank}; make them equal")
-        self.offset, self._count = sum(sizes[: ranks.rank]), sum(sizes)
+        sizes, everyones_settings = zip(*ranks.gather((len(local), settings)), strict=True)
+        _check_agreement(everyones_settings)
+        self.offset = sum(sizes[: ranks.rank])
+        self._count = sum(sizes)
         if self._count == 0:
             raise ValueError("candidates is empty on every rank; pass at least one row")
 
@@ -36,6 +37,9 @@ class ShardedPool(Pool):
     @property
     def local(self) -> Pool:
         return self._local
+
+    def use(self, resolved: Kernel) -> None:
+        self._local.use(resolved)
 
     def sample(self) -> Tensor:
         return self.pick(self.points, sample_indices(len(self)))
@@ -60,7 +64,9 @@ class ShardedPool(Pool):
 
     def best_of_all(self, value: float, limit: float, index: int) -> tuple[float, int]:
         values, limits, indices = self._ranks.headers(value, limit, index).T
-        return float(values.min()), int(indices[(values <= limits[values.argmin()]).byte().argmax()])
+        ties = values <= limits[values.argmin()]
+        first_rank = ties.byte().argmax()
+        return float(values.min()), int(indices[first_rank])
 
     def agreed(self, value: Any) -> Any:
         return self._ranks.gather(value)[0]
@@ -69,3 +75,10 @@ class ShardedPool(Pool):
         shifted = indices.cpu() - self.offset
         own = (shifted >= 0) & (shifted < len(self._local))
         return own, shifted[own]
+
+
+def _check_agreement(settings: Sequence[dict[str, Any]]) -> None:
+    for rank, theirs in enumerate(settings):
+        for name, value in settings[0].items():
+            if theirs[name] != value:
+                raise ValueError(f"{name} is {value} on rank 0 but {theirs[name]} on rank {rank}; make them equal")

@@ -1,5 +1,7 @@
 """Kernel sums in fused, vectorised, threaded loops, for the built-in kernels on the CPU."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 import torch
 from numpy import ndarray
@@ -7,17 +9,31 @@ from torch import Tensor
 
 from torchquant._native.lanes import LANES
 from torchquant._native.threads import in_parallel
-from torchquant._support.tiles import tiles
+from torchquant._support.tiles import rounded_up, tiles
 from torchquant.engine.fused import loops
 from torchquant.engine.fused.features import Features
 from torchquant.engine.fused.loops import GROUP
 from torchquant.engine.tiled import TiledEvaluator
 from torchquant.kernels import Kernel
+from torchquant.kernels.interface import fused_terms
 from torchquant.kernels.terms import Term
 
 _PROFILE_WORK = 12  # a profile costs about as much as this many columns
 _CACHED_ELEMENTS = 2**16  # of the points that every block meets, so that they stay in a core's own cache
 _ALIGNMENT = 8  # float64s to a cache line; a vector that straddles two is loaded twice
+
+
+class Standings(NamedTuple):
+    """What a sweep updates and ranks. Each candidate's value is total − factor × slope, unless it is excluded."""
+
+    totals: ndarray
+    slopes: ndarray
+    excluded: ndarray
+    group_minima: ndarray
+
+    @classmethod
+    def of(cls, totals: ndarray, slopes: ndarray, excluded: ndarray) -> Self:
+        return cls(totals, slopes, excluded, np.empty(rounded_up(len(totals), GROUP) // GROUP))
 
 
 class FusedEvaluator(TiledEvaluator):
@@ -26,7 +42,7 @@ class FusedEvaluator(TiledEvaluator):
     def __init__(self, kernel: Kernel, typical_row: Tensor, terms: list[Term]) -> None:
         super().__init__(kernel, typical_row)
         self.features = Features(terms, typical_row)
-        self._program = self.features.table, self.features.metric
+        self._tables = self.features.table, self.features.metric
         self._work = self.features.width + _PROFILE_WORK * len(terms)
 
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
@@ -37,28 +53,28 @@ class FusedEvaluator(TiledEvaluator):
         for tile in tiles(len(rows), self.features.width, _CACHED_ELEMENTS):
             points = self.features(rows[tile])
             work = LANES * len(points) * self._work
-            in_parallel(loops.fill_matrix, len(blocks), work, *self._program, blocks, points, out[tile])
+            in_parallel(loops.fill_matrix, len(blocks), work, *self._tables, blocks, points, out[tile])
         return torch.from_numpy(out[:, : len(others)])
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
         if self._differentiated(rows, others, weights):
             return super().sums(rows, others, weights)
-        totals = self.packed_sums(
-            self.packed(rows), self.features(others), np.ascontiguousarray(weights.numpy(force=True))
-        )
+        contiguous_weights = np.ascontiguousarray(weights.numpy(force=True))
+        totals = self.packed_sums(self.packed(rows), self.features(others), contiguous_weights)
         return torch.from_numpy(totals[: len(rows)])
 
     # What follows works on features: `[m, width]` points, and `[blocks, width, LANES]` blocks padded with zeros.
 
     def allocate(self, count: int) -> ndarray:
-        room = np.empty(-(-count // LANES) * self.features.width * LANES + _ALIGNMENT)
-        start = -(room.ctypes.data // room.itemsize) % _ALIGNMENT
-        blocks = room[start : start - _ALIGNMENT].reshape(-1, self.features.width, LANES)
+        buffer = np.empty(rounded_up(count, LANES) * self.features.width + _ALIGNMENT)
+        start = -(buffer.ctypes.data // buffer.itemsize) % _ALIGNMENT
+        blocks = buffer[start : start - _ALIGNMENT].reshape(-1, self.features.width, LANES)
         blocks[-1:] = 0
         return blocks
 
     def pack(self, rows: Tensor | ndarray, blocks: ndarray) -> None:
-        for tile in tiles(len(rows), 1, LANES * max(1, _CACHED_ELEMENTS // (LANES * self.features.width))):
+        blocks_each = max(1, _CACHED_ELEMENTS // (LANES * self.features.width))
+        for tile in tiles(len(rows), 1, LANES * blocks_each):
             loops.interleave(self.features(rows[tile]), blocks[tile.start // LANES :])
 
     def packed(self, rows: Tensor | ndarray) -> ndarray:
@@ -69,32 +85,40 @@ class FusedEvaluator(TiledEvaluator):
     def matched(self, blocks: ndarray, others: ndarray) -> ndarray:
         """The kernel between each candidate and its counterpart."""
         out = np.empty(len(blocks) * LANES)
-        loops.fill_matched(*self._program, blocks, others, out)
+        loops.fill_matched(*self._tables, blocks, others, out)
         return out
 
     def packed_sums(self, blocks: ndarray, points: ndarray, weights: ndarray, start: ndarray | None = None) -> ndarray:
         """`start` + Σᵢ weightᵢ k(pointᵢ, ·), for each candidate."""
         totals = np.zeros(len(blocks) * LANES) if start is None else start.copy()
-        self.sweep(blocks, None, points, weights, 0.0, totals, totals, np.empty(padded(len(totals)) // GROUP))
+        unranked = Standings.of(totals, slopes=totals, excluded=np.zeros(len(totals), bool))
+        self.sweep(blocks, None, points, weights, 0.0, unranked)
         return totals
 
     def sweep(
-        self, blocks: ndarray, scales: ndarray | None, points: ndarray, weights: ndarray, factor: float, *state: ndarray
+        self,
+        blocks: ndarray,
+        scales: ndarray | None,
+        points: ndarray,
+        weights: ndarray,
+        factor: float,
+        standings: Standings,
     ) -> None:
-        """`loops.sweep` over all the blocks, where `state` is its totals, slopes and lowest."""
-        step = max(1, _CACHED_ELEMENTS // self.features.width)
-        for start in range(0, max(1, len(points)), step):
-            some = points[start : start + step], weights[start : start + step]
-            work = GROUP * max(1, len(some[0])) * self._work
-            in_parallel(loops.sweep, len(state[-1]), work, *self._program, blocks, scales, *some, float(factor), *state)
+        """`loops.sweep` over all the blocks. It runs even with no points, to rank the candidates."""
+        for tile in tiles(max(1, len(points)), self.features.width, _CACHED_ELEMENTS):
+            work = GROUP * (tile.stop - tile.start) * self._work
+            arguments = (*self._tables, blocks, scales, points[tile], weights[tile], float(factor), *standings)
+            in_parallel(loops.sweep, len(standings.group_minima), work, *arguments)
 
 
-def padded(count: int) -> int:
-    """`count`, rounded up to whole groups."""
-    return -(-count // GROUP) * GROUP
+def blocks_of(tile: slice) -> slice:
+    """The blocks that hold a tile of candidates."""
+    return slice(tile.start // LANES, rounded_up(tile.stop, LANES) // LANES)
 
 
 def evaluator_for(kernel: Kernel, typical_row: Tensor) -> TiledEvaluator:
     """The quickest evaluator of a resolved kernel on rows like `typical_row`."""
-    terms = kernel._terms() if typical_row.device.type == "cpu" else None
-    return TiledEvaluator(kernel, typical_row) if terms is None else FusedEvaluator(kernel, typical_row, terms)
+    terms = fused_terms(kernel)
+    if terms is None or typical_row.device.type != "cpu":
+        return TiledEvaluator(kernel, typical_row)
+    return FusedEvaluator(kernel, typical_row, terms)

@@ -55,7 +55,8 @@ class Features:
         self.table = np.zeros(len(terms), loops.TERM)
         start = 0
         for i, part in enumerate(self._parts):
-            term, trace = part.term, part.metric[: part.size].sum()
+            term = part.term
+            trace = part.metric[: part.size].sum()
             self.table[i] = (term.form, term.stein, start, part.size, term.parameter, term.scale, trace)
             start += part.width
 

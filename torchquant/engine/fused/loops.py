@@ -1,18 +1,19 @@
 """The fused loops. Candidates are stored as `[blocks, width, LANES]`, so one pass reads memory in order."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from torchquant._native.compilation import compiled, inlined
-from torchquant._native.lanes import LANES, least, lesser, load, magnitude, spread, store
+from torchquant._native.lanes import LANES, infinite_where, least, lesser, load, magnitude, spread, store
 from torchquant._native.threads import claim
+from torchquant.engine.ties import tie_limit
 from torchquant.kernels import profiles
 from torchquant.kernels.terms import Form
 
 GROUP = 8 * LANES  # candidates that share one running minimum
-TIE = 1e-14  # values this close, for their size, differ only by rounding
 _LEVELS = 32767  # of a 16-bit integer, on each side of zero
 
 # A kernel's term reads `size` columns from `start`, and a Stein term as many scores after them.
@@ -21,22 +22,31 @@ TERM = np.dtype(
     + [(name, np.float64) for name in ("parameter", "scale", "trace")]
 )
 
-_gaussian = inlined(profiles.gaussian)
-_multiquadric = inlined(profiles.multiquadric)
-_matern = inlined(profiles.matern)
-_negative_distance = inlined(profiles.negative_distance)
 _stein = inlined(profiles.stein)
+_tie_limit = inlined(tie_limit)
 
 
 @inlined
-def _derivatives(term: Any, t: Any) -> profiles.Derivatives:
-    if term.form == Form.MULTIQUADRIC:
-        return _multiquadric(t, term.parameter)
-    if term.form == Form.GAUSSIAN:
-        return _gaussian(t, term.parameter)
-    if term.form == Form.MATERN:
-        return _matern(t, term.parameter)
-    return _negative_distance(t, term.parameter)
+def _no_profile(term: Any, t: Any) -> profiles.Derivatives:
+    """NaN, which the engine reports, so that an unknown form is never taken for another."""
+    unknown = t * np.nan
+    return unknown, unknown, unknown
+
+
+def _with_profile(otherwise: Any, form: Form) -> Any:
+    """One more branch in the choice of a term's profile."""
+    profile = inlined(form.profile)
+
+    def derivatives(term: Any, t: Any) -> profiles.Derivatives:
+        if term.form == form:
+            return profile(t, term.parameter)
+        return otherwise(term, t)
+
+    derivatives.__qualname__ = f"derivatives_{form.name}"  # Numba names symbols after this
+    return inlined(derivatives)
+
+
+_derivatives = reduce(_with_profile, [form for form in Form if form.profile is not None], _no_profile)
 
 
 @inlined
@@ -52,20 +62,21 @@ def _column(source: ndarray, scales: ndarray | None, j: int) -> Any:
 @inlined
 def _term_values(term: Any, metric: ndarray, block: ndarray, scales: ndarray | None, other: ndarray) -> Any:
     """One term between a block of candidates and a point or another block. `metric` holds each column's 1 / ℓ²."""
-    start, stop = np.uint64(term.start), np.uint64(term.start + term.size)  # unsigned indices never wrap round
+    start = np.uint64(term.start)  # unsigned indices never wrap round
+    stop = np.uint64(term.start + term.size)
     total = spread(0.0)
     if term.stein:
-        pull = drift = agreement = total
+        squared_gap = gap_dot_scores = score_product = total
         for j in range(start, stop):
-            partner = j + np.uint64(term.size)
             gap = _column(block, scales, j) - _column(other, None, j)
-            score, other_score = _column(block, scales, partner), _column(other, None, partner)
-            pulled = gap * metric[j]
-            total += pulled * gap
-            pull += pulled * pulled
-            drift += pulled * (score - other_score)
-            agreement += score * other_score
-        return _stein(_derivatives(term, total), term.trace, pull, drift, agreement)
+            score = _column(block, scales, j + np.uint64(term.size))
+            other_score = _column(other, None, j + np.uint64(term.size))
+            metric_gap = gap * metric[j]
+            total += metric_gap * gap
+            squared_gap += metric_gap * metric_gap
+            gap_dot_scores += metric_gap * (score - other_score)
+            score_product += score * other_score
+        return _stein(_derivatives(term, total), term.trace, squared_gap, gap_dot_scores, score_product)
     if term.form == Form.DOT:
         for j in range(start, stop):
             total += _column(block, scales, j) * _column(other, None, j)
@@ -101,9 +112,10 @@ def sweep(
     factor: float,
     totals: ndarray,
     slopes: ndarray,
-    lowest: ndarray,
+    excluded: ndarray,
+    group_minima: ndarray,
 ) -> None:
-    """For each group, add Σᵢ weightᵢ k(pointᵢ, ·) to `totals` and find min(totals − factor × slopes)."""
+    """By group, add Σᵢ weightᵢ k(pointᵢ, ·) to `totals` and find min(totals − factor × slopes) unless excluded."""
     group = claim(thread, shares)
     while group >= 0:
         smallest = spread(np.inf)
@@ -115,26 +127,34 @@ def sweep(
                 else:
                     total += weights[i] * _values(terms, metric, blocks[b], scales[b], points[i])
             store(totals, b * LANES, total)
-            smallest = lesser(smallest, total - factor * load(slopes, b * LANES))
-        lowest[group] = least(smallest)
+            value = total - factor * load(slopes, b * LANES)
+            smallest = lesser(smallest, infinite_where(excluded, b * LANES, value))
+        group_minima[group] = least(smallest)
         group = claim(thread, shares)
 
 
 @compiled
-def first_least(factor: float, totals: ndarray, slopes: ndarray, lowest: ndarray) -> tuple[float, float, int]:
-    """After a sweep: the least value, the greatest that ties with it, and the first place that ties."""
-    value, limit, place, best_group = np.inf, np.inf, -1, 0
-    for group in range(len(lowest)):
-        if lowest[group] < lowest[best_group]:
+def first_least(
+    factor: float, totals: ndarray, slopes: ndarray, excluded: ndarray, group_minima: ndarray
+) -> tuple[float, float, int]:
+    """`ties.least_of` after a sweep, reading only the groups that could hold the answer."""
+    best_group = 0
+    for group in range(len(group_minima)):
+        if group_minima[group] < group_minima[best_group]:
             best_group = group
+    value = np.inf
+    place = -1
     for j in range(best_group * GROUP, min((best_group + 1) * GROUP, len(totals))):
-        if totals[j] - factor * slopes[j] < value:
-            value, place = totals[j] - factor * slopes[j], j
-            limit = value + TIE * (abs(value) + abs(totals[j]))
-    for group in range(best_group + 1 if place >= 0 else 0):
-        if lowest[group] <= limit or group == best_group:
+        if totals[j] - factor * slopes[j] < value and not excluded[j]:
+            value = totals[j] - factor * slopes[j]
+            place = j
+    if place < 0:
+        return value, value, place
+    limit = _tie_limit(value, totals[place])
+    for group in range(best_group + 1):
+        if group_minima[group] <= limit or group == best_group:
             for j in range(group * GROUP, (group + 1) * GROUP):
-                if totals[j] - factor * slopes[j] <= limit:
+                if totals[j] - factor * slopes[j] <= limit and not excluded[j]:
                     return value, limit, j
     return value, limit, place
 
@@ -161,7 +181,8 @@ def fill_matched(terms: ndarray, metric: ndarray, blocks: ndarray, others: ndarr
 def interleave(features: ndarray, blocks: ndarray) -> None:
     """Copy `[n, width]` features into blocks."""
     for i in range(len(features)):
-        block, lane = blocks[i // LANES], np.uint64(i % LANES)
+        block = blocks[i // LANES]
+        lane = np.uint64(i % LANES)
         for j in range(features.shape[1]):
             block[j, lane] = features[i, j]
 
@@ -177,7 +198,8 @@ def round_blocks(blocks: ndarray, levels: ndarray, scales: ndarray, rounded: nda
             inverse = 1 / scale
             for lane in range(LANES):
                 level = np.rint(min(max(blocks[b, j, lane] * inverse, -_LEVELS), _LEVELS))
-                levels[b, j, lane], rounded[b, j, lane] = np.int32(level), level * scale
+                levels[b, j, lane] = np.int32(level)
+                rounded[b, j, lane] = level * scale
 
 
 @compiled

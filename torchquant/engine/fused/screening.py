@@ -15,106 +15,137 @@ import torch
 from numpy import ndarray
 
 from torchquant._native.lanes import LANES
+from torchquant._support.tiles import rounded_up
 from torchquant.engine.fused import loops
-from torchquant.engine.fused.evaluator import FusedEvaluator
-from torchquant.engine.fused.loops import GROUP, TIE
-from torchquant.engine.sums import NOTHING, Changes, Least, Sums, least_of
+from torchquant.engine.fused.evaluator import FusedEvaluator, Standings, blocks_of
+from torchquant.engine.fused.loops import GROUP
+from torchquant.engine.sums import Changes, Sums
+from torchquant.engine.ties import NOTHING, Least, least_of, tie_limit
 
 _EPSILON = float(np.finfo(float).eps)
 
 
 class ScreenedSums(Sums):
-    """For Stein kernels, whose kernel means are zero. `_slopes` holds each candidate's radius ‖k(x, ·) − k(x̃, ·)‖."""
+    """For Stein kernels, whose kernel means are zero. A total is within ‖f‖ × its error radius of the exact one."""
 
+    _alignment = GROUP
     _evaluator: FusedEvaluator
 
     def _prepare(self) -> None:
-        pool, evaluator, width = self._problem.pool, self._evaluator, self._evaluator.features.width
-        shape = (-(-len(self._runs) // LANES), width, LANES)
-        self._blocks = _on_disk(shape, np.int16) if pool.mapped else np.empty(shape, np.int16)
-        self._scales = _on_disk(shape[:2], np.float32) if pool.mapped else np.empty(shape[:2], np.float32)
-        self._state = totals, radii, _ = (
-            self._totals.numpy(),
-            self._slopes.numpy(),
-            np.empty(len(self._totals) // GROUP),
-        )
-        self._rounding = 16 * (width + 8) * _EPSILON  # of one kernel value, relative to √(k(x, x) k(y, y))
+        width = self._evaluator.features.width
+        shape = (rounded_up(len(self._runs), LANES) // LANES, width, LANES)
+        allocate: Any = _on_disk if self._pool.mapped else np.empty
+        self._levels = allocate(shape, np.int16)
+        self._scales = allocate(shape[:2], np.float32)
+        self._error_radii = np.zeros(len(self.totals))  # ‖k(x, ·) − k(x̃, ·)‖
+        self._standings = Standings.of(self.totals.numpy(), self._error_radii, self.excluded.numpy())
+        self._sum = _ExactSum(self._evaluator)
         for tile in self._tiles:
-            exact, blocks = evaluator.packed(self._runs.rows(tile)), slice(tile.start // LANES, -(-tile.stop // LANES))
-            rounded = np.empty_like(exact)
-            loops.round_blocks(exact, self._blocks[blocks], self._scales[blocks], rounded)
-            own, across, other = (
-                evaluator.matched(*pair)[: tile.stop - tile.start]
-                for pair in ((exact, exact), (exact, rounded), (rounded, rounded))
-            )
-            totals[tile] = own / 2
-            radii[tile] = np.sqrt(abs(own - 2 * across + other) + self._rounding * (own + other))
-        self._columns = [array if array.dtype == torch.bfloat16 else array.numpy() for array in pool.local.columns()]
-        # Every change so far, and what the bound needs to know of them.
-        self._points, self._weights = np.empty((0, width)), np.empty(0)
-        self._squared_norm = self._total_length = self._confirming = self._sweeping = 0.0
+            self._round(tile)
+        self._columns = [part if part.dtype == torch.bfloat16 else part.numpy() for part in self._pool.local.columns()]
+        self._values_swept = 0
+        self._values_confirmed = 0
+
+    def _round(self, tile: slice) -> None:
+        exact = self._evaluator.packed(self._runs.rows(tile))
+        rounded = np.empty_like(exact)
+        loops.round_blocks(exact, self._levels[blocks_of(tile)], self._scales[blocks_of(tile)], rounded)
+        count = tile.stop - tile.start
+        at_exact = self._evaluator.matched(exact, exact)[:count]
+        between = self._evaluator.matched(exact, rounded)[:count]
+        at_rounded = self._evaluator.matched(rounded, rounded)[:count]
+        squared_radii = abs(at_exact - 2 * between + at_rounded) + self._sum.rounding * (at_exact + at_rounded)
+        self._error_radii[tile] = np.sqrt(squared_radii)
+        self._standings.totals[tile] = at_exact / 2
 
     @property
     def pays(self) -> bool:
         """False once confirming has cost more than the passes, as when very many candidates nearly tie."""
-        return self._confirming <= self._sweeping + len(self._runs)
+        return self._values_confirmed <= self._values_swept + len(self._runs)
 
     def handed_to(self, exact: Sums) -> Sums:
         """New exact sums, brought to where these are."""
-        for place in self._barred:
-            exact.bar(place, True)
+        exact.excluded[: len(self._runs)] = self.excluded[: len(self._runs)]
         for tile in self._tiles:
             blocks = self._evaluator.packed(self._runs.rows(tile))
-            totals = exact._totals.numpy()[tile.start : tile.start + len(blocks) * LANES]
-            totals[:] = self._exact(blocks, totals)
+            totals = exact.totals.numpy()[tile]
+            start = np.pad(totals, (0, len(blocks) * LANES - len(totals)))
+            totals[:] = self._sum.at(blocks, start)[: len(totals)]
         return exact
 
     def least(self, changes: Changes, count: int) -> Least:
-        rows = self._few_rows(np.fromiter(changes, np.int64)) if self._alone else self._changed(changes)[0]
-        points, weights = self._evaluator.features(rows), np.fromiter(changes.values(), float)
-        norm = self._norm_after(points, weights)
-        totals, radii, lowest = self._state
-        self._evaluator.sweep(self._blocks, self._scales, points, weights, norm, *self._state)
-        floor, _, place = loops.first_least(norm, *self._state)
+        rows = self._rows_of(changes) if self._pool.sharded else self._few_rows(np.fromiter(changes, np.int64))
+        points = self._evaluator.features(rows)
+        copies = np.fromiter(changes.values(), float)
+        self._sum.add(points, copies)
+        norm = self._sum.norm_bound()
+        self._evaluator.sweep(self._levels, self._scales, points, copies, norm, self._standings)
+        self._values_swept += len(self._runs)
+        floor, _, place = loops.first_least(norm, *self._standings)
         if not math.isfinite(floor):
             return NOTHING._replace(value=floor)
-        ceiling = totals[place] + norm * radii[place]
-        ceiling += 2 * TIE * abs(ceiling)
-        places = (np.flatnonzero(lowest <= ceiling)[:, None] * GROUP + np.arange(GROUP)).ravel()
-        places = places[totals[places] - norm * radii[places] <= ceiling]
-        self._sweeping += len(self._runs)
-        if len(places) == 1 and self._alone:  # no rival, here or on another rank
+        ceiling = self._standings.totals[place] + norm * self._error_radii[place]
+        ceiling = tie_limit(ceiling, ceiling)
+        contenders = self._places_below(ceiling, norm)
+        if len(contenders) == 1 and not self._pool.sharded:  # no rival, here or on another rank
             return Least(ceiling, ceiling, place)
-        self._confirming += len(places) * len(self._points)
+        return self._confirmed(contenders)
+
+    def _places_below(self, ceiling: float, norm: float) -> ndarray:
+        """The places whose exact values might not exceed the ceiling."""
+        groups = np.flatnonzero(self._standings.group_minima <= ceiling)
+        places = (groups[:, None] * GROUP + np.arange(GROUP)).ravel()
+        floors = self._standings.totals[places] - norm * self._error_radii[places]
+        return places[(floors <= ceiling) & ~self._standings.excluded[places]]
+
+    def _confirmed(self, places: ndarray) -> Least:
+        self._values_confirmed += len(places) * len(self._sum)
         blocks = self._evaluator.packed(self._few_rows(self._runs.heads(places)))
-        exact = self._exact(blocks, self._evaluator.matched(blocks, blocks) / 2)[: len(places)]
+        exact = self._sum.at(blocks, self._evaluator.matched(blocks, blocks) / 2)[: len(places)]
         best = least_of(exact, exact)
         return best._replace(place=int(places[best.place]))
-
-    def _values(self, count: float) -> torch.Tensor:
-        return super()._values(np.finfo(float).tiny)  # the radii are no part of the value, but they hold the bars
 
     def _few_rows(self, indices: ndarray) -> ndarray:
         """Local rows, through NumPy: after a pass has emptied the caches, torch's overhead is as long as the pass."""
         parts = [array[indices] for array in self._columns]
         return np.concatenate([p if isinstance(p, ndarray) else p.float().numpy() for p in parts], 1, dtype=float)
 
-    def _exact(self, blocks: ndarray, start: ndarray | None = None) -> ndarray:
+
+class _ExactSum:
+    """f = Σᵢ weightᵢ k(pointᵢ, ·) over every change so far, and its norm."""
+
+    def __init__(self, evaluator: FusedEvaluator) -> None:
+        self._evaluator = evaluator
+        width = evaluator.features.width
+        self.rounding = 16 * (width + 8) * _EPSILON  # of one kernel value, relative to √(k(x, x) k(y, y))
+        self._points = np.empty((0, width))
+        self._weights = np.empty(0)
+        self._squared_norm = 0.0
+        self._sum_of_norms = 0.0  # of the terms, which sets the scale of rounding
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def at(self, blocks: ndarray, start: ndarray | None = None) -> ndarray:
         return self._evaluator.packed_sums(blocks, self._points, self._weights, start)
 
-    def _norm_after(self, points: ndarray, weights: ndarray) -> float:
-        """Record some changes, and bound ‖f‖, with room for the rounding in every sum."""
-        if len(points):
-            blocks = self._evaluator.allocate(len(points))
-            loops.interleave(points, blocks)
-            before = self._exact(blocks)
-            after = self._evaluator.packed_sums(blocks, points, weights, before)
-            self._squared_norm += weights @ (before + after)[: len(points)]
-            self._total_length += abs(weights) @ np.sqrt(self._evaluator.matched(blocks, blocks)[: len(points)])
-            self._points, self._weights = np.concatenate([self._points, points]), np.append(self._weights, weights)
-        slack = self._rounding + 4 * len(self._points) * _EPSILON
-        norm = math.sqrt(abs(self._squared_norm) + slack * self._total_length**2)
-        return norm + slack * self._total_length / math.sqrt(self._rounding) + np.finfo(float).tiny
+    def add(self, points: ndarray, weights: ndarray) -> None:
+        if len(points) == 0:
+            return
+        blocks = self._evaluator.allocate(len(points))
+        loops.interleave(points, blocks)
+        before = self.at(blocks)
+        after = self._evaluator.packed_sums(blocks, points, weights, before)
+        self._squared_norm += weights @ (before + after)[: len(points)]
+        self._sum_of_norms += abs(weights) @ np.sqrt(self._evaluator.matched(blocks, blocks)[: len(points)])
+        self._points = np.concatenate([self._points, points])
+        self._weights = np.append(self._weights, weights)
+
+    def norm_bound(self) -> float:
+        """At least ‖f‖, allowing for the rounding in every sum."""
+        slack = self.rounding + 4 * len(self) * _EPSILON
+        norm = math.sqrt(abs(self._squared_norm) + slack * self._sum_of_norms**2)
+        return norm + slack * self._sum_of_norms / math.sqrt(self.rounding)
 
 
 def _on_disk(shape: tuple[int, ...], dtype: Any) -> ndarray:

@@ -73,7 +73,8 @@ class GradientFreeSteinKernel(SteinKernel):
         if self._log_constant is not None:
             return resolved
         count = len(self.log_prob) if isinstance(self.log_prob, Tensor) else len(points)
-        rows, sample = sample_indices(count), points[sample_indices(len(points))].detach()
+        rows = sample_indices(count)
+        sample = points[sample_indices(len(points))].detach()
         if len(rows) != len(sample):
             self._check_count(len(points))
         with torch.no_grad():
@@ -88,8 +89,9 @@ class GradientFreeSteinKernel(SteinKernel):
         return resolved
 
     def _annotate(self, points: Tensor, row_numbers: Tensor | None = None) -> Tensor:
-        ratios = (self._log_ratios(points, row_numbers) - (self._log_constant or 0.0)).clamp(max=MAX_LOG_RATIO)
-        return torch.cat([widen(score_of(self._proxy_log_prob, floating(points))), ratios[:, None]], dim=1)
+        log_ratios = self._log_ratios(points, row_numbers) - (self._log_constant or 0.0)
+        proxy_scores = widen(score_of(self._proxy_log_prob, floating(points)))
+        return torch.cat([proxy_scores, log_ratios.clamp(max=MAX_LOG_RATIO)[:, None]], dim=1)
 
     def _log_ratios(self, points: Tensor, row_numbers: Tensor | None) -> Tensor:
         points = floating(points)

@@ -16,7 +16,7 @@ from torchquant._support.tiles import tiles
 from torchquant.kernels.base import Kernel, SumKernel, as_pair
 from torchquant.kernels.radial import RadialKernel
 from torchquant.kernels.stein_operator import TOO_ROUGH
-from torchquant.kernels.terms import Form, Term
+from torchquant.kernels.terms import Term
 
 SCORE_CHUNK = 1024  # points to a call: enough to hide its overhead, few enough for a likelihood over much data
 
@@ -47,7 +47,8 @@ class SteinKernel(Kernel):
                 raise TypeError(f"{name} must be a function of [n, d] points; pass stored gradients as scores=")
         _refuse_rough(base)
         self.log_prob: Any = log_prob
-        self.base, self.score = base, score
+        self.score = score
+        self.base = base
 
     def __call__(self, x: Any, y: Any = None, *, scores_x: Any = None, scores_y: Any = None) -> Tensor:
         same = y is None and scores_y is None
@@ -79,6 +80,8 @@ class SteinKernel(Kernel):
     def __mul__(self, scale: float) -> Kernel:
         return self._with_base(self.base * scale)
 
+    # The hooks behind `interface.py`.
+
     def _added_to(self, other: Kernel) -> Kernel:
         return self + other
 
@@ -101,21 +104,24 @@ class SteinKernel(Kernel):
 
     def _terms(self) -> list[Term] | None:
         terms = self.base._terms()
-        if terms is None or any(term.features or term.form > Form.MATERN for term in terms):
+        if terms is None or any(term.features or not term.form.supports_stein for term in terms):
             return None
         return [replace(term, stein=True) for term in terms]
 
     def _rows(self, points: Tensor, scores: Any, name: str) -> Tensor:
-        check_takes(self, scores)
-        scores = self._annotate(points) if scores is None else as_scores(scores, points, name)
+        if scores is None:
+            scores = self._annotate(points)
+        elif self._takes_scores:
+            scores = as_scores(scores, points, name)
+        else:
+            raise unwanted_scores(self)
         return torch.cat([points, scores.to(points)], dim=1)
 
     def _annotate(self, points: Tensor, row_numbers: Tensor | None = None) -> Tensor:
         """What the kernel must know of each point, which is its score."""
         scores = torch.cat([self._score(floating(points[tile])) for tile in tiles(len(points), 1, SCORE_CHUNK)])
-        check_finite(
-            scores, "the result of score" if self.log_prob is None else "log_prob or its gradient", row_numbers
-        )
+        origin = "the result of score" if self.log_prob is None else "log_prob or its gradient"
+        check_finite(scores, origin, row_numbers)
         return scores
 
     def _score(self, points: Tensor) -> Tensor:
@@ -126,25 +132,20 @@ class SteinKernel(Kernel):
                 "a SteinKernel needs scores, the gradients of the log density; pass scores= at the call, "
                 "or build the kernel with log_prob= or score="
             )
-        wanted = torch.is_grad_enabled()
+        differentiable = torch.is_grad_enabled()
         with recording():  # the function may use autograd itself
             scores = as_tensor(call_on(self.score, points.clone()), "the result of score").to(points.device)
         if scores.shape != points.shape and (*scores.shape, 1) != points.shape:
             raise ValueError(
                 f"score must map [n, d] to [n, d], but mapped {list(points.shape)} to {list(scores.shape)}"
             )
-        return (scores if wanted else scores.detach()).reshape(points.shape)
+        return (scores if differentiable else scores.detach()).reshape(points.shape)
 
 
-def takes_scores(kernel: Kernel) -> bool:
-    return isinstance(kernel, SteinKernel) and kernel._takes_scores
-
-
-def check_takes(kernel: Kernel, scores: Any) -> None:
-    if scores is not None and not takes_scores(kernel):
-        raise ValueError(
-            f"scores were given, but {type(kernel).__name__} cannot use them; use SteinKernel(base), or leave them out"
-        )
+def unwanted_scores(kernel: Kernel) -> ValueError:
+    return ValueError(
+        f"scores were given, but {type(kernel).__name__} cannot use them; use SteinKernel(base), or leave them out"
+    )
 
 
 def _refuse_rough(base: Kernel) -> None:

@@ -1,0 +1,28 @@
+"""Atomic operations on a row of int64s, for compiled code."""
+
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
+
+def _address(context: Any, builder: Any, kind: Any, row: Any, column: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, row).data, [column])
+
+
+@intrinsic
+def fetch_add(typing: Any, row: Any, column: Any, amount: Any) -> Any:
+    """Add, and return the old value."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", _address(context, builder, row, *arguments[:2]), arguments[2], "seq_cst")
+
+    return types.int64(row, types.intp, types.int64), emit
+
+
+@intrinsic
+def atomic_load(typing: Any, row: Any, column: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_address(context, builder, row, *arguments), "seq_cst", 8)
+
+    return types.int64(row, types.intp), emit
