@@ -61,10 +61,11 @@ class ProgrammeSolver(Solver):
     def solve(self, gram: Any, linear: Any, count: int, *, unique: bool = False, seed: int = 0) -> Solution:
         programme = Programme.checked(gram, linear, count, unique)
         picks, bound = self._search(programme, np.random.default_rng(seed))
+        counts = torch.from_numpy(programme.counts(picks))
         value = programme.value(picks)
-        optimal = bool(bound is not None and bound >= value - programme.tolerance(picks))
-        counts = torch.from_numpy(np.bincount(picks, minlength=len(programme)))
-        return Solution(counts, value, value if optimal else bound, optimal)
+        if bound is not None and bound >= value - programme.tolerance(picks):
+            return Solution(counts, value, bound=value, optimal=True)
+        return Solution(counts, value, bound)
 
     @abstractmethod
     def _search(self, programme: Programme, random: np.random.Generator) -> tuple[np.ndarray, float | None]:

@@ -17,7 +17,7 @@ from torchquant._native.lanes import LANES, least, lesser, load, spread
 from torchquant._support.checks import as_positive
 from torchquant.solvers.base import ProgrammeSolver
 from torchquant.solvers.bounds import convexity_margins, pairwise_prices, raise_bounds, tangent_prices
-from torchquant.solvers.local_search import LocalSearch, improve
+from torchquant.solvers.local_search import improve, iterated_local_search
 from torchquant.solvers.programme import Programme
 
 _WORK_PER_CALL = 2**23  # some milliseconds, between looks at the clock
@@ -45,7 +45,8 @@ class BranchAndBound(ProgrammeSolver):
 
     def _search(self, programme: Programme, random: np.random.Generator) -> tuple[ndarray, float]:
         deadline = time.monotonic() + (self.time_limit or math.inf)
-        tree = Tree(programme, LocalSearch()._search(programme, random)[0], convex=len(programme) <= _MAX_EIGENPROBLEM)
+        incumbent = iterated_local_search(programme, random)
+        tree = Tree(programme, incumbent, convex=len(programme) <= _MAX_EIGENPROBLEM)
         while not tree.explore(_WORK_PER_CALL) and time.monotonic() < deadline:
             pass
         return tree.result()
@@ -54,32 +55,50 @@ class BranchAndBound(ProgrammeSolver):
 class _Stack(NamedTuple):
     """The open nodes, one for each number of points already picked."""
 
-    costs: ndarray  # [count, padded n]
+    costs: ndarray  # [count, padded n], the change in value from adding each candidate
     bounds: ndarray  # [count, n], of each child
-    values: ndarray
-    cursors: ndarray  # the next child to visit
-    path: ndarray
+    values: ndarray  # [count], of the points already picked
+    cursors: ndarray  # [count], the next child to visit
+    path: ndarray  # [count], the child being visited
+
+
+class _Workspace(NamedTuple):
+    """What the bounds write to, since compiled loops allocate nothing."""
+
+    prices: ndarray  # [n]
+    mass: ndarray  # [n], a point of the convex relaxation
+    cheapest: ndarray  # [count], the lowest prices
 
 
 class Tree:
     """A search that can be paused. Without `convex` it uses only the pairwise bound, which needs no eigenvalue."""
 
     def __init__(self, programme: Programme, incumbent: ndarray, convex: bool) -> None:
-        self._programme, self._tolerance = programme, programme.tolerance(incumbent) / 2
+        n = len(programme)
+        count = programme.count
+        self._programme = programme
+        self._tolerance = programme.tolerance(incumbent) / 2
+
         # The first candidates head the largest subtrees, so put first the worst, which bounds cut off soonest.
-        costs = (
-            programme.padded[1][: len(programme)] + np.bincount(incumbent, minlength=len(programme)) @ programme.gram
-        )
+        costs = programme.singleton_costs + programme.counts(incumbent) @ programme.gram
         self._order = np.argsort(-costs, kind="stable")
-        self._best, self._best_value = np.argsort(self._order)[incumbent], programme.value(incumbent)
-        ordered, count, n = programme.reordered(self._order), programme.count, len(programme)
-        self._gram, alone = ordered.padded
+        ordered = programme.reordered(self._order)
+        self._gram = ordered.padded_gram
         self._margins = convexity_margins(ordered) if convex else np.empty(0)
         self._row_minima = ordered.gram.min(1)
-        cursors, path = np.zeros((2, count), np.int64)
-        self._stack = _Stack(np.tile(alone, (count, 1)), np.empty((count, n)), np.zeros(count), cursors, path)
-        self._room = np.empty((3, max(n, count)))
-        self._depth, self._started = 0 if count > 1 else -1, False  # the local search is exact for one point
+
+        self._best = np.argsort(self._order)[incumbent]  # numbered in the new order
+        self._best_value = programme.value(incumbent)
+        self._stack = _Stack(
+            costs=np.tile(ordered.padded_singleton_costs, (count, 1)),
+            bounds=np.empty((count, n)),
+            values=np.zeros(count),
+            cursors=np.zeros(count, np.int64),
+            path=np.zeros(count, np.int64),
+        )
+        self._workspace = _Workspace(prices=np.empty(n), mass=np.empty(n), cheapest=np.empty(count))
+        self._depth = 0 if count > 1 else -1  # for one point the local search is exact, so no node is open
+        self._started = False
 
     def explore(self, budget: int) -> bool:
         """Do about `budget` more work, and say whether the search has ended."""
@@ -89,7 +108,7 @@ class Tree:
             self._row_minima,
             self._programme.unique,
             self._stack,
-            self._room,
+            self._workspace,
             self._depth,
             not self._started,
             self._best,
@@ -104,9 +123,20 @@ class Tree:
         """The best picks, and the least bound of any open branch."""
         picks = self._order[self._best]
         improve(self._programme, picks)
-        levels = range(self._depth + 1)
-        branches = (self._stack.bounds[level, self._stack.cursors[level] :].min(initial=math.inf) for level in levels)
-        return picks, float(min(branches, default=math.inf))
+        bound = math.inf
+        for depth in range(self._depth + 1):
+            unvisited = self._stack.bounds[depth, self._stack.cursors[depth] :]
+            bound = unvisited.min(initial=bound)
+        return picks, float(bound)
+
+
+@inlined
+def _tangent_steps(candidates: int, remaining: int) -> int:
+    """Spend on the convex bound only a part of what it could save."""
+    if remaining > 3:
+        return _MAX_TANGENT_STEPS
+    leaves_per_candidate = candidates ** (remaining - 1)
+    return min(_MAX_TANGENT_STEPS, leaves_per_candidate // _LEAVES_PER_STEP)
 
 
 @inlined
@@ -116,25 +146,31 @@ def _bound_children(
     row_minima: ndarray,
     unique: bool,
     stack: _Stack,
-    room: ndarray,
+    workspace: _Workspace,
     depth: int,
-    inherited: float,
+    node_bound: float,
     cutoff: float,
 ) -> int:
     """Bound every child of a new node, and return the work done."""
-    n, start, left = len(gram), stack.cursors[depth], len(stack.path) - depth
-    costs, bounds, value, prices = stack.costs[depth], stack.bounds[depth], stack.values[depth], room[0, :n]
+    n = len(gram)
+    start = stack.cursors[depth]
+    remaining = len(stack.path) - depth
+    costs = stack.costs[depth]
+    bounds = stack.bounds[depth]
+    value = stack.values[depth]
+    prices = workspace.prices
+
     for j in range(start, n):
-        bounds[j] = inherited
-    pairwise_prices(costs, row_minima, start, left, prices)
-    lowest = raise_bounds(value, prices, start, left, unique, bounds, room[2])
-    # Spend on the convex bound only a part of what it could save.
-    steps = _MAX_TANGENT_STEPS if left > 3 else min(_MAX_TANGENT_STEPS, (n - start) ** (left - 1) // _LEAVES_PER_STEP)
+        bounds[j] = node_bound
+    pairwise_prices(costs, row_minima, start, remaining, prices)
+    lowest = raise_bounds(value, prices, start, remaining, unique, bounds, workspace.cheapest)
+
+    steps = _tangent_steps(n - start, remaining)
     if lowest >= cutoff or steps == 0 or len(margins) == 0:
         return 3 * (n - start)
-    value += tangent_prices(gram, margins, costs, start, left, unique, steps, prices, room[1])
-    raise_bounds(value, prices, start, left, unique, bounds, room[2])
-    return 2 * (steps + left + 3) * (n - start)
+    constant = tangent_prices(gram, margins, costs, start, remaining, unique, steps, prices, workspace.mass)
+    raise_bounds(value + constant, prices, start, remaining, unique, bounds, workspace.cheapest)
+    return 2 * (steps + remaining + 3) * (n - start)
 
 
 @compiled
@@ -144,43 +180,60 @@ def _explore(
     row_minima: ndarray,
     unique: bool,
     stack: _Stack,
-    room: ndarray,
+    workspace: _Workspace,
     depth: int,
-    fresh: bool,
+    new_node: bool,
     best: ndarray,
     best_value: float,
     tolerance: float,
     budget: int,
 ) -> tuple[int, float]:
-    n, inherited = len(gram), -np.inf
-    while depth >= 0 and (fresh or budget > 0):
+    """Carry on from `depth`, updating `best` in place. Returns the depth reached, −1 at the end, and the best value."""
+    n = len(gram)
+    node_bound = -np.inf
+    # Never pause at a new node: the gap is read from its children's bounds.
+    while depth >= 0 and (new_node or budget > 0):
         cutoff = best_value - tolerance
-        if fresh:
-            budget -= _bound_children(gram, margins, row_minima, unique, stack, room, depth, inherited, cutoff)
-            fresh = False
-        pick, costs = stack.cursors[depth], stack.costs[depth]
+        if new_node:
+            budget -= _bound_children(gram, margins, row_minima, unique, stack, workspace, depth, node_bound, cutoff)
+            new_node = False
+
+        # Find the next child that might beat the incumbent, or backtrack.
+        pick = stack.cursors[depth]
         while pick < n and stack.bounds[depth, pick] >= cutoff:
             pick += 1
         if pick == n:
             depth -= 1
             continue
-        stack.cursors[depth], stack.path[depth] = pick + 1, pick
-        start, value, row = pick + int(unique), stack.values[depth] + costs[pick], gram[pick]
+        stack.cursors[depth] = pick + 1
+        stack.path[depth] = pick
+        costs = stack.costs[depth]
+        row = gram[pick]
+        value = stack.values[depth] + costs[pick]
+        start = pick + 1 if unique else pick
+
+        # With two or more points still to pick, the child is a node of its own.
         if depth + 2 < len(best):
-            inherited, fresh = stack.bounds[depth, pick], True
+            node_bound = stack.bounds[depth, pick]
+            new_node = True
             depth += 1
-            stack.cursors[depth], stack.values[depth] = start, value
+            stack.cursors[depth] = start
+            stack.values[depth] = value
             for j in range(start, n):
                 stack.costs[depth, j] = costs[j] + row[j]
             continue
+
+        # Scan for the last point. It seldom beats the incumbent, so its index is sought only when it does.
         lanes = spread(np.inf)
         for j in range(start, n, LANES):
             lanes = lesser(lanes, load(costs, j) + load(row, j))
         budget -= (n - start + 2 * LANES) // _SCAN_SPEED
         if value + least(lanes) < cutoff:
             for j in range(start, n):
-                if value + (costs[j] + row[j]) < best_value:
-                    best_value, stack.path[-1] = value + (costs[j] + row[j]), j
+                leaf_value = value + (costs[j] + row[j])
+                if leaf_value < best_value:
+                    best_value = leaf_value
+                    stack.path[-1] = j
             for k in range(len(best)):
                 best[k] = stack.path[k]
     return depth, best_value

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchquant.solvers.base import ProgrammeSolver
 from torchquant.solvers.branch_and_bound import Tree
-from torchquant.solvers.local_search import LocalSearch
+from torchquant.solvers.local_search import iterated_local_search
 from torchquant.solvers.programme import Programme
 
 PROOF_BUDGET = 2**22  # some milliseconds: enough for any block of 4 from 100
@@ -23,10 +23,16 @@ class DefaultSolver(ProgrammeSolver):
     heuristic: ClassVar[bool] = True
 
     def _search(self, programme: Programme, random: np.random.Generator) -> tuple[np.ndarray, float | None]:
-        picks, _ = LocalSearch()._search(programme, random)
-        n, count = len(programme), programme.count
-        if math.comb(n if programme.unique else n + count - 1, count) > MAX_CHOICES:
+        picks = iterated_local_search(programme, random)
+        if _feasible_solutions(programme) > MAX_CHOICES:
             return picks, None
-        tree = Tree(programme, picks, convex=n <= MAX_CONVEX)
+        tree = Tree(programme, picks, convex=len(programme) <= MAX_CONVEX)
         tree.explore(PROOF_BUDGET)
         return tree.result()
+
+
+def _feasible_solutions(programme: Programme) -> int:
+    """The number of subsets of the right size, or of multisets if repeats are allowed."""
+    if programme.unique:
+        return math.comb(len(programme), programme.count)
+    return math.comb(len(programme) + programme.count - 1, programme.count)

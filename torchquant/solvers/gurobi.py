@@ -50,14 +50,19 @@ class Gurobi(ProgrammeSolver):
 
 def _optimise(model: Any, programme: Programme, constants: Any) -> tuple[np.ndarray, float]:
     start = programme.greedy()
-    moved, constant = programme.anchored(start[0])
-    unit = moved.squared_lengths().min()  # Gurobi's tolerances are absolute
-    counts = model.addMVar(len(programme), ub=1 if programme.unique else programme.count, vtype=constants.INTEGER)
-    counts.Start = np.bincount(start, minlength=len(programme))
+    anchored, constant = programme.anchored(start[0])
+    unit = anchored.squared_lengths().min()  # Gurobi's tolerances are absolute
+    most_repeats = 1 if programme.unique else programme.count
+    counts = model.addMVar(len(programme), ub=most_repeats, vtype=constants.INTEGER)
+    counts.Start = programme.counts(start)
     model.addConstr(counts.sum() == programme.count)
-    model.setMObjective(moved.gram / (2 * unit), moved.linear / unit, 0.0)
+    model.setMObjective(anchored.gram / (2 * unit), anchored.linear / unit, 0.0)
     model.optimize()
     if model.Status == constants.INTERRUPTED:
         raise KeyboardInterrupt
-    picks = np.repeat(np.arange(len(programme)), counts.X.round().astype(int)) if model.SolCount else start
-    return picks, math.inf if model.Status == constants.OPTIMAL else unit * model.ObjBound + constant
+    picks = start  # in case time ran out before Gurobi had any solution
+    if model.SolCount > 0:
+        picks = np.repeat(np.arange(len(programme)), counts.X.round().astype(int))
+    if model.Status == constants.OPTIMAL:
+        return picks, math.inf
+    return picks, unit * model.ObjBound + constant

@@ -2,10 +2,11 @@
 
 Start from the greedy choice and swap points while that helps. Then replace a few points at random, swap again, and
 keep the result if it is better. Throughout, `costs[j]` is the change in value from adding candidate j.
+`penalties[j]` is infinite if j may not be picked again and otherwise zero, so that a vectorised scan needs no branch.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -42,18 +43,40 @@ class LocalSearch(ProgrammeSolver):
             as_count(self.budget, "budget", 0)
 
     def _search(self, programme: Programme, random: np.random.Generator) -> tuple[ndarray, None]:
-        default = min(DEFAULT_NEIGHBOURHOODS * len(programme) * programme.count, MAX_DEFAULT_BUDGET)
-        budget = default if self.budget is None else int(self.budget)
-        picks = programme.greedy()
-        for spent in range(0, max(budget, 1), WORK_PER_CALL):
-            improve(programme, picks, min(budget - spent, WORK_PER_CALL), int(random.integers(2**62)))
-        return picks, None
+        return iterated_local_search(programme, random, self.budget), None
+
+
+def iterated_local_search(programme: Programme, random: np.random.Generator, budget: int | None = None) -> ndarray:
+    """The best picks found from the greedy start, after examining about `budget` swaps."""
+    if budget is None:
+        budget = min(DEFAULT_NEIGHBOURHOODS * len(programme) * programme.count, MAX_DEFAULT_BUDGET)
+    budget = int(budget)
+    picks = programme.greedy()
+    # Short calls let Ctrl-C through. There is always one, for the first descent.
+    for spent in range(0, max(budget, 1), WORK_PER_CALL):
+        improve(programme, picks, budget=min(budget - spent, WORK_PER_CALL), seed=int(random.integers(2**62)))
+    return picks
+
+
+class _Workspace(NamedTuple):
+    """What the search writes to, since compiled loops allocate nothing."""
+
+    trial: ndarray  # [count], the picks being tried
+    costs: ndarray  # [padded n], given the trial picks
+    best_costs: ndarray  # [padded n], given the best picks
+    penalties: ndarray  # [padded n]
 
 
 def improve(programme: Programme, picks: ndarray, budget: int = 0, seed: int = 0) -> None:
     """Search from `picks`, in place, and leave ties with the lowest indices."""
-    gram, alone = programme.padded
-    _iterate(gram, alone, programme.unique, budget, seed, picks, picks.copy(), np.empty((3, len(alone))))
+    singleton_costs = programme.padded_singleton_costs
+    workspace = _Workspace(
+        trial=np.empty_like(picks),
+        costs=np.empty_like(singleton_costs),
+        best_costs=np.empty_like(singleton_costs),
+        penalties=np.empty_like(singleton_costs),
+    )
+    _iterate(programme.padded_gram, singleton_costs, programme.unique, budget, seed, picks, workspace)
 
 
 @inlined
@@ -63,56 +86,65 @@ def _copy(source: ndarray, target: ndarray) -> None:
 
 
 @inlined
-def _tally(gram: ndarray, alone: ndarray, unique: bool, picks: ndarray, costs: ndarray, barred: ndarray) -> float:
-    """Compute `costs` and `barred` afresh, free of drift, and return the value of `picks`."""
+def _evaluate(
+    gram: ndarray, singleton_costs: ndarray, unique: bool, picks: ndarray, costs: ndarray, penalties: ndarray
+) -> float:
+    """Compute `costs` and `penalties` afresh, free of accumulated rounding, and return the value of `picks`."""
+    for j in range(len(singleton_costs)):
+        costs[j] = singleton_costs[j]
+        penalties[j] = 0.0
     value = 0.0
-    for j in range(len(alone)):
-        costs[j], barred[j] = alone[j], 0.0
     for pick in picks:
         value += costs[pick]
-        for j in range(len(alone)):
+        for j in range(len(singleton_costs)):
             costs[j] += gram[pick, j]
-        barred[pick] = np.inf if unique else 0.0
+        penalties[pick] = np.inf if unique else 0.0
     return value
 
 
 @inlined
-def _swap(gram: ndarray, picks: ndarray, place: int, new: int, costs: ndarray, barred: ndarray) -> float:
+def _swap(gram: ndarray, picks: ndarray, place: int, new: int, costs: ndarray, penalties: ndarray) -> float:
     """Put `new` in a place, and return the change in value."""
     old = picks[place]
     change = (costs[new] - gram[old, new]) - (costs[old] - gram[old, old])
-    gained, lost = gram[new], gram[old]
+    new_row = gram[new]
+    old_row = gram[old]
     for j in range(len(costs)):
-        costs[j] += gained[j] - lost[j]
-    barred[new], barred[old] = barred[old], barred[new]
+        costs[j] += new_row[j] - old_row[j]
+    penalties[new], penalties[old] = penalties[old], penalties[new]
     picks[place] = new
     return change
 
 
 @inlined
 def _descend(
-    gram: ndarray, picks: ndarray, place: int, costs: ndarray, barred: ndarray, settle: bool
+    gram: ndarray, picks: ndarray, place: int, costs: ndarray, penalties: ndarray, break_ties: bool
 ) -> tuple[float, int]:
     """Swap, from `place` round and round, until nothing helps. Returns the change in value and the places examined.
 
-    With `settle`, a tie also moves to a lower index.
+    With `break_ties`, a tie also moves to a lower index.
     """
-    change, examined, unchanged = 0.0, 0, 0
-    while unchanged < len(picks) and examined < _MAX_SWEEPS * len(picks):
+    change = 0.0
+    examined = 0
+    settled = 0  # places in a row that hold their best candidate
+    while settled < len(picks) and examined < _MAX_SWEEPS * len(picks):
+        # Once the old pick is taken out, candidate j costs `costs[j] - row[j]`.
         old = picks[place]
         row = gram[old]
         lanes = spread(np.inf)
         for j in range(0, len(gram), LANES):
-            lanes = lesser(lanes, load(costs, j) - load(row, j) + load(barred, j))
-        lowest, current = least(lanes), costs[old] - row[old]
-        slack = RELATIVE_TOLERANCE * (abs(costs[old]) + abs(row[old]))
-        better = lowest < current - 2 * slack
-        unchanged += 1
-        if better or settle:
-            for new in range(len(gram) if better else old):
-                if costs[new] - row[new] + barred[new] <= min(lowest, current) + slack:
-                    change += _swap(gram, picks, place, new, costs, barred)
-                    unchanged = 1
+            lanes = lesser(lanes, load(costs, j) - load(row, j) + load(penalties, j))
+        lowest = least(lanes)
+        current = costs[old] - row[old]
+        tolerance = RELATIVE_TOLERANCE * (abs(costs[old]) + abs(row[old]))
+        improves = lowest < current - 2 * tolerance
+        settled += 1
+        if improves or break_ties:
+            stop = len(gram) if improves else old
+            for new in range(stop):
+                if costs[new] - row[new] + penalties[new] <= min(lowest, current) + tolerance:
+                    change += _swap(gram, picks, place, new, costs, penalties)
+                    settled = 1
                     break
         examined += 1
         place = place + 1 if place + 1 < len(picks) else 0
@@ -123,39 +155,57 @@ def _descend(
 def _draw(state: int, bound: int) -> tuple[int, int]:
     """The next state of Knuth's linear congruential generator, and from it an integer below `bound`."""
     state = state * 6364136223846793005 + 1442695040888963407
-    return state, ((state >> 32) & 0x7FFFFFFF) % bound
+    high_bits = (state >> 32) & 0x7FFFFFFF  # the low ones have short periods
+    return state, high_bits % bound
 
 
 @compiled
 def _iterate(
-    gram: ndarray, alone: ndarray, unique: bool, budget: int, state: int, best: ndarray, trial: ndarray, room: ndarray
+    gram: ndarray,
+    singleton_costs: ndarray,
+    unique: bool,
+    budget: int,
+    random_state: int,
+    best: ndarray,
+    workspace: _Workspace,
 ) -> None:
-    costs, barred, best_costs = room[0], room[1], room[2]
-    _tally(gram, alone, unique, best, costs, barred)
-    _descend(gram, best, 0, costs, barred, False)
-    best_value = _tally(gram, alone, unique, best, best_costs, barred)
+    trial = workspace.trial
+    costs = workspace.costs
+    best_costs = workspace.best_costs
+    penalties = workspace.penalties
+
+    _evaluate(gram, singleton_costs, unique, best, costs, penalties)
+    _descend(gram, best, 0, costs, penalties, False)
+    best_value = _evaluate(gram, singleton_costs, unique, best, best_costs, penalties)
     while budget > 0:
+        # Kick a copy of the best picks out of its local minimum.
         _copy(best, trial)
         _copy(best_costs, costs)
-        state, kicks = _draw(state, _KICK)
-        change, place = 0.0, 0
-        for _ in range(kicks + 1):
-            state, place = _draw(state, len(best))
-            state, new = _draw(state, len(gram))
-            if barred[new] == 0:
-                change += _swap(gram, trial, place, new, costs, barred)
+        random_state, extra_kicks = _draw(random_state, _KICK)
+        kick_change = 0.0
+        place = 0
+        for _ in range(1 + extra_kicks):
+            random_state, place = _draw(random_state, len(best))
+            random_state, new = _draw(random_state, len(gram))
+            if penalties[new] == 0:
+                kick_change += _swap(gram, trial, place, new, costs, penalties)
+
         # Starting just after the last kick lets the other points adapt to it before it can be undone.
-        descent, examined = _descend(gram, trial, (place + 1) % len(best), costs, barred, False)
+        descent_change, examined = _descend(gram, trial, (place + 1) % len(best), costs, penalties, False)
         budget -= examined * len(gram)
-        margin = RELATIVE_TOLERANCE * abs(best_value)
-        if change + descent < -margin:
-            value = _tally(gram, alone, unique, trial, costs, barred)
-            if value < best_value - margin:
+
+        # The changes carry rounding, so a gain is confirmed afresh before it is accepted.
+        tolerance = RELATIVE_TOLERANCE * abs(best_value)
+        if kick_change + descent_change < -tolerance:
+            value = _evaluate(gram, singleton_costs, unique, trial, costs, penalties)
+            if value < best_value - tolerance:
                 best_value = value
                 _copy(trial, best)
                 _copy(costs, best_costs)
+
+        # The next round starts from the best picks, so the penalties must be theirs.
         for pick in trial:
-            barred[pick] = 0.0
+            penalties[pick] = 0.0
         for pick in best:
-            barred[pick] = np.inf if unique else 0.0
-    _descend(gram, best, 0, best_costs, barred, True)
+            penalties[pick] = np.inf if unique else 0.0
+    _descend(gram, best, 0, best_costs, penalties, True)

@@ -5,7 +5,7 @@ in v and not in 2v − 1. One constraint is added, the square of 1ᵀv = s, with
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -40,73 +40,127 @@ class SemidefiniteRelaxation(ProgrammeSolver):
     def _search(self, programme: Programme, random: np.random.Generator) -> tuple[ndarray, float]:
         what = f"SemidefiniteRelaxation on {len(programme)} candidates"
         check_memory(_BYTES_PER_ENTRY * len(programme) ** 2, what, "use MiniBatch(batch_size=100, ...)")
-        moved, constant = programme.anchored(int(np.argmin(programme.padded[1])))
-        moments, bound = _relax(moved)
-        spectrum, axes = np.linalg.eigh(moments)
-        vectors = axes * np.sqrt(spectrum.clip(0))
-        copies = np.arange(1 if programme.unique else programme.count)
+        anchored, constant = programme.anchored(programme.best_singleton())
+        moments, bound = _relax(anchored)
+        eigenvalues, eigenvectors = np.linalg.eigh(moments)
+        vectors = eigenvectors * np.sqrt(eigenvalues.clip(0))  # their inner products are Y
+        roundings = [_round(programme, vectors, random) for _ in range(self.roundings)]
+        return min(roundings, key=programme.value), bound + constant
 
-        def round_once() -> ndarray:
-            heights = vectors @ random.standard_normal(len(vectors))
-            ladder = np.sign(heights[0]) * heights[1:, None] - abs(heights[0]) * copies
-            return np.argsort(-ladder, axis=None, kind="stable")[: programme.count] // len(copies)
 
-        return min((round_once() for _ in range(self.roundings)), key=programme.value), bound + constant
+def _round(programme: Programme, vectors: ndarray, random: np.random.Generator) -> ndarray:
+    """The picks above a random hyperplane, which is translated until there are `count` of them."""
+    projections = vectors @ random.standard_normal(len(vectors))
+    unit = projections[0]  # of the vector that stands for the constant 1
+    copies = 1 if programme.unique else programme.count
+    heights = np.sign(unit) * projections[1:, None] - abs(unit) * np.arange(copies)  # [n, copies]
+    highest = np.argsort(-heights, axis=None, kind="stable")[: programme.count]
+    return highest // copies
+
+
+class _Constraints(NamedTuple):
+    """First the equalities Aᵢ • Y = bᵢ, then the inequalities Aᵢ • Y ≥ bᵢ."""
+
+    matrices: Any  # sparse, with one flattened Aᵢ in each row
+    right_sides: ndarray
+    equalities: int
 
 
 def _relax(programme: Programme) -> tuple[ndarray, float]:
     """The relaxation's Y, and a bound on its value that holds however roughly it was solved."""
-    scs, sparse = (require(module, "sdp", "SemidefiniteRelaxation") for module in ("scs", "scipy.sparse"))
-    n, count, squared = len(programme), programme.count, programme.squared_lengths()
-    unit = np.sort(squared)[count - 1 if programme.unique else 0]  # the longest vector that cannot be avoided
-    squared, shift = squared.clip(unit), np.median(programme.linear)
-    cost = np.zeros((n + 1, n + 1))
-    cost[1:, 1:] = programme.gram / (2 * unit)
-    cost[0, 1:] = cost[1:, 0] = (programme.linear - shift) / (2 * unit)
-    constraints, sides = _constraints(programme, sparse)
-    inequalities = 0 if programme.unique else 2 * n
+    scs = require("scs", "sdp", "SemidefiniteRelaxation")
+    sparse = require("scipy.sparse", "sdp", "SemidefiniteRelaxation")
 
-    # SCS takes the dual: maximise sidesᵀy such that cost − Σ yᵢAᵢ ⪰ 0. It wants a triangle, with √2 off the diagonal.
-    rows, columns = np.triu_indices(n + 1)
-    shrink = np.concatenate([[1.0], np.sqrt(unit / squared)])  # outliers would otherwise set the tolerance
-    stretch = np.where(rows == columns, 1, np.sqrt(2))
-    factors, flat = stretch * shrink[rows] * shrink[columns], rows * (n + 1) + columns
-    signs = -sparse.eye(len(sides), format="csr")[len(sides) - inequalities :]
-    matrix = sparse.vstack([signs, sparse.diags(factors) @ constraints.T.tocsr()[flat]], format="csc")
-    data = {"A": matrix, "b": np.concatenate([np.zeros(inequalities), factors * cost.flat[flat]]), "c": -sides}
-    result = scs.SCS(data, {"l": inequalities, "s": [n + 1]}, **_SCS_SETTINGS).solve()
+    # SCS's tolerances suit costs of order one, so measure them by the longest vector that cannot be avoided.
+    squared_lengths = programme.squared_lengths()
+    fewest_distinct = programme.count if programme.unique else 1
+    unit = np.sort(squared_lengths)[fewest_distinct - 1]
+    shift = np.median(programme.linear)
+    cost = np.zeros((len(programme) + 1, len(programme) + 1))
+    cost[1:, 1:] = programme.gram / (2 * unit)
+    cost[0, 1:] = (programme.linear - shift) / (2 * unit)
+    cost[1:, 0] = cost[0, 1:]
+    # Longer vectors are shrunk to that length, or outliers would set the tolerance.
+    scales = np.concatenate([[1.0], np.sqrt(unit / squared_lengths.clip(unit))])
+
+    constraints = _constraints(programme, sparse)
+    moments, multipliers = _solve_dual(cost, constraints, scales, scs, sparse)
+    bound = _dual_bound(programme, cost, constraints, multipliers)
+    return moments, float(unit * bound + programme.count * shift)
+
+
+def _solve_dual(
+    cost: ndarray, constraints: _Constraints, scales: ndarray, scs: Any, sparse: Any
+) -> tuple[ndarray, ndarray]:
+    """Maximise bᵀy such that cost − Σ yᵢAᵢ ⪰ 0, with yᵢ ≥ 0 for the inequalities. Returns the primal Y, and y."""
+    # SCS wants a symmetric matrix as a triangle, with √2 off the diagonal.
+    rows, columns = np.triu_indices(len(cost))
+    triangle = rows * len(cost) + columns
+    packing = np.where(rows == columns, 1, np.sqrt(2))
+    factors = packing * scales[rows] * scales[columns]
+
+    total = len(constraints.right_sides)
+    inequalities = total - constraints.equalities
+    sign_rows = -sparse.eye(total, format="csr")[constraints.equalities :]
+    cone_rows = sparse.diags(factors) @ constraints.matrices.T.tocsr()[triangle]
+    data = {
+        "A": sparse.vstack([sign_rows, cone_rows], format="csc"),
+        "b": np.concatenate([np.zeros(inequalities), factors * cost.flat[triangle]]),
+        "c": -constraints.right_sides,
+    }
+    result = scs.SCS(data, {"l": inequalities, "s": [len(cost)]}, **_SCS_SETTINGS).solve()
     if result["info"]["status_val"] == scs.SIGINT:
         raise KeyboardInterrupt
     if not (np.isfinite(result["x"]).all() and np.isfinite(result["y"]).all()):
         raise RuntimeError(f"SCS ended as {result['info']['status']!r}; rescale the kernel, or use LocalSearch()")
 
     moments = np.empty_like(cost)
-    moments[rows, columns] = moments[columns, rows] = result["y"][inequalities:] * factors / stretch**2
+    moments[rows, columns] = result["y"][inequalities:] * factors / packing**2
+    moments[columns, rows] = moments[rows, columns]
     multipliers = result["x"]
-    multipliers[len(sides) - inequalities :].clip(0, out=multipliers[len(sides) - inequalities :])
-    slack = cost - (constraints.T @ multipliers).reshape(cost.shape)
-    face = np.linalg.qr(np.concatenate([[-count], np.ones(n)])[:, None], "complete").Q[:, 1:]  # spans every feasible Y
-    spectrum = np.linalg.eigvalsh(face.T @ slack @ face)
-    shortfall = min(spectrum[0] - 16 * np.finfo(float).eps * abs(spectrum).max(), 0)
-    most_trace = 1 + (count if programme.unique else count**2)
-    return moments, float(unit * (sides @ multipliers + shortfall * most_trace) + count * shift)
+    multipliers[constraints.equalities :] = multipliers[constraints.equalities :].clip(0)
+    return moments, multipliers
 
 
-def _constraints(programme: Programme, sparse: Any) -> tuple[Any, ndarray]:
-    """The flattened matrices Aᵢ, and the sides bᵢ of Aᵢ • Y = bᵢ. With repeats, all but three are Aᵢ • Y ≥ bᵢ."""
+def _dual_bound(programme: Programme, cost: ndarray, constraints: _Constraints, multipliers: ndarray) -> float:
+    """Weak duality, less the most that a slack matrix which is not quite positive semidefinite could take away."""
+    slack = cost - (constraints.matrices.T @ multipliers).reshape(cost.shape)
+    # Every feasible Y maps (−s, 1, …, 1) to zero, so only the directions orthogonal to that one matter.
+    null_vector = np.concatenate([[-programme.count], np.ones(len(programme))])
+    face = np.linalg.qr(null_vector[:, None], "complete").Q[:, 1:]
+    eigenvalues = np.linalg.eigvalsh(face.T @ slack @ face)
+    rounding = 16 * np.finfo(float).eps * abs(eigenvalues).max()
+    shortfall = min(eigenvalues[0] - rounding, 0)
+    most_trace = 1 + (programme.count if programme.unique else programme.count**2)
+    return constraints.right_sides @ multipliers + shortfall * most_trace
+
+
+def _constraints(programme: Programme, sparse: Any) -> _Constraints:
     n = len(programme)
-    j = np.arange(1, n + 1)
+    count = programme.count
 
     def entries(rows: ndarray, columns: ndarray) -> Any:
-        """One constraint for each entry of Y that is named."""
-        places = np.tile(np.arange(len(rows)), 2), np.concatenate([rows * (n + 1) + columns, columns * (n + 1) + rows])
-        return sparse.csr_matrix((np.full(2 * len(rows), 0.5), places), shape=(len(rows), (n + 1) ** 2))
+        """For each entry of Y that is named, the symmetric A for which A • Y is that entry."""
+        which = np.tile(np.arange(len(rows)), 2)
+        places = np.concatenate([rows * (n + 1) + columns, columns * (n + 1) + rows])
+        halves = np.full(len(places), 0.5)
+        return sparse.csr_matrix((halves, (which, places)), shape=(len(rows), (n + 1) ** 2))
 
-    counts, corner = entries(0 * j, j), entries(0 * j[:1], 0 * j[:1])
-    square = sparse.csr_matrix(np.pad(np.ones((n, n)), (1, 0)).reshape(1, -1))
-    squares = entries(j, j)
-    blocks = [corner, sparse.csr_matrix(counts.sum(0)), square, squares - counts]
-    constraints = sparse.vstack(
-        blocks if programme.unique else [*blocks, programme.count * counts - squares], format="csr"
-    )
-    return constraints, np.pad([1.0, programme.count, programme.count**2], (0, constraints.shape[0] - 3))
+    candidates = np.arange(1, n + 1)
+    zeros = np.zeros_like(candidates)
+    corner = entries(zeros[:1], zeros[:1])  # Y₀₀, which stands for 1
+    counts = entries(zeros, candidates)  # Y₀ⱼ, for vⱼ
+    squares = entries(candidates, candidates)  # Yⱼⱼ, for vⱼ²
+    total = sparse.csr_matrix(counts.sum(0))  # for 1ᵀv
+    squared_total = sparse.csr_matrix(np.pad(np.ones((n, n)), (1, 0)).reshape(1, -1))  # for (1ᵀv)²
+
+    if programme.unique:
+        equalities = [corner, total, squared_total, squares - counts]  # v² = v
+        inequalities = []
+    else:
+        equalities = [corner, total, squared_total]
+        inequalities = [squares - counts, count * counts - squares]  # v ≤ v² ≤ sv
+    matrices = sparse.vstack(equalities + inequalities, format="csr")
+    right_sides = np.zeros(matrices.shape[0])
+    right_sides[:3] = [1, count, count**2]
+    return _Constraints(matrices, right_sides, equalities=sum(block.shape[0] for block in equalities))
