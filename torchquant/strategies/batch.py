@@ -12,6 +12,7 @@ from torchquant.engine.problem import finite
 from torchquant.engine.ties import least_of
 from torchquant.solvers import Solution, Solver
 from torchquant.solvers.default import DefaultSolver
+from torchquant.solvers.greedy import greedy_picks
 from torchquant.strategies.base import Choice, Task
 
 _GRAM_COPIES = 6  # that a solver may hold
@@ -21,7 +22,8 @@ class Batch:
     """Candidates at increasing `indices`. Their kernel means are computed unless they are given."""
 
     def __init__(self, task: Task, indices: Tensor, means: Tensor | None = None) -> None:
-        self._task, self._indices = task, indices
+        self._task = task
+        self._indices = indices
         self._rows = task.problem.pool.rows(indices)
         self._means = task.problem.target.at(self._rows) if means is None else means
 
@@ -31,27 +33,40 @@ class Batch:
 
     def choose(self, earlier: list[int], count: int, solver: Solver | None) -> Choice:
         """The best `count` points to follow those at the indices `earlier`."""
-        task, evaluator = self._task, self._task.problem.evaluator
-        means, running = self._means, torch.zeros_like(self._means)
-        if earlier:
-            running = evaluator.sums(self._rows, task.rows_of(earlier), means.new_ones(len(earlier)))
-        free = np.flatnonzero(~np.isin(self._indices, earlier if task.unique else []))
-        running, means = finite(running).cpu().double()[free], means.cpu().double()[free]
-        if count == 1:
-            totals = running + finite(evaluator.diag(self._rows)).cpu()[free] / 2
-            best = least_of(totals - (len(earlier) + 1) * means, totals).place
-            return Choice([int(self._indices[free[best]])], optimal=True)
+        unique = self._task.unique
+        excluded = earlier if unique else []
+        eligible = np.flatnonzero(~np.isin(self._indices, excluded))  # as places in this batch
+        kernel_sums = self._kernel_sums(earlier)[eligible]
+        means = self._means.cpu().double()[eligible]
 
-        gram = (
-            self._gram.clone()
-            if len(free) == len(self._gram)
-            else self._gram[free].index_select(1, torch.from_numpy(free))
-        )
-        solver, linear = solver or DefaultSolver(), running - (len(earlier) + count) * means
-        solution = solver.solve(gram, linear, count, unique=task.unique, seed=int(task.random.integers(2**62)))
-        picks = _picks(solution, solver, len(free), count, task.unique)
-        order = _best_first(self._gram.numpy(), free[picks], running.numpy()[picks], means.numpy()[picks], len(earlier))
-        return Choice(self._indices[order].tolist(), bool(solution.optimal))
+        if count == 1:  # a step of Algorithm 1, which needs no matrix
+            diagonal = finite(self._task.problem.evaluator.diag(self._rows)).cpu()[eligible]
+            quadratic = kernel_sums + diagonal / 2
+            best = least_of(quadratic - (len(earlier) + 1) * means, quadratic).place
+            return Choice([int(self._indices[eligible[best]])], optimal=True)
+
+        solver = solver or DefaultSolver()
+        linear = kernel_sums - (len(earlier) + count) * means
+        seed = int(self._task.random.integers(2**62))
+        solution = solver.solve(self._gram_among(eligible), linear, count, unique=unique, seed=seed)
+        picks = _picks(solution, solver, len(eligible), count, unique)
+        block = eligible[picks]
+        order = _best_first(self._gram.numpy(), block, kernel_sums.numpy()[picks], means.numpy()[picks], len(earlier))
+        return Choice(self._indices[block[order]].tolist(), bool(solution.optimal))
+
+    def _kernel_sums(self, earlier: list[int]) -> Tensor:
+        """Each candidate's sum of k(x, ·) over the earlier points."""
+        if not earlier:
+            return torch.zeros(len(self._means), dtype=torch.float64, device="cpu")
+        ones = self._means.new_ones(len(earlier))
+        sums = self._task.problem.evaluator.sums(self._rows, self._task.rows_of(earlier), ones)
+        return finite(sums).cpu().double()
+
+    def _gram_among(self, places: np.ndarray) -> Tensor:
+        """Always a copy, since a user's solver may write to it."""
+        if len(places) == len(self._gram):
+            return self._gram.clone()
+        return self._gram[places].index_select(1, torch.from_numpy(places))
 
 
 def check_fits(candidates: int, cure: str) -> None:
@@ -70,12 +85,10 @@ def _picks(solution: Solution, solver: Solver, n: int, count: int, unique: bool)
     return np.repeat(np.arange(n), counts.astype(np.int64))
 
 
-def _best_first(gram: np.ndarray, picks: np.ndarray, running: np.ndarray, means: np.ndarray, done: int) -> list[int]:
-    """Order a block greedily, so that a selection cut short inside it is still good."""
-    totals, order = running + gram[picks, picks] / 2, []
-    for step in range(len(picks)):
-        place = int(np.argmin(totals - (done + step + 1) * means))
-        order.append(int(picks[place]))
-        totals += gram[picks[place], picks]
-        totals[place] = np.inf
-    return order
+def _best_first(
+    gram: np.ndarray, block: np.ndarray, kernel_sums: np.ndarray, means: np.ndarray, done: int
+) -> np.ndarray:
+    """The greedy order of a block that follows `done` points, so that a selection cut short inside it is still good."""
+    quadratic = kernel_sums + gram[block, block] / 2
+    sizes = range(done + 1, done + len(block) + 1)  # of the selection, after each pick
+    return greedy_picks(lambda place: gram[block[place], block], quadratic, -means, sizes, unique=True)
