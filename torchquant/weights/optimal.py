@@ -15,6 +15,7 @@ from torchquant.kernels import EnergyKernel, Kernel, SteinKernel
 from torchquant.weights.continuous import minimise_freely, minimise_on_plane, minimise_on_simplex
 
 _MINIMISERS = {"free": minimise_freely, "sum_to_one": minimise_on_plane, "simplex": minimise_on_simplex}
+_GRAM_COPIES = 6  # that a minimiser may hold
 
 
 class Cubature(NamedTuple):
@@ -36,7 +37,8 @@ def optimal_weights(
     >>> tq.optimal_weights([0.0, 1.0], [0.0, 0.0, 0.0, 1.0], tq.EnergyKernel()).round(decimals=6).tolist()
     [0.75, 0.25]
     """
-    return _weights(*problem_at(points, target, kernel, scores, constraint != "free"), constraint)
+    problem, rows = problem_at(points, target, kernel, scores, unit_mass=constraint != "free")
+    return _weights(problem, rows, constraint)
 
 
 @torch.no_grad()
@@ -57,12 +59,12 @@ def cubature(
     check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
     if constraint is None:
         constraint = "sum_to_one" if _needs_unit_mass(kernel) else "free"
-    problem, rows = problem_at(points, target, kernel, scores, constraint != "free")
+    problem, rows = problem_at(points, target, kernel, scores, unit_mass=constraint != "free")
     values = as_tensor(values, "values")
     if len(as_points(values, "values")) != len(rows):
         raise ValueError(f"values has {len(values)} rows; pass one for each of {len(rows)} points")
     weights = _weights(problem, rows, constraint)
-    return Cubature(weights @ values.to(weights), problem.discrepancy(rows, weights))
+    return Cubature(mean=weights @ values.to(weights), std=problem.discrepancy(rows, weights))
 
 
 def _needs_unit_mass(kernel: Kernel) -> bool:
@@ -74,6 +76,10 @@ def _weights(problem: Problem, rows: Tensor, constraint: str) -> Tensor:
     check_choice(constraint, "constraint", tuple(_MINIMISERS))
     if constraint == "free" and _needs_unit_mass(problem.kernel):
         raise ValueError(f'constraint="free" is meaningless for {problem.kernel}; use "sum_to_one" or "simplex"')
-    check_memory(8 * 6 * len(rows) ** 2, f"weighting {len(rows):,} points", "choose fewer first, with Greedy()")
+    check_memory(
+        8 * _GRAM_COPIES * len(rows) ** 2, f"weighting {len(rows):,} points", "choose fewer first, with Greedy()"
+    )
     gram = finite(problem.evaluator.matrix(rows, rows))
-    return _MINIMISERS[constraint]((gram + gram.T) / 2, problem.target.at(rows))
+    symmetric = (gram + gram.T) / 2
+    minimise = _MINIMISERS[constraint]
+    return minimise(symmetric, problem.target.at(rows))
