@@ -13,7 +13,8 @@ from torchquant.kernels.interface import check_takes
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import as_target
 
-_FLOAT32_SLACK, _FAR_FROM_ONE = 1e-6, 1e-3  # of a sum of weights
+_FLOAT32_SLACK = 1e-6  # weights whose sum is this close to one miss it only by rounding
+_FAR_FROM_ONE = 1e-3  # weights whose sum is further from one were not meant to sum to it
 
 
 def mmd(points: Any, target: Any, kernel: Kernel, *, weights: Any = None) -> Tensor:
@@ -44,13 +45,17 @@ def ksd(points: Any, scores: Any, kernel: Kernel | None = None, *, weights: Any 
 
 
 def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights: Any) -> Tensor:
-    points, scores = as_points(points, "points"), aligned(scores, points)
+    scores = aligned(scores, points)  # first, while the points still have their names
+    points = as_points(points, "points")
     weights = as_weights(weights, points, signed=True)
+    # A gradient with respect to the weights also looks off the plane where they sum to one.
     unit_mass = not weights.requires_grad and abs(float(weights.sum()) - 1) < _FLOAT32_SLACK
     problem, rows = problem_at(points, target, kernel, scores, unit_mass)
-    if abs(weights.sum() - 1) > _FAR_FROM_ONE and any(isinstance(part, EnergyKernel) for part in kernel.modules()):
+    needs_unit_mass = any(isinstance(part, EnergyKernel) for part in kernel.modules())
+    if needs_unit_mass and abs(weights.sum() - 1) > _FAR_FROM_ONE:
         raise ValueError(f"weights sum to {weights.sum():g}, but EnergyKernel needs 1; divide them by their sum")
     value = problem.discrepancy(rows, weights)
+    # The result has the points' precision, unless it would overflow there.
     narrowed = value.to(floating(points[:1]).dtype)
     return narrowed if narrowed.isfinite() else value
 
@@ -58,10 +63,15 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
 def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any, unit_mass: bool) -> tuple[Problem, Tensor]:
     """Check the arguments of a function of given points, and return their problem and their rows."""
     check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
-    points, scores, target = as_points(points, "points"), aligned(scores, points), as_target(target)
+    scores = aligned(scores, points)  # first, while the points still have their names
+    points = as_points(points, "points")
+    target = as_target(target)
     if target is None and not isinstance(kernel, SteinKernel):
         raise TypeError("target is None, which only a SteinKernel allows; pass a Distribution or samples")
     check_takes(kernel, scores)
-    pool = Pool(kernel, points, None if scores is None else as_scores(scores, points))
-    problem = Problem(kernel, pool, target, target.points if isinstance(target, Empirical) else None, unit_mass)
+    if scores is not None:
+        scores = as_scores(scores, points)
+    pool = Pool(kernel, points, scores)
+    target_points = target.points if isinstance(target, Empirical) else None
+    problem = Problem(kernel, pool, target, target_points, unit_mass)
     return problem, pool.rows(slice(None))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +15,12 @@ from torchquant.targets.registry import no_closed_form, register_kernel_mean
 
 _NARROW = 1e-4  # lengthscales: a thinner box is its own midpoint to nine digits, and its exact formulae cancel
 
-# For K components: their [n, K] means at points, and the [K, K] double integrals between them.
-Integrals = tuple[Callable[[Tensor], Tensor], Tensor]
+
+class Integrals(NamedTuple):
+    """The kernel's integrals under K components."""
+
+    means_at: Callable[[Tensor], Tensor]  # from [n, d] points to [n, K]
+    between: Tensor  # [K, K], the double integral under each pair
 
 
 @register_kernel_mean(GaussianKernel, Normal)
@@ -30,15 +34,16 @@ def _gaussian_mean(kernel: GaussianKernel, distribution: Distribution, x: Tensor
     if len(weights) > 1 and lengthscale.ndim == 2:
         raise no_closed_form("GaussianKernel with a matrix lengthscale", distribution)
     # The rows of `weights` are independent factors of the target, each on its own share of the coordinates.
-    shares = torch.arange(x.shape[1], device=x.device).chunk(len(weights))
+    factor_columns = torch.arange(x.shape[1], device=x.device).chunk(len(weights))
     means: Any = 1
-    total: Any = 1
-    for factor, (columns, mix) in enumerate(zip(shares, weights, strict=True)):
-        scale = lengthscale if lengthscale.ndim == 2 else lengthscale.expand(x.shape[1])[columns]
-        at, between = _integrals(components, (*weights.shape, len(columns)), factor, scale)
-        means = means * torch.cat([at(x[tile, columns]) @ mix for tile in tiles(len(x), len(mix) * len(columns))])
-        total = total * (mix @ between @ mix)
-    return means, total
+    double_integral: Any = 1
+    for factor, (columns, mixing) in enumerate(zip(factor_columns, weights, strict=True)):
+        factor_lengthscale = lengthscale if lengthscale.ndim == 2 else lengthscale.expand(x.shape[1])[columns]
+        integrals = _integrals(components, (*weights.shape, len(columns)), factor, factor_lengthscale)
+        row_tiles = tiles(len(x), len(mixing) * len(columns))
+        means = means * torch.cat([integrals.means_at(x[tile, columns]) @ mixing for tile in row_tiles])
+        double_integral = double_integral * (mixing @ integrals.between @ mixing)
+    return means, double_integral
 
 
 def _components(distribution: Distribution, like: Tensor) -> tuple[Tensor, Distribution]:
@@ -48,20 +53,25 @@ def _components(distribution: Distribution, like: Tensor) -> tuple[Tensor, Distr
         if isinstance(distribution, Independent):
             distribution = distribution.base_dist
             continue
-        mixture, distribution = distribution, distribution.component_distribution
-        if weights.numel() == 1:
+        mixture = distribution
+        distribution = mixture.component_distribution
+        if weights.numel() == 1:  # the outermost batch of mixtures gives the factors
             weights = like.new_ones(mixture.batch_shape.numel(), 1)
         if mixture.batch_shape.numel() != weights.numel():
             raise no_closed_form("GaussianKernel", mixture)
-        mix = mixture.mixture_distribution.probs.to(like).expand(distribution.batch_shape)
-        mix = mix / mix.sum(-1, keepdim=True)  # float32 probabilities sum to one only roughly
-        weights = (weights.reshape(-1, 1) * mix.reshape(weights.numel(), -1)).reshape(len(weights), -1)
+        mixing = mixture.mixture_distribution.probs.to(like).expand(distribution.batch_shape)
+        mixing = mixing / mixing.sum(-1, keepdim=True)  # float32 probabilities sum to one only roughly
+        # Each component so far is itself a mixture, so its weight is shared among its own components.
+        nested = weights.reshape(-1, 1) * mixing.reshape(weights.numel(), -1)
+        weights = nested.reshape(len(weights), -1)
     if weights.numel() == 1 and isinstance(distribution, MultivariateNormal):
         weights = like.new_ones(distribution.batch_shape.numel(), 1)
     return weights, distribution
 
 
 def _integrals(components: Distribution, shape: tuple[int, ...], factor: int, lengthscale: Tensor) -> Integrals:
+    """The integrals for one factor, of components whose parameters can be laid out in the `[F, K, d]` `shape`."""
+
     def parameter(values: Tensor, *trailing: int) -> Tensor:
         return values.to(lengthscale).reshape(*shape, *trailing)[factor]
 
@@ -73,16 +83,22 @@ def _integrals(components: Distribution, shape: tuple[int, ...], factor: int, le
         return _uncorrelated(parameter(components.loc), parameter(components.scale), lengthscale)
     if isinstance(components, Uniform) and lengthscale.ndim < 2:
         return _boxes(parameter(components.low), parameter(components.high), lengthscale)
-    raise no_closed_form("GaussianKernel" + (" with a matrix lengthscale" * (lengthscale.ndim == 2)), components)
+    kernel_name = "GaussianKernel with a matrix lengthscale" if lengthscale.ndim == 2 else "GaussianKernel"
+    raise no_closed_form(kernel_name, components)
 
 
 def _uncorrelated(loc: Tensor, scale: Tensor, lengthscale: Tensor) -> Integrals:
     variance = (scale / lengthscale).square()
 
     def overlap(gap: Tensor, variance: Tensor) -> Tensor:
-        return torch.exp(-0.5 * ((gap / lengthscale).square() / (1 + variance) + variance.log1p()).sum(-1))
+        """The diagonal case of `overlap` in `_correlated`."""
+        mahalanobis_terms = (gap / lengthscale).square() / (1 + variance)
+        return torch.exp(-0.5 * (mahalanobis_terms + variance.log1p()).sum(-1))
 
-    return lambda x: overlap(x[:, None] - loc, variance), overlap(loc[:, None] - loc, variance[:, None] + variance)
+    return Integrals(
+        means_at=lambda x: overlap(x[:, None] - loc, variance),
+        between=overlap(loc[:, None] - loc, variance[:, None] + variance),
+    )
 
 
 def _correlated(loc: Tensor, scale_tril: Tensor, lengthscale: Tensor) -> Integrals:
@@ -92,32 +108,45 @@ def _correlated(loc: Tensor, scale_tril: Tensor, lengthscale: Tensor) -> Integra
 
     def overlap(gaps: Tensor, covariance: Tensor) -> Tensor:
         """|I + Σ|^−½ exp(−½ gᵀ(I + Σ)⁻¹g), from `[K, n, d]` gaps and `[K, d, d]` covariances to `[n, K]`."""
-        factor = torch.linalg.cholesky(identity + covariance)
-        solved = torch.linalg.solve_triangular(factor, divide(gaps, lengthscale).mT, upper=False)
-        return torch.exp(-0.5 * solved.square().sum(1).T - factor.diagonal(dim1=1, dim2=2).log().sum(1))
+        cholesky = torch.linalg.cholesky(identity + covariance)
+        whitened = torch.linalg.solve_triangular(cholesky, divide(gaps, lengthscale).mT, upper=False)
+        squared_mahalanobis = whitened.square().sum(1).T
+        half_log_determinant = cholesky.diagonal(dim1=1, dim2=2).log().sum(1)
+        return torch.exp(-0.5 * squared_mahalanobis - half_log_determinant)
 
-    between = [overlap((one - loc)[:, None], own + covariance) for one, own in zip(loc, covariance, strict=True)]
-    return lambda x: overlap(x - loc[:, None], covariance), torch.cat(between)
+    rows = [overlap((loc[k] - loc)[:, None], covariance[k] + covariance) for k in range(len(loc))]
+    return Integrals(means_at=lambda x: overlap(x - loc[:, None], covariance), between=torch.cat(rows))
 
 
 def _boxes(low: Tensor, high: Tensor, lengthscale: Tensor) -> Integrals:
-    width, middle = (high - low) / lengthscale, (low + high) / 2
+    width = (high - low) / lengthscale
+    midpoint = (low + high) / 2
     narrow = width < _NARROW
 
-    def once(gap: Tensor) -> Tensor:
+    def integral(gap: Tensor) -> Tensor:
         """The integral of the one-dimensional kernel from zero to `gap`."""
         return math.sqrt(math.pi / 2) * torch.erf(gap / lengthscale / math.sqrt(2))
 
-    def twice(first: Tensor, second: Tensor) -> Tensor:
+    def second_integral(first: Tensor, second: Tensor) -> Tensor:
+        """The integral of `integral`, from zero to the gap between each pair of edges."""
         gap = first[:, None] - second
-        return gap / lengthscale * once(gap) + torch.expm1(-0.5 * (gap / lengthscale).square())
+        return gap / lengthscale * integral(gap) + torch.expm1(-0.5 * (gap / lengthscale).square())
 
-    def mean_at(x: Tensor) -> Tensor:
+    def coordinate_means(x: Tensor) -> Tensor:
         """`[n, K, d]`, for each coordinate by itself."""
-        spread_out = (once(high - x[:, None]) - once(low - x[:, None])) / width
-        return torch.where(narrow, torch.exp(-0.5 * ((x[:, None] - middle) / lengthscale).square()), spread_out)
+        over_box = (integral(high - x[:, None]) - integral(low - x[:, None])) / width
+        at_midpoint = torch.exp(-0.5 * ((x[:, None] - midpoint) / lengthscale).square())
+        return torch.where(narrow, at_midpoint, over_box)
 
-    between = (twice(high, low) - twice(low, low) - twice(high, high) + twice(low, high)) / (width[:, None] * width)
-    at_middles = mean_at(middle)
-    between = torch.where(narrow[:, None], at_middles, torch.where(narrow, at_middles.transpose(0, 1), between))
-    return lambda x: mean_at(x).prod(-1), between.prod(-1)
+    corners = (
+        second_integral(high, low)
+        - second_integral(low, low)
+        - second_integral(high, high)
+        + second_integral(low, high)
+    )
+    between = corners / (width[:, None] * width)
+    # Where either box is narrow, the double integral is the other's mean at its midpoint.
+    at_midpoints = coordinate_means(midpoint)
+    between = torch.where(narrow, at_midpoints.transpose(0, 1), between)
+    between = torch.where(narrow[:, None], at_midpoints, between)
+    return Integrals(means_at=lambda x: coordinate_means(x).prod(-1), between=between.prod(-1))

@@ -31,15 +31,19 @@ def register_kernel_mean(
     >>> float(tq.mmd([1.0, 2.0], torch.distributions.Poisson(2.0), tq.LinearKernel()))
     0.5
     """
-    for name, given, kind in (("kernel", kernel_type, Kernel), ("distribution", distribution_type, Distribution)):
-        if not (isinstance(given, type) and issubclass(given, kind)):
-            raise TypeError(f"{name}_type must be a subclass of {kind.__name__}, not {given!r}")
+    _check_subclass(kernel_type, "kernel_type", Kernel)
+    _check_subclass(distribution_type, "distribution_type", Distribution)
 
     def register(function: Registered) -> Registered:
         _CLOSED_FORMS[kernel_type, distribution_type] = function
         return function
 
     return register
+
+
+def _check_subclass(given: Any, name: str, base: type) -> None:
+    if not (isinstance(given, type) and issubclass(given, base)):
+        raise TypeError(f"{name} must be a subclass of {base.__name__}, not {given!r}")
 
 
 def closed_form(kernel: Kernel, distribution: Distribution, x: Tensor) -> tuple[Tensor, Any]:
@@ -49,7 +53,8 @@ def closed_form(kernel: Kernel, distribution: Distribution, x: Tensor) -> tuple[
     kernel_types = [kind for kind in type(kernel).__mro__ if getattr(kind, "forward", None) is type(kernel).forward]
     for kernel_type in kernel_types:
         for distribution_type in type(distribution).__mro__:
-            if function := _CLOSED_FORMS.get((kernel_type, distribution_type)):
+            function = _CLOSED_FORMS.get((kernel_type, distribution_type))
+            if function is not None:
                 return function(kernel, distribution, x)
     raise no_closed_form(type(kernel).__name__, distribution)
 
@@ -64,5 +69,10 @@ def no_closed_form(kernel_name: str, distribution: Distribution) -> TypeError:
 
 @register_kernel_mean(SumKernel, Distribution)
 def _sum(kernel: SumKernel, distribution: Distribution, x: Tensor) -> tuple[Any, Any]:
-    parts = [(scale, *closed_form(part, distribution, x)) for scale, part in kernel.parts()]
-    return sum(scale * means for scale, means, _ in parts), sum(scale * total for scale, _, total in parts)
+    means: Any = 0
+    double_integral: Any = 0
+    for scale, part in kernel.parts():
+        part_means, part_double_integral = closed_form(part, distribution, x)
+        means = means + scale * part_means
+        double_integral = double_integral + scale * part_double_integral
+    return means, double_integral
