@@ -22,8 +22,11 @@ from torchquant.strategies import Simultaneous
 from torchquant.streaming.reservoir import Reservoir
 from torchquant.targets import Empirical
 
-MIN_CAPACITY, CAPACITY_PER_POINT = 1024, 4  # so that what is held errs far less than a selection from it
-_SITE = "site:"
+# Enough that what is held errs far less than a selection from it.
+MIN_CAPACITY = 1024
+CAPACITY_PER_POINT = 4
+
+_SITE = "site:"  # keeps the user's names apart from the reservoir's own
 
 
 class StreamingQuantiser:
@@ -49,8 +52,8 @@ class StreamingQuantiser:
         self.capacity = default if capacity is None else as_count(capacity, "capacity", 2 * self.size)
         check_memory(32 * self.capacity**2, f"a capacity of {self.capacity:,}", "lower capacity or size")
         self._stein = isinstance(kernel, SteinKernel)
-        likeness = kernel.base if isinstance(kernel, SteinKernel) else kernel
-        self._reservoir = Reservoir(likeness, self.capacity, self.capacity // 2, self._quantiser.seed)
+        merging_kernel = kernel.base if isinstance(kernel, SteinKernel) else kernel
+        self._reservoir = Reservoir(merging_kernel, self.capacity, merges=self.capacity // 2, seed=self._quantiser.seed)
         self._process = os.getpid()
 
     @property
@@ -67,35 +70,35 @@ class StreamingQuantiser:
         """Take in `[b]` or `[b, d]` points or a dict of `[b, ...]` sites, with scores like them for a Stein kernel."""
         check_takes(self._quantiser.kernel, scores)
         candidates = read_draws(points, scores)
-        self._add(candidates, points if isinstance(points, Mapping) else None, as_line=_is_line(points))
+        sites = points if isinstance(points, Mapping) else None
+        self._add(candidates, sites, as_line=_is_line(points))
 
     def __call__(self, kernel: Any, samples: Mapping[str, Tensor], stage: str, step: int) -> None:
         """Pyro's `hook_fn`."""
-        if "[" in stage and os.getpid() != self._process and multiprocessing.parent_process() is not None:
+        several_chains = "[" in stage  # Pyro then names the stages "Warmup [0]", "Sample [0]" and so on
+        in_worker = os.getpid() != self._process and multiprocessing.parent_process() is not None
+        if several_chains and in_worker:
             raise RuntimeError(
                 "parallel chains run hook_fn in other processes, where what it sees is lost; "
                 "run one chain at a time with the same StreamingQuantiser"
             )
         if not stage.startswith("Warmup"):
-            self._add(*read_hook(kernel, samples, scored=self._stein))
+            candidates, sites = read_hook(kernel, samples, scored=self._stein)
+            self._add(candidates, sites)
 
     @torch.no_grad()
     def _add(self, candidates: Candidates, sites: Mapping[str, Any] | None, as_line: bool = False) -> None:
-        points, kernel = candidates.points, self._quantiser.kernel
+        points = candidates.points
+        kernel = self._quantiser.kernel
         batch = {"points": points, "indices": torch.arange(self.seen, self.seen + len(points), device=points.device)}
         if isinstance(kernel, SteinKernel) and takes_scores(kernel):
             batch["scores"] = kernel._annotate(points) if candidates.scores is None else candidates.scores
-        batch |= {_SITE + name: as_tensor(values, name).detach() for name, values in (sites or {}).items()}
-        if as_line:
+        for name, values in (sites or {}).items():
+            batch[_SITE + name] = as_tensor(values, name).detach()
+        if as_line:  # points that came as [b] go back as [size]
             batch["line"] = points[:, 0]
-        shapes, expected = (
-            {
-                name.removeprefix(_SITE): list(values.shape[1:])
-                for name, values in rows.items()
-                if name not in ("indices", "weights")
-            }
-            for rows in (batch, self._reservoir.held)
-        )
+        shapes = _row_shapes(batch)
+        expected = _row_shapes(self._reservoir.held)
         if expected and shapes != expected:
             raise ValueError(f"each row of this batch is shaped {shapes}, unlike earlier ones; make it {expected}")
         self._reservoir.add(batch)
@@ -105,13 +108,14 @@ class StreamingQuantiser:
 
         `indices` count from the start of the stream. `discrepancy` is measured against the points held.
         """
-        if not (held := self._reservoir.held):
+        held = self._reservoir.held
+        if not held:
             raise ValueError("no points have been seen yet; call update(...) first")
         self._quantiser.target = None if self._stein else Empirical(held["points"], held["weights"])
         selection = self._quantiser(held["points"], min(self.size, self.seen), scores=held.get("scores"))
         chosen = {name: values[selection.indices] for name, values in held.items()}
-        sites = {name.removeprefix(_SITE): values for name, values in chosen.items() if name.startswith(_SITE)}
-        selection.indices, selection.points = chosen["indices"], sites or chosen.get("line", chosen["points"])
+        selection.indices = chosen["indices"]
+        selection.points = _as_given(chosen)
         return selection
 
     def state_dict(self) -> dict[str, Any]:
@@ -126,6 +130,25 @@ class StreamingQuantiser:
 
     def _settings(self) -> dict[str, Any]:
         return {"capacity": self.capacity, "seed": self._quantiser.seed}
+
+
+def _row_shapes(rows: Mapping[str, Tensor]) -> dict[str, list[int]]:
+    """The shape of one row of each tensor that came from the user."""
+    return {
+        name.removeprefix(_SITE): list(values.shape[1:])
+        for name, values in rows.items()
+        if name not in ("indices", "weights")
+    }
+
+
+def _as_given(rows: Mapping[str, Tensor]) -> Tensor | dict[str, Tensor]:
+    """The points in the form in which they came: as sites, a vector or a matrix."""
+    sites = {name.removeprefix(_SITE): values for name, values in rows.items() if name.startswith(_SITE)}
+    if sites:
+        return sites
+    if "line" in rows:
+        return rows["line"]
+    return rows["points"]
 
 
 def _is_line(points: Any) -> bool:

@@ -22,36 +22,56 @@ class Reservoir:
     """
 
     def __init__(self, kernel: Kernel, capacity: int, merges: int, seed: int) -> None:
-        self._kernel, self._capacity, self._merges, self._seed = kernel, capacity, merges, seed
+        self._kernel = kernel
+        self._capacity = capacity
+        self._merges = merges
+        self._seed = seed
         self.seen = 0
         self.held: dict[str, Tensor] = {}
 
     def __len__(self) -> int:
-        return len(self.held["points"]) if self.held else 0
+        return _length(self.held)
 
     def add(self, batch: Mapping[str, Tensor]) -> None:
         """Each row also gets a weight of one, in `"weights"`. A failure leaves the reservoir as it was."""
-        held, seen, start = self.held, self.seen, 0
-        batch = {**batch, "weights": widen(batch["points"].new_ones(len(batch["points"])))}
-        while start < len(batch["points"]):
-            room = self._capacity - (len(held["points"]) if held else 0)
-            part = {name: values[start : start + room] for name, values in batch.items()}
-            held = {name: torch.cat([held[name], values]) if held else values.clone() for name, values in part.items()}
-            start, seen = start + room, seen + len(part["points"])
-            if len(held["points"]) == self._capacity:
-                held = self._reduced(held, seen)
-        self.held, self.seen = held, seen
+        length = _length(batch)
+        batch = {**batch, "weights": widen(batch["points"].new_ones(length))}
+        held = self.held
+        taken = 0
+        while taken < length:
+            space = self._capacity - _length(held)
+            part = {name: values[taken : taken + space] for name, values in batch.items()}
+            held = _joined(held, part)
+            taken += _length(part)
+            if _length(held) == self._capacity:
+                held = self._reduced(held, self.seen + taken)
+        self.held = held
+        self.seen += length
 
     def _reduced(self, held: dict[str, Tensor], seen: int) -> dict[str, Tensor]:
-        rows, weights = widen(held["points"]), held["weights"]
-        gram = finite(Problem(self._kernel, Pool(self._kernel, rows), None).evaluator.matrix(rows, rows))
+        rows = widen(held["points"])
+        problem = Problem(self._kernel, Pool(self._kernel, rows), None)
+        gram = finite(problem.evaluator.matrix(rows, rows))
         random = np.random.default_rng([self._seed, seen])  # so that there is no generator to save
-        merged = merge_pairs(gram.cpu().double().numpy(), weights.cpu().double().numpy(), self._merges, random)
-        weights = torch.from_numpy(merged).to(weights)
-        return {name: values[weights > 0] for name, values in (held | {"weights": weights}).items()}
+        merged = merge_pairs(gram.cpu().double().numpy(), held["weights"].cpu().double().numpy(), self._merges, random)
+        weights = torch.from_numpy(merged).to(held["weights"])
+        reweighted = held | {"weights": weights}
+        return {name: values[weights > 0] for name, values in reweighted.items()}
 
     def state_dict(self) -> dict[str, Any]:
         return {"seen": self.seen, "held": dict(self.held)}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.seen, self.held = state["seen"], dict(state["held"])
+        self.seen = state["seen"]
+        self.held = dict(state["held"])
+
+
+def _length(rows: Mapping[str, Tensor]) -> int:
+    return len(rows["points"]) if rows else 0
+
+
+def _joined(held: Mapping[str, Tensor], new: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Always a copy, since the caller may reuse the memory of its batch."""
+    if not held:
+        return {name: values.clone() for name, values in new.items()}
+    return {name: torch.cat([held[name], values]) for name, values in new.items()}
