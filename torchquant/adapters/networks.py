@@ -41,7 +41,8 @@ def from_networks(
         return by_weights(read_members(model, members), log_posterior, progress)
     if log_posterior is not None:
         raise ValueError("log_posterior gives scores of weights, not of predictions; leave out inputs and output")
-    return read_predictions(model, members, inputs, output, progress)[0]
+    candidates, _ = read_predictions(model, members, inputs, output, progress)
+    return candidates
 
 
 def read_predictions(
@@ -65,4 +66,6 @@ def read_members(model: nn.Module, members: Any) -> Members:
         return Members(template, draws, trained=list(draws))
     parameters = dict(model.named_parameters())
     trained = [name for name, parameter in parameters.items() if parameter.requires_grad]
-    return Members(template, members, trained or list(parameters))
+    if not trained:  # a model frozen for inference does not say which parameters its members differ in
+        trained = list(parameters)
+    return Members(template, members, trained)

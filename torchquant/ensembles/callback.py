@@ -54,14 +54,23 @@ class EnsembleCallback:
     ) -> None:
         check_instance(model, "model", nn.Module, "nn.Linear(3, 2)")
         check_choice(output, "output", OUTPUTS)
-        self.model, self.size, self.output = model, as_count(size, "size"), output
-        self.every, self.warmup = as_count(every, "every"), as_count(warmup, "warmup", 0)
-        self.capacity = as_count(CAPACITY_PER_MEMBER * size if capacity is None else capacity, "capacity", size + 1)
+        self.model = model
+        self.size = as_count(size, "size")
+        self.output = output
+        self.every = as_count(every, "every")
+        self.warmup = as_count(warmup, "warmup", 0)
+        if capacity is None:
+            capacity = CAPACITY_PER_MEMBER * size
+        self.capacity = as_count(capacity, "capacity", size + 1)
         self.seed = as_count(seed, "seed", 0)
-        merges = max(1, min(int(MERGES_PER_CAPACITY * self.capacity), self.capacity - self.size))
+
+        merges = max(1, int(MERGES_PER_CAPACITY * self.capacity))
+        merges = min(merges, self.capacity - self.size)  # so that `size` networks are always left
         self._reservoir = Reservoir(EnergyKernel(), self.capacity, merges, self.seed)
-        self._probes, self._runner = read_probes(model, inputs), Runner()
-        self._steps, self._networks = 0, dict[int, State]()
+        self._probes = read_probes(model, inputs)
+        self._runner = Runner()
+        self._steps = 0
+        self._networks: dict[int, State] = {}  # those in the reservoir, by their index among the snapshots
         self._moments: Tensor | None = None  # the mean and variance of every snapshot's description
         self._template: nn.Module | None = None
 
@@ -74,17 +83,19 @@ class EnsembleCallback:
     def step(self) -> None:
         """Count one training step, and take a snapshot if one is due."""
         self._steps += 1
-        number, early = divmod(self._steps - self.warmup, self.every)
-        if number < 1 or early:
+        since_warmup = self._steps - self.warmup
+        if since_warmup <= 0 or since_warmup % self.every != 0:
             return
+        index = since_warmup // self.every - 1
         state = snapshot(state_of(self.model))
-        description = None if any(tensor.isnan().any() for tensor in state.values()) else self._describe(state)
+        diverged = any(tensor.isnan().any() for tensor in state.values())
+        description = None if diverged else self._describe(state)
         if description is None or not description.isfinite().all():
             warn("EnsembleCallback skipped a snapshot with NaN or infinity; check whether training has diverged")
             return
-        self._reservoir.add({"points": description, "indices": torch.tensor([number - 1])})
-        self._networks[number - 1] = state
-        self._networks = {index: self._networks[index] for index in self._reservoir.held["indices"].tolist()}
+        self._reservoir.add({"points": description, "indices": torch.tensor([index])})
+        self._networks[index] = state
+        self._networks = {kept: self._networks[kept] for kept in self._reservoir.held["indices"].tolist()}
         self._update_moments(widen(description[0]))
 
     def _describe(self, state: State) -> Tensor:
@@ -94,44 +105,53 @@ class EnsembleCallback:
         return describe(self._runner, self._template, stacked, self._probes, self.output).cpu()
 
     def _update_moments(self, description: Tensor) -> None:
-        mean, variance = (description, 0 * description) if self._moments is None else self._moments
-        share, gap = 1 / self._reservoir.seen, description - mean
-        self._moments = torch.stack([mean + share * gap, (1 - share) * (variance + share * gap.square())])
+        """Welford's running mean and variance."""
+        if self._moments is None:
+            self._moments = torch.stack([description, torch.zeros_like(description)])
+            return
+        mean, variance = self._moments
+        share = 1 / self._reservoir.seen
+        deviation = description - mean
+        mean = mean + share * deviation
+        variance = (1 - share) * (variance + share * deviation.square())
+        self._moments = torch.stack([mean, variance])
 
     @torch.no_grad()
     def ensemble(self) -> Ensemble:
         """The best `size` snapshots, or all if there are fewer. Its `indices` count snapshots from zero."""
         if self._moments is None:
             raise ValueError(f"there is no snapshot yet; call step() at least {self.warmup + self.every} times")
-        held, (mean, variance) = self._reservoir.held, self._moments
-        descriptions, weights = widen(held["points"]), as_weights(held["weights"], held["points"])
+        held = self._reservoir.held
+        descriptions = widen(held["points"])
+        weights = as_weights(held["weights"], held["points"])
+        mean, variance = self._moments
+
         # The moments of all the snapshots are known exactly, so the target is moved and stretched to have them.
         centred = descriptions - weights @ descriptions
         held_variance = weights @ centred.square()
-        target = mean + centred * torch.where(held_variance > 0, variance / held_variance, 0).sqrt()
-        points, target = (features(rows, mean, variance, self.output) for rows in (descriptions, target))
-        quantiser = default_quantiser(self.output, self.seed, False, Empirical(target, weights))
-        indices = held["indices"][quantiser(points, min(self.size, self.held)).indices]
+        stretch = torch.where(held_variance > 0, variance / held_variance, 0).sqrt()
+        matched = mean + centred * stretch
+        target = Empirical(features(matched, mean, variance, self.output), weights)
+
+        quantiser = default_quantiser(self.output, self.seed, progress=False, target=target)
+        selection = quantiser(features(descriptions, mean, variance, self.output), min(self.size, self.held))
+        indices = held["indices"][selection.indices]
         ensemble = Ensemble(self.model, [self._networks[index] for index in indices.tolist()], output=self.output)
         ensemble.indices.copy_(indices)
         return ensemble
 
     def state_dict(self) -> dict[str, Any]:
         """Everything needed to carry on, probes included. It loads with `weights_only=True`."""
-        progress = {"steps": self._steps, "networks": dict(self._networks), "moments": self._moments}
-        return (
-            header("EnsembleCallback")
-            | self._settings()
-            | progress
-            | {"probes": self._probes}
-            | self._reservoir.state_dict()
-        )
+        own = {"steps": self._steps, "networks": dict(self._networks), "moments": self._moments, "probes": self._probes}
+        return header("EnsembleCallback") | self._settings() | own | self._reservoir.state_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Carry on from a `state_dict()`, exactly as an unbroken run would."""
         check_header(state, "EnsembleCallback")
         check_settings(state, self._settings(), "EnsembleCallback")
-        self._steps, self._networks, self._moments = state["steps"], dict(state["networks"]), state["moments"]
+        self._steps = state["steps"]
+        self._networks = dict(state["networks"])
+        self._moments = state["moments"]
         self._probes = state["probes"]
         self._reservoir.load_state_dict(state)
 

@@ -46,17 +46,19 @@ def compress_ensemble(
     10
     """
     size = as_count(size, "size")
-    chooser = default_quantiser(output, seed, progress) if quantiser is None else quantiser
-    check_instance(chooser, "quantiser", Quantiser, "Quantiser(EnergyKernel())")
-    if isinstance(chooser.kernel, SteinKernel):
+    if quantiser is None:
+        quantiser = default_quantiser(output, seed, progress)
+    check_instance(quantiser, "quantiser", Quantiser, "Quantiser(EnergyKernel())")
+    if isinstance(quantiser.kernel, SteinKernel):
         raise ValueError("predictions have no scores for a SteinKernel; for KSD on weights, use adapters.from_networks")
     candidates, source = read_predictions(model, members, inputs, output, progress)
-    if chooser.unique and size > len(source):
+    if quantiser.unique and size > len(source):
         raise ValueError(f"size is {size}, but there are only {len(source)} members; lower size")
-    selection = chooser(candidates.points, size)
+    selection = quantiser(candidates.points, size)
     weights = None
     if optimise_weights:
-        weights = optimal_weights(selection.points, selection.target or candidates.points, selection.kernel)
+        target = selection.target or candidates.points
+        weights = optimal_weights(selection.points, target, selection.kernel)
     return Ensemble(model, source, output=output, indices=selection.indices, weights=weights)
 
 

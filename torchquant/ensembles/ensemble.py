@@ -35,14 +35,14 @@ class Ensemble(nn.Module):
         super().__init__()
         check_choice(output, "output", OUTPUTS)
         source = members if isinstance(members, Members) else read_members(model, members)
-        indices = torch.arange(len(source)) if indices is None else as_tensor(indices, "indices").clone()
-        if indices.ndim != 1 or indices.is_floating_point() or not 0 <= indices.min() <= indices.max() < len(source):
-            raise ValueError(f"indices must be a vector of integers below {len(source)}, not {indices}")
+        indices = _as_indices(indices, len(source))
         with torch.inference_mode(False), torch.no_grad():
             # The template's own tensors become the stacks, so that tying, .to() and state dicts work as usual.
             for name, stacked in source.stacked(indices.tolist()).items():
                 source.own[name].data = stacked
-            self.members, self.output, self._runner = source.template, output, Runner()
+            self.members = source.template
+            self.output = output
+            self._runner = Runner()
             device = next(iter(source.own.values())).device
             self.register_buffer("indices", indices.to(device, torch.int64, copy=True))
             self.register_buffer("weights", as_weights(weights, self.indices))
@@ -87,14 +87,14 @@ class Ensemble(nn.Module):
         """
         if isinstance(saved, str | os.PathLike) or hasattr(saved, "read"):
             saved = torch.load(saved, map_location="cpu", weights_only=True)
-        check_header(saved.get("_extra_state") if isinstance(saved, Mapping) else None, "Ensemble")
-        extra = saved["_extra_state"]
+        extra: Any = saved.get("_extra_state") if isinstance(saved, Mapping) else None
+        check_header(extra, "Ensemble")
         members = {
             name.removeprefix("members."): values
             for name, values in saved.items()
             if name.startswith("members.") and not name.endswith("_extra_state")
         }
-        if extra["sites"] is not None:
+        if extra["sites"] is not None:  # a Pyro model, whose draws were saved by number
             members = {site: members[f"site_{number}"] for number, site in enumerate(extra["sites"])}
         ensemble = cls(model, members, output=extra["output"])
         ensemble.load_state_dict(saved)
@@ -102,3 +102,13 @@ class Ensemble(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{len(self)} members, output={self.output!r}"
+
+
+def _as_indices(indices: Any, count: int) -> Tensor:
+    if indices is None:
+        return torch.arange(count)
+    indices = as_tensor(indices, "indices").clone()
+    integer_vector = indices.ndim == 1 and not indices.is_floating_point()
+    if not integer_vector or indices.min() < 0 or indices.max() >= count:
+        raise ValueError(f"indices must be a vector of integers below {count}, not {indices}")
+    return indices

@@ -24,26 +24,38 @@ _CHUNK_WEIGHTS = 2**22  # and no more weights than this, since large networks ga
 
 def by_predictions(members: Members, probes: list[Call], output: str, progress: bool | None) -> Candidates:
     runner = Runner()
-    weights = sum(tensor.numel() for tensor in members.own.values())
-    chunk = 1 if members.on_disk else min(_CHUNK, _CHUNK_WEIGHTS // weights + 1)
     parts = []
-    for tile in track(list(tiles(len(members), 1, chunk)), "Predicting", progress):
-        parts.append(describe(runner, members.template, members.stacked(range(len(members))[tile]), probes, output))
-        if len(broken := (~parts[-1].isfinite().all(1)).nonzero()):
-            raise ValueError(
-                f"member {tile.start + int(broken[0])} predicts NaN or infinity on inputs; "
-                "leave that member out, or repair inputs"
-            )
+    for tile in track(list(tiles(len(members), 1, _chunk_size(members))), "Predicting", progress):
+        states = members.stacked(range(len(members))[tile])
+        part = describe(runner, members.template, states, probes, output)
+        _refuse_non_finite(part, first_member=tile.start)
+        parts.append(part)
     descriptions = torch.cat(parts)
     if hasattr(members.template, "pyro_sites"):
         _refuse_random_output(partial(describe, runner, members.template, members.stacked([0]), probes[:1], output))
-    variance, mean = torch.var_mean(widen(descriptions), dim=0, correction=0)
     if len(members) > 1 and torch.allclose(descriptions, descriptions[:1], rtol=1e-6, atol=0):
         warn(
             "all members predict the same; state_dict() shares the model's live weights, so store a copy.deepcopy of it"
         )
+    variance, mean = torch.var_mean(widen(descriptions), dim=0, correction=0)
     points = features(descriptions, mean, variance, output)
     return Candidates(points, restore=lambda indices: members.stacked(indices.tolist()))
+
+
+def _chunk_size(members: Members) -> int:
+    if members.on_disk:  # they may be there because few fit in memory
+        return 1
+    weights_per_member = sum(tensor.numel() for tensor in members.own.values())
+    return min(_CHUNK, _CHUNK_WEIGHTS // weights_per_member + 1)
+
+
+def _refuse_non_finite(descriptions: Tensor, first_member: int) -> None:
+    broken = (~descriptions.isfinite().all(1)).nonzero()
+    if len(broken) > 0:
+        raise ValueError(
+            f"member {first_member + int(broken[0])} predicts NaN or infinity on inputs; "
+            "leave that member out, or repair inputs"
+        )
 
 
 def _refuse_random_output(predict: Callable[[], Tensor]) -> None:
@@ -60,11 +72,13 @@ def _refuse_random_output(predict: Callable[[], Tensor]) -> None:
 
 def by_weights(members: Members, log_posterior: Callable[[State], Tensor] | None, progress: bool | None) -> Candidates:
     layout = Layout({name: tuple(members.own[name].shape) for name in members.trained})
-    rows, scores = [], []
+    rows = []
+    scores = []
     for index in track(range(len(members)), "Reading networks", progress):
-        rows.append(layout.flatten(members.stacked([index]), 1, f"member {index}'s"))
+        row = layout.flatten(members.stacked([index]), 1, f"member {index}'s")
+        rows.append(row)
         if log_posterior is not None:
-            scores.append(score_of(lambda row: _of_one(log_posterior, layout.unflatten(row)), rows[-1]))
+            scores.append(score_of(lambda flat: _log_posterior_of_one(log_posterior, layout.unflatten(flat)), row))
     return Candidates(
         torch.cat(rows),
         torch.cat(scores) if scores else None,
@@ -72,7 +86,8 @@ def by_weights(members: Members, log_posterior: Callable[[State], Tensor] | None
     )
 
 
-def _of_one(log_posterior: Callable[[State], Tensor], stacked: State) -> Tensor:
+def _log_posterior_of_one(log_posterior: Callable[[State], Tensor], stacked: State) -> Tensor:
+    """`log_posterior` at a stack of one member, as a `[1]` tensor."""
     value = log_posterior({name: values[0] for name, values in stacked.items()})
     if value.numel() != 1:
         raise ValueError(f"log_posterior must return a scalar, not shape {list(value.shape)}; sum it over the data")

@@ -15,10 +15,11 @@ State = dict[str, Tensor]
 def evaluation_copy(model: nn.Module) -> nn.Module:
     """A private copy in eval mode, so that nothing done to it can reach the user's model."""
     # Tensors derived from parameters, such as weight_norm's, cannot be deep-copied with their history.
-    attributes = (value for module in model.modules() for value in vars(module).values())
-    memo = {
-        id(value): value.detach().clone() for value in attributes if isinstance(value, Tensor) and not value.is_leaf
-    }
+    memo = {}
+    for module in model.modules():
+        for value in vars(module).values():
+            if isinstance(value, Tensor) and not value.is_leaf:
+                memo[id(value)] = value.detach().clone()
     with torch.inference_mode(False):
         return copy.deepcopy(model, memo).eval().requires_grad_(False)
 
@@ -42,13 +43,7 @@ class Runner:
 
     def __call__(self, model: nn.Module, states: State, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
         # Tying is done here, once for each slot. Torch's own cannot restore a module that has two names.
-        names = {id(tensor): name for name, tensor in state_of(model).items()}
-        slots = {
-            slot: names[id(tensor)]
-            for prefix, module in model.named_modules()
-            for slot, tensor in _own_tensors(module, prefix)
-            if id(tensor) in names
-        }
+        slots = _slots(model)
 
         def member(state: State) -> Any:
             tied = {slot: state[name] for slot, name in slots.items()}
@@ -63,8 +58,20 @@ class Runner:
             except Exception:  # recurrent layers, branches on values and the like; the loop raises a real fault again
                 pass
         outputs = [_checked(member({name: values[i] for name, values in states.items()})) for i in range(count)]
-        self._vectorise &= count == 1
+        if count > 1:  # the loop worked where vmap did not
+            self._vectorise = False
         return torch.stack(outputs)
+
+
+def _slots(model: nn.Module) -> dict[str, str]:
+    """For each attribute that holds a tensor of the state, that tensor's name in `state_of(model)`."""
+    names = {id(tensor): name for name, tensor in state_of(model).items()}
+    slots = {}
+    for prefix, module in model.named_modules():
+        for slot, tensor in _own_tensors(module, prefix):
+            if id(tensor) in names:
+                slots[slot] = names[id(tensor)]
+    return slots
 
 
 def _own_tensors(module: nn.Module, prefix: str) -> Iterator[tuple[str, Tensor]]:

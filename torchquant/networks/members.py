@@ -22,10 +22,12 @@ class Members:
     """
 
     def __init__(self, template: nn.Module, members: Any, trained: list[str]) -> None:
-        self.template, self.trained = template, trained
+        self.template = template
+        self.trained = trained
         self.own = state_of(self.template)
         if not self.own:
             raise ValueError("model has no parameters, so its members cannot differ")
+        # A tied tensor has several names in a state dict. Each maps to the first, and extra state maps to None.
         everything = self.template.state_dict(keep_vars=True)
         first_names = {id(tensor): name for name, tensor in self.own.items()}
         self._aliases = {name: first_names.get(id(tensor)) for name, tensor in everything.items()}
@@ -60,6 +62,32 @@ class Members:
         ]
 
     def _state(self, item: Any, index: int) -> State:
+        """One member's tensors, under the names in `own`."""
+        given = self._state_dict(item, index)
+        unknown = [name for name in given if name not in self._aliases]
+        if unknown:
+            raise ValueError(
+                f"member {index} has {unknown[0]!r}, which model lacks; "
+                "pass the model that it came from, and strip any prefix that a wrapper added to the names"
+            )
+        state = {}
+        for name in given:
+            first_name = self._aliases[name]
+            if first_name is not None:
+                state[first_name] = as_tensor(given[name], name)
+        for name, own in self.own.items():
+            if name not in state and name in self.trained:
+                raise ValueError(f"member {index} lacks {name!r}; give every parameter that model trains")
+            state.setdefault(name, own)
+            if state[name].shape != own.shape:
+                raise ValueError(
+                    f"{name!r} has shape {list(state[name].shape)} in member {index} but {list(own.shape)} in model; "
+                    "pass the model that the members came from, and stack a dict of members along a new first dimension"
+                )
+        return {name: tensor.detach() for name, tensor in state.items()}
+
+    def _state_dict(self, item: Any, index: int) -> Mapping[str, Any]:
+        """The state dict that a path, a module, a flat vector or a training checkpoint stands for."""
         if isinstance(item, str | os.PathLike):
             item = torch.load(item, map_location="cpu", weights_only=True)
         if isinstance(item, nn.Module):
@@ -68,22 +96,10 @@ class Members:
             item = self._unflatten(as_tensor(item, "members"))
         if not isinstance(item, Mapping):
             raise TypeError(f"member {index} is a {type(item).__name__}; pass a state dict, a module or a path")
-        item = next((item[key] for key in _NESTED_STATES if isinstance(item.get(key), Mapping)), item)
-        if unknown := [name for name in item if name not in self._aliases]:
-            raise ValueError(
-                f"member {index} has {unknown[0]!r}, which model lacks; "
-                "pass the model that it came from, and strip any prefix that a wrapper added to the names"
-            )
-        state = {first: as_tensor(item[name], name) for name in item if (first := self._aliases[name])}
-        for name, own in self.own.items():
-            if name not in state and name in self.trained:
-                raise ValueError(f"member {index} lacks {name!r}; give every parameter that model trains")
-            if state.setdefault(name, own).shape != own.shape:
-                raise ValueError(
-                    f"{name!r} has shape {list(state[name].shape)} in member {index} but {list(own.shape)} in model; "
-                    "pass the model that the members came from, and stack a dict of members along a new first dimension"
-                )
-        return {name: tensor.detach() for name, tensor in state.items()}
+        for key in _NESTED_STATES:
+            if isinstance(item.get(key), Mapping):
+                return item[key]
+        return item
 
     def _unflatten(self, vector: Tensor) -> State:
         layout = Layout({name: tuple(parameter.shape) for name, parameter in self.template.named_parameters()})

@@ -31,10 +31,15 @@ def describe(runner: Runner, template: nn.Module, states: State, probes: list[Ca
     like = next(iter(states.values()))
 
     def moved(values: Tensor) -> Tensor:
-        return values.to(like) if values.is_floating_point() and like.is_floating_point() else values.to(like.device)
+        if values.is_floating_point() and like.is_floating_point():
+            return values.to(like)
+        return values.to(like.device)  # token numbers and masks keep their type
 
+    batches = []
     with torch.random.fork_rng():
-        batches = [floating(runner(template, states, *tree_map_only(Tensor, moved, call))) for call in probes]
+        for call in probes:
+            args, kwargs = tree_map_only(Tensor, moved, call)
+            batches.append(floating(runner(template, states, args, kwargs)))
     if output != "regression":
         batches = [_root_probabilities(outputs, output) for outputs in batches]
     return torch.cat([outputs.reshape(len(outputs), -1) for outputs in batches], dim=1)
@@ -45,7 +50,9 @@ def _root_probabilities(outputs: Tensor, output: str) -> Tensor:
     chances = probabilities(outputs, output)
     if _binary(outputs):
         chances = torch.stack([chances, 1 - chances], dim=-1)
-    if (chances < 0).any() or ((chances.sum(-1) - 1).abs() > _PROBABILITY_SLACK).any():
+    negative = (chances < 0).any()
+    unnormalised = ((chances.sum(-1) - 1).abs() > _PROBABILITY_SLACK).any()
+    if negative or unnormalised:
         raise ValueError(
             'output="probabilities", but the model returns values that are negative or do not sum to one along the '
             'last dimension; use output="logits" or "regression"'
@@ -59,5 +66,6 @@ def features(descriptions: Tensor, mean: Tensor, variance: Tensor, output: str) 
     if output != "regression":
         return descriptions
     # Each output counts in its own standard deviations, so its units do not matter.
-    standard = (widen(descriptions) - mean) * torch.where(variance > 0, variance.rsqrt(), 0)
-    return torch.cat([standard, VARIANCE_WEIGHT**0.5 * standard.square()], dim=1)
+    inverse_deviation = torch.where(variance > 0, variance.rsqrt(), 0)
+    standardised = (widen(descriptions) - mean) * inverse_deviation
+    return torch.cat([standardised, VARIANCE_WEIGHT**0.5 * standardised.square()], dim=1)

@@ -34,28 +34,45 @@ def read_probes(model: nn.Module, inputs: Any) -> list[Call]:
 
 def _as_call(model: nn.Module, batch: Any, labelled: bool) -> Call:
     """A loader's batch may hold labels too, so it is cut down to what `forward` asks for."""
-    batch = dict(batch) if isinstance(batch, Mapping) else batch
+    if isinstance(batch, Mapping):
+        batch = dict(batch)
     batch = tree_map_only((Tensor, np.ndarray), lambda values: as_tensor(values, "inputs").detach().clone(), batch)
     parameters = inspect.signature(model.forward).parameters
-    kinds = {parameter.kind for parameter in parameters.values()}
     if isinstance(batch, dict):
-        if inspect.Parameter.VAR_KEYWORD in kinds:
-            return (), batch
-        named = {name: value for name, value in batch.items() if name in parameters}
-        return ((), named if labelled else batch) if named else ((batch,), {})
+        return _call_from_dict(batch, parameters, labelled)
     if not isinstance(batch, tuple | list):
         return (batch,), {}
-    required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
-    return tuple(batch[: max(1, len(required))] if labelled else batch), {}
+    if labelled:
+        required = sum(_is_required_positional(parameter) for parameter in parameters.values())
+        batch = batch[: max(1, required)]
+    return tuple(batch), {}
+
+
+def _call_from_dict(batch: dict[str, Any], parameters: Mapping[str, inspect.Parameter], labelled: bool) -> Call:
+    if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return (), batch
+    named = {name: value for name, value in batch.items() if name in parameters}
+    if not named:  # `forward` must want the dict itself
+        return (batch,), {}
+    if labelled:
+        return (), named
+    return (), batch
+
+
+def _is_required_positional(parameter: inspect.Parameter) -> bool:
+    positional = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+    return positional and parameter.default is parameter.empty
 
 
 @contextmanager
 def _same_random_state(loader: Any) -> Iterator[None]:
     """Shuffling and augmentation must not use up the training's random numbers."""
-    owned = (getattr(owner, "generator", None) for owner in (loader, getattr(loader, "sampler", None)))
+    sampler = getattr(loader, "sampler", None)
+    owned = [getattr(loader, "generator", None), getattr(sampler, "generator", None)]
     generators = [generator for generator in owned if isinstance(generator, torch.Generator)]
     states = [generator.get_state() for generator in generators]
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
     try:
         with torch.random.fork_rng():
             yield

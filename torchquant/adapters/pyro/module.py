@@ -25,9 +25,11 @@ class _Fix(Messenger):
     def _pyro_sample(self, msg: Any) -> None:
         if msg["is_observed"] or site_is_subsample(msg) or msg["name"] not in self._draws:
             return
-        draw, shape = self._draws[msg["name"]], msg["fn"].batch_shape + msg["fn"].event_shape
+        draw = self._draws[msg["name"]]
+        shape = msg["fn"].batch_shape + msg["fn"].event_shape
         if draw.squeeze().shape == tuple(size for size in shape if size != 1):  # Predictive pads shapes with ones
-            msg["value"], msg["is_observed"] = draw.reshape(shape), True
+            msg["value"] = draw.reshape(shape)
+            msg["is_observed"] = True
 
 
 class Conditioned(nn.Module):
@@ -35,23 +37,21 @@ class Conditioned(nn.Module):
 
     def __init__(self, module: nn.Module, draw: Mapping[str, Tensor]) -> None:
         super().__init__()
-        self.module, self.pyro_sites = module, list(draw)
+        self.module = module
+        self.pyro_sites = list(draw)
         for number, value in enumerate(draw.values()):
             self.register_buffer(f"site_{number}", value.clone())
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         draws = {name: getattr(self, f"site_{number}") for number, name in enumerate(self.pyro_sites)}
-        with (
-            isolated(pyro),
-            pyro.get_param_store().scope(),
-            _Fix(draws),
-        ):  # the module's own parameters, not the store's
+        # An empty parameter store makes the module use its own parameters, not the global store's.
+        with isolated(pyro), pyro.get_param_store().scope(), _Fix(draws):
             return self.module(*args, **kwargs)
 
 
 def condition_on(module: nn.Module, samples: Mapping[str, Any]) -> tuple[Conditioned, dict[str, Tensor]]:
     """The conditioned module, and the samples under the names of its buffers."""
-    count_draws(samples)
+    count_draws(samples)  # raises unless every site has the same number
     sites = {
         name: as_tensor(values, f"site {name!r}").detach() for name, values in samples.items() if name != "_RETURN"
     }
