@@ -10,7 +10,7 @@ from torchquant._native import compilation
 
 PROGRAM = """
 import torchquant as tq
-from torchquant.engine import loops
+from torchquant.engine.fused import loops
 print(tq.Quantiser(tq.EnergyKernel())([0.0, 1.0, 5.0], 1).indices.item(), sum(loops.sweep.stats.cache_misses.values()))
 """
 

@@ -15,7 +15,7 @@ from torchquant.adapters.pyro.draws import read_hook
 from torchquant.adapters.sources import read_draws
 from torchquant.candidates import Candidates
 from torchquant.kernels import Kernel, SteinKernel
-from torchquant.kernels.interface import check_takes, takes_scores
+from torchquant.kernels.interface import annotations, check_takes, takes_scores
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.strategies import Simultaneous
@@ -92,7 +92,7 @@ class StreamingQuantiser:
         kernel = self._quantiser.kernel
         batch = {"points": points, "indices": torch.arange(self.seen, self.seen + len(points), device=points.device)}
         if isinstance(kernel, SteinKernel) and takes_scores(kernel):
-            batch["scores"] = kernel._annotate(points) if candidates.scores is None else candidates.scores
+            batch["scores"] = annotations(kernel, points) if candidates.scores is None else candidates.scores
         for name, values in (sites or {}).items():
             batch[_SITE + name] = as_tensor(values, name).detach()
         if as_line:  # points that came as [b] go back as [size]
