@@ -1,0 +1,179 @@
+"""Each private name that we use still means what we take it to mean. After an upgrade, look here first."""
+
+from collections import namedtuple
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+import numpyro
+import pyro
+import pytest
+import torch
+from pyro.nn import PyroModule, PyroSample
+from torch import nn
+from torch.distributions import Normal
+from torch.testing import assert_close
+
+from torchquant._support import private_apis
+
+
+def test_tree_leaves():
+    assert private_apis.tree_leaves([((1, 2), {"a": [3], "b": "four"})]) == [1, 2, 3, "four"]
+
+
+def test_tree_map_only():
+    Pair = namedtuple("Pair", "left right")
+    mapped = private_apis.tree_map_only((int, float), lambda value: -value, {"a": Pair(1, "two"), "b": [3.0]})
+    assert mapped == {"a": (-1, "two"), "b": [-3.0]}
+    assert isinstance(mapped["a"], Pair)
+
+
+@pytest.mark.parametrize(
+    ("transform", "inside"), [(lambda function: function, False), (torch.vmap, True), (torch.func.grad, True)]
+)
+def test_is_inside_transform(transform, inside):
+    answers = []
+
+    def total(values):
+        answers.append(private_apis.is_inside_transform(values))
+        return values.sum()
+
+    transform(total)(torch.ones(2, 3, requires_grad=True))
+    assert answers == [inside]
+
+
+def test_shallow_copy():
+    def parts(module):
+        return [id(part) for part in (module.weight, module.running_mean, module.child)]
+
+    original = nn.BatchNorm1d(2)
+    original.child = nn.Tanh()
+    before, twin = parts(original), private_apis.shallow_copy(original)
+    assert parts(twin) == before
+    twin.weight, twin.running_mean, twin.child = nn.Parameter(torch.zeros(2)), torch.ones(2), nn.ReLU()
+    assert parts(original) == before
+    assert not set(parts(twin)) & set(before)
+
+
+def test_children_by_name():
+    shared = nn.Sequential(nn.Tanh())
+    module = nn.ModuleDict({"first": shared, "second": shared, "absent": None})
+    assert private_apis.children_by_name(module) == {"first": shared, "second": shared}
+
+
+@pytest.mark.parametrize("before", [False, True])
+def test_restoring_validation(before):
+    def validates():
+        try:
+            Normal(0.0, -1.0)
+        except ValueError:
+            return True
+        return False
+
+    def switch_and_fail():
+        with private_apis.restoring_validation():
+            torch.distributions.Distribution.set_default_validate_args(not before)
+            assert validates() != before
+            raise KeyError
+
+    original = validates()
+    try:
+        torch.distributions.Distribution.set_default_validate_args(before)
+        with pytest.raises(KeyError):
+            switch_and_fail()
+        assert validates() == before
+    finally:
+        torch.distributions.Distribution.set_default_validate_args(original)
+
+
+def test_numba_without_reference_counts():
+    def first(values):
+        return values[0]
+
+    def counts_references(**options):
+        function = numba.njit(**options)(first)
+        assert function(np.array([3.0])) == 3
+        return "NRT_decref" in function.inspect_llvm(function.signatures[0])
+
+    assert counts_references()
+    assert not counts_references(**private_apis.NUMBA_WITHOUT_REFERENCE_COUNTS)
+
+
+def pyro_model(centre, *, spread):
+    pyro.sample("x", pyro.distributions.Normal(centre, spread))
+
+
+def pyro_mcmc(kernel, **options):
+    return pyro.infer.MCMC(kernel, 5, warmup_steps=3, disable_progbar=True, **options)
+
+
+def test_pyro_has_run_and_its_run_arguments():
+    mcmc = pyro_mcmc(pyro.infer.NUTS(pyro_model))
+    assert not private_apis.pyro_has_run(mcmc)
+    mcmc.run(3.0, spread=2.0)
+    assert private_apis.pyro_has_run(mcmc)
+    assert private_apis.run_arguments(mcmc) == ((3.0,), {"spread": 2.0})
+
+
+@pytest.mark.parametrize("sampler", [pyro.infer.HMC, pyro.infer.NUTS, pyro.infer.RandomWalkKernel])
+def test_pyro_potential_gradients(sampler):
+    draws, gradients = [], []
+
+    def hook(kernel, draw, stage, step):
+        draws.append(draw["x"].detach())
+        gradients.append(private_apis.pyro_potential_gradients(kernel))
+
+    pyro_mcmc(sampler(pyro_model), hook_fn=hook).run(3.0, spread=2.0)
+    if sampler is pyro.infer.RandomWalkKernel:
+        assert gradients == [None] * 8
+    else:
+        assert_close(gradients, [{"x": (draw - 3) / 4} for draw in draws])
+        assert torch.stack(draws).std() > 0
+
+
+def test_is_pyro_module():
+    assert private_apis.is_pyro_module(PyroModule())
+    assert private_apis.is_pyro_module(PyroModule[nn.Linear](1, 1))
+    assert not private_apis.is_pyro_module(nn.Linear(1, 1))
+
+
+def test_pyro_priors_have_the_names_of_their_sites():
+    class Network(PyroModule):
+        def __init__(self):
+            super().__init__()
+            self.gain = PyroSample(pyro.distributions.Exponential(1.0))
+            self.layer = PyroModule[nn.Linear](1, 1)
+            self.layer.bias = PyroSample(pyro.distributions.Normal(torch.zeros(1), 1.0).to_event(1))
+
+        def forward(self):
+            return self.gain * self.layer.bias
+
+    network = Network()
+    sites = pyro.poutine.trace(network).get_trace().nodes
+    assert private_apis.pyro_priors(network) == {"gain": sites["gain"]["fn"]}
+    assert private_apis.pyro_priors(network.layer) == {"layer.bias": sites["layer.bias"]["fn"]}
+
+
+def numpyro_model(centre, *, spread):
+    numpyro.sample("x", numpyro.distributions.Normal(centre, spread))
+
+
+def potential(x):
+    return jnp.sum(x**2) / 2
+
+
+def test_numpyro_has_run_and_its_run_arguments():
+    mcmc = numpyro.infer.MCMC(numpyro.infer.HMC(numpyro_model), num_warmup=1, num_samples=2, progress_bar=False)
+    assert not private_apis.numpyro_has_run(mcmc)
+    mcmc.run(jax.random.key(0), 3.0, spread=2.0)
+    assert private_apis.numpyro_has_run(mcmc)
+    assert private_apis.run_arguments(mcmc) == ((3.0,), {"spread": 2.0})
+
+
+@pytest.mark.parametrize("name", ["NUTS", "HMC", "SA", "BarkerMH", "AIES", "ESS"])
+def test_numpyro_model_and_numpyro_potential(name):
+    sampler = getattr(numpyro.infer, name)
+    assert private_apis.numpyro_model(sampler(numpyro_model)) is numpyro_model
+    assert private_apis.numpyro_model(sampler(potential_fn=potential)) is None
+    assert private_apis.numpyro_potential(sampler(potential_fn=potential)) is potential
