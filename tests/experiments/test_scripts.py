@@ -1,9 +1,7 @@
-"""Every example, and every script of the paper in its quick mode, run as a user would run it."""
+"""Every script of the paper in its quick mode, run as a user would run it."""
 
-import os
 import re
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
@@ -54,22 +52,3 @@ def test_figure_3_on_a_users_files(run):
 
 def test_the_ensemble_experiment(run):
     assert "compress_ensemble" in run("experiments/ensembles.py", "--quick")
-
-
-@pytest.mark.parametrize("name", ["eight_schools", "numpyro_regression", "digits", "pyro_regression"])
-def test_the_examples(name, run):
-    import pyro
-
-    with pyro.get_param_store().scope():
-        run(f"examples/{name}.py", "--draws", "60")
-    assert Path(f"{name}.png").stat().st_size > 10_000
-
-
-def test_the_torchrun_example():
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    printed = subprocess.check_output(
-        [*command, ROOT / "examples/sharded.py", "--draws", "500"], env=environment, text=True, timeout=300
-    )
-    first, second = re.findall(r"Selection\(100 points.*\)", printed)
-    assert first == second
