@@ -39,20 +39,21 @@ def compare(label: str, x: np.ndarray, scores: np.ndarray, size: int, rivals):
 
 
 def cases(quick: bool):
-    shrink = 500 if quick else 1
-    for n, d, size, rivals in [
+    normal_cases = [
         (200_000, 4, 1000, PEERS),
         (200_000, 38, 500, PEERS),
         (2_000_000, 4, 200, ["kernax"]),
         (2_000_000, 4, 1000, []),
         (4_000_000, 38, 50, ["kernax"]),
         (4_000_000, 38, 1000, []),
-    ]:
-        x = np.random.default_rng(0).standard_normal((n // shrink, d))
-        yield from compare(f"{len(x):,} × {d}, normal", x, -x, max(2, size // shrink), rivals)
-    chain, scores = lotka_volterra_chain(2_000_000 // shrink)
+    ]
+    for n, d, size, rivals in [(400, 4, 20, PEERS)] if quick else normal_cases:
+        x = np.random.default_rng(0).standard_normal((n, d))
+        yield from compare(f"{n:,} × {d}, normal", x, -x, size, rivals)
+    chain, scores = lotka_volterra_chain(400 if quick else 2_000_000)
     deviation = chain[len(chain) // 2 :].std(0).mean()  # so that a lengthscale of 1 suits it
-    yield from compare(f"{len(chain):,} × 4, Metropolis", chain / deviation, scores * deviation, 200, ["kernax"])
+    rivals = ["stein-thinning" if quick else "kernax"]  # stein-thinning has nothing to compile
+    yield from compare(f"{len(chain):,} × 4, Metropolis", chain / deviation, scores * deviation, 200, rivals)
 
 
 def main(quick: bool) -> None:

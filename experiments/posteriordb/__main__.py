@@ -27,11 +27,11 @@ METHODS = {
 }
 
 
-def main(checkout: Path) -> None:
+def main(checkout: Path, posteriors: list[str]) -> None:
     errors, seconds = defaultdict(list), defaultdict(list)
-    for posterior, model in POSTERIORS.items():
+    for posterior in posteriors:
         data, draws = load(checkout, posterior)
-        candidates = tq.adapters.from_pyro(model, draws, model_args=(data,))
+        candidates = tq.adapters.from_pyro(POSTERIORS[posterior], draws, model_args=(data,))
         halves, scores = (np.split(values.numpy(), 2) for values in (candidates.points, candidates.scores))
         for seen in (0, 1):
             judge = Judge(halves[1 - seen], SIZE)
@@ -43,10 +43,12 @@ def main(checkout: Path) -> None:
     overall = ([name, *(f"{e:.2f}" for e in np.exp(logs[name].mean(0))), np.median(seconds[name])] for name in METHODS)
     print_table(["method", *NAMES, "seconds"], overall)
     energies = ([name, *(f"{e:.2f}" for e in np.exp(logs[name][:, 0].reshape(-1, 2).mean(1)))] for name in METHODS)
-    print_table(["energy", *(posterior.partition("-")[0] for posterior in POSTERIORS)], energies)
+    print_table(["energy", *(posterior.partition("-")[0] for posterior in posteriors)], energies)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path, help="a checkout of github.com/stan-dev/posteriordb")
-    main(parser.parse_args().checkout)
+    parser.add_argument("--only", choices=POSTERIORS, help="one posterior in place of all five")
+    arguments = parser.parse_args()
+    main(arguments.checkout, [arguments.only] if arguments.only else list(POSTERIORS))
