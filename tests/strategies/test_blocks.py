@@ -94,6 +94,55 @@ def test_theorem_1(block_size):
         assert floor - 1e-12 <= value <= floor + (1 + 1) ** 2 * (1 + math.log(m)) / m
 
 
+@pytest.mark.parametrize("block_size", [1, 2, 5])
+def test_theorem_1_holds_where_random_picks_break_it(block_size):
+    """Random picks tend to the candidates' own measure, so the bound bites only if that is far from the target."""
+    x = torch.cat([normal(15, 1), 4 + normal(25, 1, seed=1) / 20])
+    kernel, target = tq.GaussianKernel(0.3), torch.distributions.Normal(0.0, 1.0)
+    floor = tq.mmd(x, target, kernel, weights=tq.optimal_weights(x, target, kernel)) ** 2
+    m = torch.arange(1, 121)
+    bound = floor + (1 + 1) ** 2 * (1 + m.log()) / m
+
+    def after_each_block(indices):
+        """MMD² from its definition, with the Gaussian integrals written out."""
+        points, sizes = x[indices], torch.arange(1, len(indices) + 1)
+        means = 0.3 / math.sqrt(1.09) * torch.exp(-(points[:, 0] ** 2) / 2.18)
+        within = kernel(points).cumsum(0).cumsum(1).diagonal() / sizes**2
+        return (within - 2 * means.cumsum(0) / sizes + 0.3 / math.sqrt(2.09))[block_size - 1 :: block_size]
+
+    quantiser = tq.Quantiser(kernel, target, strategy=tq.NonMyopic(block_size, tq.BranchAndBound()))
+    values = after_each_block(quantiser(x, len(m) * block_size).indices)
+    assert (values <= bound).all()
+    assert floor <= values[-1] < floor + 1e-3
+    for _ in range(10):
+        assert after_each_block(torch.randint(len(x), (len(m) * block_size,)))[-1] > bound[-1]
+
+
+def test_one_unproved_block_is_enough_to_lose_optimal():
+    assert not select(STEIN, normal(30, 2), 4, tq.NonMyopic(3, tq.LocalSearch(0))).optimal  # the last point is exact
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_each_block_is_in_greedy_order(kernel):
+    x = normal(30, 2)
+    gram = kernel(x)
+    means = gram.mean(1) * (kernel is not STEIN)
+    chosen = select(kernel, x, 15, tq.NonMyopic(5)).indices.tolist()
+    for place in range(15):
+        rest_of_block = chosen[place : place // 5 * 5 + 5]
+        values = [squared_mmd(gram, means, 0, [*chosen[:place], index]) for index in rest_of_block]
+        assert values[0] <= min(values) + 1e-12
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_many_useless_candidates_do_not_hide_the_best_block(seed):
+    good = normal(20, 2, seed=seed)
+    gram, blocks = STEIN(good), torch.combinations(torch.arange(20), 4, with_replacement=True)
+    best = gram[blocks[:, :, None], blocks[:, None]].mean((1, 2)).min()
+    selection = select(STEIN, torch.cat([good, normal(2500, 2) + 30]), 4, tq.Simultaneous())
+    assert selection.discrepancy**2 == pytest.approx(float(best))
+
+
 def test_optimal_claims_only_what_was_proved():
     x = normal(100, 3)
     assert select(STEIN, x, 8, tq.NonMyopic(4)).optimal
