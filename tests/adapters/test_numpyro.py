@@ -64,6 +64,17 @@ def test_a_potential_function(start):
     candidates = from_numpyro(mcmc)
     np.testing.assert_allclose(candidates.scores, -candidates.points)
     assert jax.tree.structure(tq.thin(mcmc, 3).points) == jax.tree.structure(start)
+    later_half = jax.tree.map(lambda draws: draws[10:], mcmc.get_samples())
+    np.testing.assert_array_equal(from_numpyro(mcmc, later_half).points, candidates.points[10:])
+
+
+def test_discrete_draws_are_held_fixed():
+    def model():
+        numpyro.sample("x", dist.Normal(3.0 * numpyro.sample("label", dist.Bernoulli(0.5))))
+
+    candidates = from_numpyro(model, {"x": np.float32([1, 1]), "label": np.int32([0, 1])})
+    assert candidates.names == ["x"]
+    np.testing.assert_allclose(candidates.scores[:, 0], [-1, 2])
 
 
 def test_a_model_that_branches_on_a_value():
@@ -83,3 +94,16 @@ def test_boundaries_are_survived_and_values_outside_are_named():
     assert from_numpyro(model, samples).points[:, 0].sign().tolist() == [-1, 1, 0]
     with pytest.raises(ValueError, match="draw 1 of site 'p' is outside"):
         from_numpyro(model, samples | {"p": np.float32([0.5, 1.5, 0.5])})
+
+
+def test_subsampling_is_refused_unless_it_takes_every_row():
+    def model(batch):
+        level = numpyro.sample("level", dist.Normal())
+        with numpyro.plate("rows", 4, subsample_size=batch) as rows:
+            numpyro.sample("y", dist.Normal(level), obs=jnp.asarray(DATA)[rows])
+
+    levels = np.float32([0, 1])
+    scores = from_numpyro(model, {"level": levels}, model_args=(4,)).scores
+    np.testing.assert_allclose(scores[:, 0], DATA.sum() - 5 * levels, rtol=1e-5)
+    with pytest.raises(ValueError, match="plate 'rows' subsamples"):
+        from_numpyro(model, {"level": levels}, model_args=(2,))

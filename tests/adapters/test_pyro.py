@@ -145,3 +145,40 @@ def test_errors_name_the_site():
         from_pyro(constrained, {"scale": torch.ones(5)}, model_args=(DATA,))
     with pytest.raises(ValueError, match=r"mcmc\.run"):
         tq.thin(MCMC(NUTS(constrained), 5), 2)
+
+
+def in_batches(**options):
+    level = pyro.sample("level", dist.Normal(0.0, 1.0))
+    with pyro.plate("rows", 4, **options) as rows:
+        pyro.sample("y", dist.Normal(level, 1.0), obs=DATA[rows])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"subsample_size": 2},
+        pytest.param(
+            {"subsample": torch.arange(2)},
+            marks=pytest.mark.xfail(strict=True, reason="the adapter looks only at subsample_size"),
+        ),
+    ],
+    ids=["by-size", "by-indices"],
+)
+def test_subsampling_is_refused(options):
+    with pytest.raises(ValueError, match="plate 'rows' subsamples"):
+        from_pyro(in_batches, {"level": torch.tensor([0.0, 1.0])}, model_kwargs=options)
+
+
+@pytest.mark.parametrize("options", [{"subsample_size": 4}, {"subsample": torch.arange(4)}])
+def test_a_subsample_of_every_row_is_accepted(options):
+    levels = torch.tensor([0.0, 1.0])
+    assert_close(from_pyro(in_batches, {"level": levels}, model_kwargs=options).scores[:, 0], DATA.sum() - 5 * levels)
+
+
+def test_an_impossible_draw_is_refused_though_its_gradient_is_finite():
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.factor("wall", torch.where(x < 1, 0.0, -torch.inf))
+
+    with pytest.raises(ValueError, match="draw 1 of site 'x' has no finite log density"):
+        from_pyro(model, {"x": torch.tensor([0.0, 2.0])})

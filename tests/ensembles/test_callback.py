@@ -36,6 +36,24 @@ def test_it_beats_random_subsets_in_bounded_memory(output):
     assert (ensemble.predict(X) - snapshots.mean(0)).square().mean() < 0.5 * snapshots.var(0).mean() / 10
 
 
+@pytest.mark.parametrize("output", ["logits", "regression"])
+def test_with_room_for_every_snapshot_it_is_compress_ensemble(output):
+    model = small()
+    members, callback = perturbed(model, 14), watch(model, size=4, inputs=X, output=output, capacity=15)
+    replay(model, members, callback)
+    expected = tq.compress_ensemble(model, members, 4, inputs=X, output=output)
+    assert sorted(callback.ensemble().indices.tolist()) == sorted(expected.indices.tolist())
+
+
+def test_merged_snapshots_keep_their_weight():
+    """Four in five snapshots are in the tighter of two modes, where they are merged the most."""
+    model = nn.Linear(4, 3)
+    members = [*perturbed(model, 80, spread=0.01), *perturbed(nn.Linear(4, 3), 20, spread=0.05)]
+    callback = watch(model, size=5, capacity=40)
+    replay(model, members, callback)
+    assert (callback.ensemble().indices < 80).sum() == 4
+
+
 def test_training_is_not_affected():
     def train(watched):
         torch.manual_seed(1)

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchquant as tq
 from tests.ensembles.networks import outputs, perturbed, small
+from tests.reference import greedy_by_enumeration
 
 
 def compress(model, members, inputs, size=4, output="logits", **options):
@@ -39,6 +40,24 @@ def test_regression_keeps_the_variance_too():
     ensemble, everything = compress(model, members, torch.randn(200, 4), 12, "regression"), outputs(members, x)
     assert ((ensemble.predict(x) - everything.mean(0)) / everything.std(0)).abs().mean() < 0.06
     assert (ensemble.variance(x) / everything.var(0)).log().abs().mean() < 0.12
+
+
+def test_the_units_of_each_output_do_not_matter():
+    model, flat, x = nn.Linear(1, 2), torch.randn(60, 4), torch.randn(20, 1)
+    rescaled = flat * torch.tensor([1, 1024, 1, 1024])  # the second output's weight and bias
+    expected = compress(model, flat, x, output="regression").indices
+    assert torch.equal(compress(model, rescaled, x, output="regression").indices, expected)
+
+
+@pytest.mark.parametrize("output", ["logits", "regression"])
+def test_weights_act_like_repeats(output):
+    model, x = small(), torch.randn(5, 4)
+    members = perturbed(model, 3)
+    ensemble = tq.Ensemble(model, members, output=output, weights=[3, 1, 2])
+    repeated = outputs(members, x)[[0, 0, 0, 1, 2, 2]]
+    repeated = repeated.softmax(-1) if output == "logits" else repeated
+    assert_close(ensemble.predict(x), repeated.mean(0))
+    assert_close(ensemble.variance(x), repeated.var(0, correction=0))
 
 
 def test_every_form_of_members(tmp_path):
@@ -192,3 +211,35 @@ def test_uncopied_state_dicts_draw_a_warning():
     model = nn.Linear(4, 2)
     with pytest.warns(UserWarning, match="deepcopy"):
         compress(model, [model.state_dict()] * 9, torch.randn(5, 4))
+
+
+@pytest.mark.parametrize(("size", "unique"), [(6, True), (15, False)])
+def test_a_given_quantiser_makes_the_choice(size, unique):
+    model, x, kernel = small(), torch.randn(20, 4), tq.GaussianKernel(1.0)
+    members = perturbed(model, 12)
+    gram = kernel(tq.adapters.from_networks(model, members, inputs=x, output="logits").points.double())
+    ensemble = compress(model, members, x, size, quantiser=tq.Quantiser(kernel, unique=unique))
+    assert ensemble.indices.tolist() == greedy_by_enumeration(gram, gram.mean(1), size, unique)
+    assert_close(ensemble.predict(x), outputs(members, x)[ensemble.indices].softmax(-1).mean(0))
+
+
+def test_a_given_quantisers_target_decides_the_members_and_their_weights():
+    model, x = small(), torch.randn(20, 4)
+    members = perturbed(model, 12)
+    points = tq.adapters.from_networks(model, members, inputs=x, output="logits").points
+    quantiser = tq.Quantiser(tq.EnergyKernel(), tq.Empirical(points[[7, 2]], [0.7, 0.3]))
+    ensemble = compress(model, members, x, 2, quantiser=quantiser, optimise_weights=True)
+    assert ensemble.indices.tolist() == [7, 2]
+    assert ensemble.weights.tolist() == pytest.approx([0.7, 0.3], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("quantiser", "error", "message"),
+    [
+        (tq.Greedy(), TypeError, "quantiser must be a Quantiser"),
+        (tq.Quantiser(tq.SteinKernel(tq.IMQKernel())), ValueError, "predictions have no scores"),
+    ],
+)
+def test_an_unsuitable_quantiser(quantiser, error, message):
+    with pytest.raises(error, match=message):
+        compress(nn.Linear(4, 2), torch.randn(9, 10), torch.randn(5, 4), quantiser=quantiser)

@@ -180,3 +180,18 @@ def test_scores_that_do_not_confine_the_draws_are_not_used():
     target = torch.distributions.Exponential(1.0)
     with pytest.warns(UserWarning, match="no bias was corrected"):
         assert abs(tq.thin(target.sample((2000,)), 50, log_prob=target.log_prob).points.mean() - 1) < 0.1
+
+
+@pytest.mark.parametrize("scored", [False, True])
+def test_any_number_of_threads_chooses_the_same_draws(scored):
+    x = drifting(4000, 6, 0.1, 20) * 1.2 + 0.2  # long enough for the work to be shared
+    original, selections = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2, 3):
+            torch.set_num_threads(threads)
+            selections.append(tq.thin(x, 30, scores=-x if scored else None))
+    finally:
+        torch.set_num_threads(original)
+    for selection in selections[1:]:
+        assert torch.equal(selection.indices, selections[0].indices)
+        assert selection.discrepancy == pytest.approx(selections[0].discrepancy)
