@@ -64,3 +64,10 @@ def test_the_linear_kernel_is_not_centred_unless_the_weights_sum_to_one():
     assert_close(tq.mmd(x, target, kernel, weights=weights), (weights @ x - target.mean(0)).norm())
     expected = torch.linalg.lstsq(x.T, target.mean(0)[:, None]).solution[:, 0]
     assert_close(tq.optimal_weights(x, target, kernel, constraint="free"), expected)
+
+
+def test_a_far_outlier_leaves_the_other_weights_alone():
+    x, stein = torch.linspace(-2, 3, 8, dtype=torch.float64), tq.SteinKernel(tq.GaussianKernel(1.0), score=torch.neg)
+    expected = torch.linalg.solve(stein(x), torch.ones_like(x))
+    weights = tq.optimal_weights(torch.cat([x, torch.tensor([1e7])]), None, stein, constraint="sum_to_one")
+    assert_close(weights[:-1], expected / expected.sum())

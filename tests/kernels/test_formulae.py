@@ -43,6 +43,12 @@ def test_the_median_heuristic_is_the_papers_and_does_not_leak():
     assert kernel.lengthscale == "median"
 
 
+def test_the_median_heuristic_sees_the_whole_of_a_long_chain():
+    x = normal(3000, 2) + torch.linspace(0, 30, 3000)[:, None]
+    expected = np.sqrt(np.median(pdist(x, "sqeuclidean")) / 2)
+    assert float(tq.GaussianKernel().resolve(x).lengthscale) == pytest.approx(expected, rel=0.03)
+
+
 def test_a_zero_median_falls_back_to_the_distinct_points():
     assert float(tq.GaussianKernel().resolve([0.0] * 9 + [2.0]).lengthscale) == pytest.approx(2**0.5)
     assert float(tq.GaussianKernel().resolve([5.0] * 9).lengthscale) == 1

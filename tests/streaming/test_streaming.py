@@ -28,6 +28,18 @@ def test_merging_is_unbiased():
     np.testing.assert_allclose(results.mean(0), weights, atol=0.15)
 
 
+def test_merging_again_and_again_is_unbiased():
+    x = normal(5, 1)
+    survivors = [fed(x, 5, size=1, capacity=2, seed=seed).state_dict()["held"]["indices"] for seed in range(200)]
+    np.testing.assert_allclose(torch.cat(survivors).bincount() / 200, 0.2, atol=0.1)
+
+
+def test_unique_forbids_repeats():
+    x = torch.tensor([0.0] * 7 + [1.0, 2.0])
+    repeating, distinct = (fed(x, 9, size=6, unique=unique).selection().indices for unique in (False, True))
+    assert len(repeating.unique()) < len(distinct.unique()) == 6
+
+
 def test_early_and_late_points_weigh_the_same():
     x = torch.cat([normal(3000, 2), normal(24_000, 2, seed=1) + 20, normal(3000, 2, seed=2) + 40])
     selection = fed(x, 700, size=20, capacity=100).selection()
