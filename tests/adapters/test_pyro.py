@@ -157,10 +157,7 @@ def in_batches(**options):
     "options",
     [
         {"subsample_size": 2},
-        pytest.param(
-            {"subsample": torch.arange(2)},
-            marks=pytest.mark.xfail(strict=True, reason="the adapter looks only at subsample_size"),
-        ),
+        {"subsample": torch.arange(2)},
     ],
     ids=["by-size", "by-indices"],
 )

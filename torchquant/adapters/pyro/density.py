@@ -26,10 +26,13 @@ class _Supply(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         if site_is_subsample(msg):
-            if (msg["fn"].subsample_size or msg["fn"].size) < msg["fn"].size:
+            used = msg["fn"].subsample_size if msg["value"] is None else len(msg["value"])
+            if used and used < msg["fn"].size:
                 raise subsampled(msg["name"])
-        elif not msg["is_observed"] and (value := self._supply(msg["name"], msg["fn"])) is not None:
-            msg["value"], msg["is_observed"] = value, True
+        elif not msg["is_observed"]:
+            value = self._supply(msg["name"], msg["fn"])
+            if value is not None:
+                msg.update(value=value, is_observed=True)
 
 
 class ModelDensity:
