@@ -102,6 +102,8 @@ class Quantiser(nn.Module):
         problem = Problem(self.kernel, pool, self.target)
         task = Task(problem, size, self.unique, np.random.default_rng(self.seed))
         chosen, optimal = self.strategy.select(task)
+        if len(set(chosen) if self.unique else chosen) != size:
+            raise ValueError(f"{self.strategy} must choose {size} indices, distinct if unique=True, not {chosen}")
         if self.refine:
             refined = refine(task, chosen, self.refine)
             optimal = optimal and refined == chosen  # any proofs were of the blocks as they were

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torchquant as tq
 from tests.reference import Opaque, greedy_by_enumeration, normal, squared_mmd
+from torchquant.strategies.base import Choice, Strategy
 
 
 def test_it_picks_the_indices_of_stein_thinning():
@@ -52,3 +53,13 @@ def test_a_kernel_with_float32_layers():
     kernel, x = Deep(), normal(30, 2).float()
     gram = kernel(x).detach().double()
     assert tq.Quantiser(kernel)(x, 4).indices.tolist() == greedy_by_enumeration(gram, gram.mean(1), 4)
+
+
+@pytest.mark.parametrize(("size", "unique"), [(3, False), (2, True)])
+def test_a_strategy_that_breaks_its_contract_is_refused(size, unique):
+    class Repeats(Strategy):
+        def select(self, task):
+            return Choice([1, 1], optimal=False)
+
+    with pytest.raises(ValueError, match=f"must choose {size} indices"):
+        tq.Quantiser(tq.EnergyKernel(), strategy=Repeats(), unique=unique)([0.0, 1.0, 5.0], size)
