@@ -22,4 +22,5 @@ quantiser = tq.Quantiser(tq.SteinKernel(tq.IMQKernel()), group=dist.group.WORLD)
 selection = quantiser(shard, 100, scores=-shard)
 own = int((selection.indices // draws == dist.get_rank()).sum())
 print(f"rank {dist.get_rank()}: {selection}, {own} of them from this rank\n", end="")
+dist.barrier()  # older torch can hang if one rank leaves while another is still exchanging
 dist.destroy_process_group()
