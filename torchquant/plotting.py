@@ -1,6 +1,7 @@
 """Pictures of a selection. They need the extra `plot`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,25 +11,29 @@ from torchquant._support.optional import require
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
 from torchquant.adapters.sources import read_draws
-from torchquant.candidates import Candidates
+from torchquant.draws.draws import Draws
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import SteinKernel
 from torchquant.kernels.interface import takes_scores
 from torchquant.selection import Selection
+from torchquant.thinning.pooling import evenly
 
 __all__ = ["plot_discrepancy", "plot_points"]
 
 _MAX_COORDINATES = 4  # shown by default; more makes the panels too small
 _MAX_BACKGROUND = 5000  # candidates drawn behind the chosen points
 _BASELINE_SIZES = 25
-_CHOSEN, _OTHERS = "#c2185b", "#78909c"
+_CHOSEN = "#c2185b"
+_OTHERS = "#78909c"
 
 
-def plot_points(selection: Selection, source: Any, *, coordinates: Sequence[int | str] | None = None) -> Any:
+def plot_points(
+    selection: Selection, source: Any, *, coordinates: Sequence[int | str] | None = None, unconstrained: bool = False
+) -> Any:
     """Draw the chosen points over the candidates in `source`, for pairs of coordinates, and return the figure.
 
     `coordinates` holds column numbers or names, such as `"theta[2]"`; the default is the first four. A model's sites
-    are shown in unconstrained space.
+    are shown in its own space, unless `unconstrained` asks for the space in which they were compared.
 
     >>> draws = {"mu": torch.randn(500), "theta": torch.randn(500, 2)}
     >>> figure = tq.plotting.plot_points(tq.thin(draws, 20), draws)
@@ -36,13 +41,11 @@ def plot_points(selection: Selection, source: Any, *, coordinates: Sequence[int 
     ('', 'theta[0]')
     """
     pyplot = require("matplotlib.pyplot", "plot", "plot_points")
-    candidates = _candidates(selection, source)
-    names = candidates.names or [f"x[{column}]" for column in range(candidates.points.shape[1])]
+    draws = _draws(selection, source)
+    names, values_at = replace(draws, constrained=None).variables if unconstrained else draws.variables
     columns = [_column(wanted, names) for wanted in coordinates or range(min(len(names), _MAX_COORDINATES))]
-    shown = _evenly(len(candidates), _MAX_BACKGROUND)
-    others, chosen = (
-        widen(candidates.points[rows][:, columns]).numpy(force=True) for rows in (shown, selection.indices)
-    )
+    others = widen(values_at(evenly(len(draws), _MAX_BACKGROUND))[:, columns]).numpy(force=True)
+    chosen = widen(values_at(selection.indices)[:, columns]).numpy(force=True)
 
     side = max(1, len(columns) - 1)
     figure, grid = pyplot.subplots(
@@ -79,11 +82,11 @@ def plot_discrepancy(selection: Selection, source: Any, *, scores: Any = None, a
     ['torchquant', 'every k-th']
     """
     pyplot = require("matplotlib.pyplot", "plot", "plot_discrepancy")
-    candidates = _candidates(selection, source, scores, scored=takes_scores(selection.kernel))
-    pool = Pool(selection.kernel, candidates.points, candidates.scores)
+    draws = _draws(selection, source, scores, scored=takes_scores(selection.kernel))
+    pool = Pool(selection.kernel, draws.points, draws.scores)
     problem = Problem(selection.kernel, pool, selection.target)
     sizes = np.unique(np.geomspace(1, min(len(selection), len(pool)), _BASELINE_SIZES).round().astype(int))
-    subsets = (pool.rows(_evenly(len(pool), size)) for size in sizes)
+    subsets = (pool.rows(evenly(len(pool), size)) for size in sizes)
     baseline = [float(problem.discrepancy(rows, as_weights(None, rows))) for rows in subsets]
 
     ax = pyplot.subplots(figsize=(5, 3.6), layout="constrained")[1] if ax is None else ax
@@ -94,17 +97,11 @@ def plot_discrepancy(selection: Selection, source: Any, *, scores: Any = None, a
     return ax.figure
 
 
-def _candidates(selection: Selection, source: Any, scores: Any = None, scored: bool = False) -> Candidates:
-    candidates = read_draws(source, scores, scored=scored)
-    if selection.indices.max() >= len(candidates):
-        raise ValueError(f"source has only {len(candidates)} draws; pass the one that the selection was made from")
-    return candidates
-
-
-def _evenly(count: int, size: int) -> torch.Tensor:
-    """The middles of `size` equal stretches."""
-    size = min(size, count)
-    return (2 * torch.arange(size) + 1) * count // (2 * size)
+def _draws(selection: Selection, source: Any, scores: Any = None, scored: bool = False) -> Draws:
+    draws = read_draws(source, scores, scored=scored)
+    if selection.indices.max() >= len(draws):
+        raise ValueError(f"source has only {len(draws)} draws; pass the one that the selection was made from")
+    return draws
 
 
 def _column(wanted: int | str, names: list[str]) -> int:

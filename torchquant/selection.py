@@ -19,10 +19,13 @@ class Selection:
         optimal: whether every block was proved optimal, given the blocks before it.
         kernel: the kernel that was used, with every `"median"` resolved.
         target: what the points approximate, with `None` as in `Quantiser`. From `thin` it is the weighted draws.
+        report: from `thin`, what it did and what the points are worth; otherwise `None`.
 
     >>> tq.Quantiser(tq.EnergyKernel())([0.0, 1.0, 5.0], 2)
     Selection(2 points, 2 distinct, discrepancy=0.6667, optimal=True)
     """
+
+    report: Any = None
 
     def __init__(
         self,
@@ -65,6 +68,8 @@ class Selection:
         return {**vars(self), "_history": self.history}
 
     def __repr__(self) -> str:
+        if self.report is not None:
+            return f"Selection({len(self)} points, {self.report:line})"
         discrepancy = f"{self.discrepancy:.4g}" if isinstance(self._history, Tensor) else "<computed on access>"
         distinct = len(self.indices.unique())
         return f"Selection({len(self)} points, {distinct} distinct, discrepancy={discrepancy}, optimal={self.optimal})"

@@ -62,6 +62,10 @@ def log_density(log_prob: PointFunction, points: Tensor) -> Tensor:
 
 def score_of(log_prob: PointFunction, points: Tensor) -> Tensor:
     """The `[n, d]` gradient of `log_prob`, itself differentiable when the caller could use that."""
+    return value_and_score(log_prob, points)[1]
+
+
+def value_and_score(log_prob: PointFunction, points: Tensor) -> tuple[Tensor, Tensor]:
     keep_graph = torch.is_grad_enabled() and (points.requires_grad or log_density(log_prob, points[:1]).requires_grad)
     with recording():
         leaves = points if keep_graph and points.requires_grad else points.detach().clone().requires_grad_()
@@ -77,7 +81,7 @@ def score_of(log_prob: PointFunction, points: Tensor) -> Tensor:
             "or pass the gradient itself as score= or scores="
         )
     # Outside the support the gradient can be finite though it means nothing.
-    return torch.where(values.isfinite()[:, None], score, torch.nan)
+    return values.detach(), torch.where(values.isfinite()[:, None], score, torch.nan)
 
 
 def positive_laplacian(log_prob: PointFunction, points: Tensor) -> Tensor:

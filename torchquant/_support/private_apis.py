@@ -87,5 +87,7 @@ def numpyro_model(sampler: Any) -> Callable[..., Any] | None:
     return getattr(sampler, "model", None) or getattr(sampler, "_model", None)
 
 
-def numpyro_potential(sampler: Any) -> Callable[[Any], Any]:
-    return sampler._potential_fn
+def numpyro_potential(sampler: Any, args: Any = (), kwargs: Any = None) -> Callable[[Any], Any]:
+    """The potential that a sampler was given, or the one that it built from its model when it last ran."""
+    build = getattr(sampler, "_potential_fn_gen", None)
+    return sampler._potential_fn if build is None else build(*args, **(kwargs or {}))

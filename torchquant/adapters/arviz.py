@@ -1,6 +1,7 @@
 """ArviZ's `InferenceData` and xarray's `DataTree`, in and out."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from torchquant._support.notices import warn
 from torchquant._support.optional import require
 from torchquant.candidates import Candidates
 from torchquant.draws.arrays import chains_joined
-from torchquant.draws.sites import Layout, from_sites
+from torchquant.draws.named import from_sites
 
 _SAMPLE_DIMS = ("chain", "draw")
 
@@ -33,10 +34,6 @@ def from_arviz(
     >>> tq.thin(candidates, 10).points["posterior"].mu.shape
     (1, 10)
     """
-    return read_arviz(data, var_names, group, scores)[0]
-
-
-def read_arviz(data: Any, var_names: Sequence[str] | None, group: str, scores: Any) -> tuple[Candidates, Layout]:
     require("xarray", "arviz", "from_arviz")
     groups = _groups(data)
     if group not in groups:
@@ -52,9 +49,24 @@ def read_arviz(data: Any, var_names: Sequence[str] | None, group: str, scores: A
         scores = {name: _flat(values) for name, values in scores.items()}
     elif scores is not None:
         scores = chains_joined(as_tensor(scores, "scores"))
-    candidates, layout = from_sites({name: _flat(source[name]) for name in var_names}, scores, None)
-    candidates.restore = partial(_restore, data, source)
-    return candidates, layout
+    return replace(
+        from_sites({name: _flat(source[name]) for name in var_names}, scores, None),
+        restore=partial(_restore, data, source),
+        chains=[source.sizes["draw"]] * source.sizes["chain"],
+        samplers_log_densities=_samplers_log_densities(groups, source) if group == "posterior" else None,
+        record=_record,
+    )
+
+
+def _samplers_log_densities(groups: dict[str, Any], source: Any) -> Tensor | None:
+    statistics = groups.get("sample_stats", {})
+    if "lp" in statistics and statistics["lp"].sizes == {dim: source.sizes[dim] for dim in _SAMPLE_DIMS}:
+        return _flat(statistics["lp"]).double()
+    return None
+
+
+def _record(data: Any, attributes: Mapping[str, Any]) -> None:
+    data.attrs = {**data.attrs, **attributes}
 
 
 def _groups(data: Any) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Running a function of one draw over many: vectorised in chunks if the model allows, and else one at a time."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,35 +11,37 @@ from torchquant._support.tiles import tiles
 from torchquant.draws.sites import count_draws
 
 Sites = dict[str, Tensor]
-OfChunk = Callable[[dict[str, Any]], tuple[Sites, Sites]]  # from draws to their unconstrained values and scores
 
 CHUNK = 256  # draws to a vectorised call, each of which holds the model's whole likelihood
 
 
-def score_all(
-    draws: Mapping[str, Any],
-    vectorised: OfChunk,
-    one_at_a_time: OfChunk,
-    cannot_vectorise: tuple[type[Exception], ...],
-    progress: bool | None,
-) -> tuple[Sites, Sites]:
-    try:
-        return _in_chunks(vectorised, draws, CHUNK, "Scoring", progress)
-    except cannot_vectorise:  # the model branches on values or enumerates; the loop raises a real fault again
-        pass
-    return _in_chunks(one_at_a_time, draws, 1, "Scoring one draw at a time", progress)
+class Chunked(NamedTuple):
+    """Two forms of one function, from dicts of `[chunk, ...]` arrays to a sequence of dicts of tensors."""
+
+    vectorised: Callable[..., Sequence[Sites]]
+    one_at_a_time: Callable[..., Sequence[Sites]]
+    cannot_vectorise: tuple[type[Exception], ...]
+
+    def __call__(self, arguments: Sequence[Mapping[str, Any]], description: str, progress: bool | None) -> list[Sites]:
+        try:
+            return _in_chunks(self.vectorised, arguments, CHUNK, description, progress)
+        except self.cannot_vectorise:  # the model branches on values or enumerates; the loop raises a real fault again
+            pass
+        return _in_chunks(self.one_at_a_time, arguments, 1, f"{description} one draw at a time", progress)
 
 
 def _in_chunks(
-    function: OfChunk, draws: Mapping[str, Any], size: int, description: str, progress: bool | None
-) -> tuple[Sites, Sites]:
-    points, scores = [], []
-    for tile in track(list(tiles(count_draws(draws), 1, size)), description, progress):
-        chunk_points, chunk_scores = function({name: values[tile] for name, values in draws.items()})
-        points.append(chunk_points)
-        scores.append(chunk_scores)
-    return _joined(points), _joined(scores)
+    function: Callable[..., Sequence[Sites]],
+    arguments: Sequence[Mapping[str, Any]],
+    size: int,
+    description: str,
+    progress: bool | None,
+) -> list[Sites]:
+    results = []
+    for tile in track(list(tiles(count_draws(arguments[0]), 1, size)), description, progress):
+        results.append(function(*({name: values[tile] for name, values in sites.items()} for sites in arguments)))
+    return [_joined(chunks) for chunks in zip(*results, strict=True)]
 
 
-def _joined(chunks: list[Sites]) -> Sites:
+def _joined(chunks: Sequence[Sites]) -> Sites:
     return {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]}

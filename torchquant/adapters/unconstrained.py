@@ -1,23 +1,36 @@
 """What the Pyro and NumPyro adapters share: moving draws to unconstrained space, even from a boundary."""
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
+from torchquant._support.notices import warn
 from torchquant._support.points import check_finite
-from torchquant._support.precision import floating
 from torchquant.adapters.scoring import Sites
-from torchquant.candidates import Candidates
-from torchquant.draws.sites import count_draws, from_sites, take
+from torchquant.draws.draws import Draws
+from torchquant.draws.named import from_sites, variables_of
+from torchquant.draws.sites import Layout, take
 
-# From constrained draws and a nudge to their unconstrained values and, if wanted, their scores.
-Evaluate = Callable[[Mapping[str, Any], float], tuple[Sites, Sites]]
-
+MAX_DERIVED = 1000  # columns of deterministic sites that are reported on beside the latent ones
 _ROUND_TRIP = 1e-2  # some inverses clamp, and only a round trip shows that a value was outside the support
+
+
+class Scorer(Protocol):
+    """A model's density, for dicts of `[n, ...]` sites."""
+
+    latent: Mapping[str, Any]  # the draws of its latent sites
+
+    def unconstrain(self, draws: Mapping[str, Any], nudge: float, progress: bool | None) -> Sites:
+        """The continuous sites in unconstrained space."""
+
+    def score(self, points: Sites, draws: Mapping[str, Any], progress: bool | None) -> tuple[Tensor, Sites]:
+        """The log densities and scores at unconstrained `points`, with discrete sites held at `draws`."""
 
 
 def unconstrain(to_support: Any, value: Any, nudge: Any, arrays: Any) -> Any:
@@ -31,33 +44,85 @@ def unconstrain(to_support: Any, value: Any, nudge: Any, arrays: Any) -> Any:
     return arrays.where(outside.any(), arrays.nan, point)
 
 
-def unconstrained_candidates(latent: Mapping[str, Any], evaluate: Evaluate, draws: Any) -> Candidates:
-    """Candidates for the `latent` sites, which restore to `draws`.
+def unconstrained_draws(
+    scorer: Scorer, samples: Any, take_from: Callable[[Any, Tensor], Any], scored: bool, progress: bool | None
+) -> Draws:
+    """The model's latent sites as draws that restore to `samples`."""
+    constrained = {name: as_tensor(values, f"site {name!r}") for name, values in scorer.latent.items()}
+    for name, values in constrained.items():
+        check_finite(values.reshape(len(values), -1), f"site {name!r}")
+    points, scores, log_densities = _inside_the_support(scorer, scored, progress)
+    draws = replace(
+        from_sites(points, scores or None, samples),
+        restore=partial(take_from, samples),
+        constrained=variables_of(constrained | _derived(samples, constrained)),
+    )
+    if log_densities is None:
+        return draws
+    assert draws.layout is not None
+    density = partial(_anywhere, scorer, draws.layout, {name: values[:1] for name, values in points.items()})
+    if points.keys() != constrained.keys():  # a density that is joint with discrete sites says nothing of masses
+        return replace(draws, density=density)
+    return replace(draws, density=density, log_densities=log_densities.cpu().double())
+
+
+def _inside_the_support(scorer: Scorer, scored: bool, progress: bool | None) -> tuple[Sites, Sites, Tensor | None]:
+    """Unconstrained points, with their scores and log densities if they are wanted.
 
     Rounding can leave a draw on the edge of its support, at infinity in unconstrained space. Such draws are moved
     inwards by the least amount that makes everything finite.
     """
-    count = count_draws(latent)
-    values = {name: floating(as_tensor(value, f"site {name!r}")).reshape(count, -1) for name, value in latent.items()}
-    for name, value in values.items():
-        check_finite(value, f"site {name!r}")
-    points, scores = evaluate(latent, 0.0)
+
+    def evaluate(draws: Mapping[str, Any], nudge: float) -> tuple[Sites, Sites, Sites]:
+        points = scorer.unconstrain(draws, nudge, progress)
+        if not scored:
+            return points, {}, {}
+        values, scores = scorer.score(points, draws, progress)
+        for score in scores.values():
+            score[~values.isfinite()] = torch.nan  # outside the support, a finite gradient means nothing
+        return points, scores, {"value": values}
+
+    points, scores, values = results = evaluate(scorer.latent, 0.0)
     precision = max((torch.finfo(point.dtype) for point in points.values()), key=lambda info: info.eps)
     for nudge in (precision.tiny**0.5, *(precision.eps * 16**power for power in range(4))):
         rows = _not_finite(*points.values(), *scores.values())
         if len(rows) == 0:
             break
-        for old, new in zip((points, scores), evaluate(take(latent, rows), nudge), strict=True):
+        for old, new in zip(results, evaluate(take(scorer.latent, rows), nudge), strict=True):
             for name in old:
                 old[name][rows] = new[name]
     for sites, fault in ((points, "is outside its support"), (scores, "has no finite log density or gradient")):
-        for name, value in sites.items():
-            if len(rows := _not_finite(value)):
+        for name, site in sites.items():
+            rows = _not_finite(site)
+            if len(rows):
                 raise ValueError(
                     f"draw {int(rows[0])} of site {name!r} {fault}; check that the draws are in the model's own, "
                     "constrained space and that the model has the arguments it was sampled with"
                 )
-    return from_sites(points, scores or None, draws)[0]
+    return points, scores, values.get("value")
+
+
+def _derived(samples: Any, latent: Sites) -> Sites:
+    """The other sites that the samples hold, such as deterministic ones, as far as they are few and finite."""
+    derived = {}
+    room = MAX_DERIVED
+    for name, values in samples.items() if isinstance(samples, Mapping) else ():
+        width = math.prod(getattr(values, "shape", (0, 0))[1:])
+        if name not in latent and 0 < width <= room and as_tensor(values, name).isfinite().all():
+            derived[name] = as_tensor(values, name)
+            room -= width
+    return derived
+
+
+def _anywhere(scorer: Scorer, layout: Layout, like: Sites, points: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
+    sites = {name: values.to(like[name]) for name, values in layout.unflatten(points).items()}
+    values, scores = scorer.score(sites, take(scorer.latent, near), False)
+    return values, layout.joined(scores)
+
+
+def with_doubt(draws: Draws, doubt: str) -> Draws:
+    warn(f"thin: {doubt}.")
+    return replace(draws, warnings=[*draws.warnings, doubt])
 
 
 def _not_finite(*sites: Tensor) -> Tensor:

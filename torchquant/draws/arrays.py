@@ -1,5 +1,6 @@
 """Draws in one array or data frame."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,10 +9,11 @@ from torch import Tensor
 from torchquant._support.conversion import as_tensor
 from torchquant._support.points import aligned
 from torchquant.candidates import Candidates
+from torchquant.draws.draws import Draws, as_draws
 from torchquant.draws.sites import take
 
 
-def from_array(source: Any, scores: Any) -> Candidates:
+def from_array(source: Any, scores: Any) -> Draws:
     draws = as_tensor(source, "source")
     if draws.ndim not in (1, 2, 3):
         raise ValueError(f"source must have shape [n], [n, d] or [chain, draw, d], not {list(draws.shape)}")
@@ -23,8 +25,11 @@ def from_array(source: Any, scores: Any) -> Candidates:
             )
         scores = chains_joined(scores)
     if hasattr(source, "columns") and hasattr(source, "iloc"):
-        return Candidates(draws, scores, restore=partial(take, source), names=[str(name) for name in source.columns])
-    return Candidates(chains_joined(draws), scores)
+        return as_draws(
+            Candidates(draws, scores, restore=partial(take, source), names=[str(name) for name in source.columns])
+        )
+    chains = [draws.shape[1]] * len(draws) if draws.ndim == 3 else None
+    return replace(as_draws(Candidates(chains_joined(draws), scores)), chains=chains)
 
 
 def chains_joined(values: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Dicts of named `[n, ...]` arrays, and their flat `[n, d]` form."""
 
-import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -10,9 +9,8 @@ import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
-from torchquant._support.points import as_scores, check_finite
+from torchquant._support.points import check_finite
 from torchquant._support.precision import floating
-from torchquant.candidates import Candidates, already_checked
 
 
 class Layout:
@@ -42,6 +40,10 @@ class Layout:
             columns.append(floating(values).reshape(count, math.prod(shape)))
             check_finite(columns[-1], f"{what} {name!r}")
         return torch.cat(columns, dim=1)
+
+    def joined(self, sites: Mapping[str, Tensor]) -> Tensor:
+        """`flatten` with no checks."""
+        return torch.cat([floating(sites[name]).reshape(len(sites[name]), -1) for name in self.shapes], dim=1)
 
     def unflatten(self, points: Tensor) -> dict[str, Tensor]:
         """From `[..., width]` columns to `[..., *shape]` sites."""
@@ -77,20 +79,3 @@ def take(draws: Any, indices: Tensor) -> Any:
     if isinstance(draws, list | tuple):
         return [draws[index] for index in indices.tolist()]
     return getattr(draws, "iloc", draws)[indices.numpy(force=True)]
-
-
-def from_sites(sites: Mapping[str, Any], scores: Any, draws: Any) -> tuple[Candidates, Layout]:
-    """Candidates at `sites`, with scores by site or already flat, that restore to `draws`."""
-    if not sites:
-        raise ValueError("there are no sites to thin; pass a dict with at least one array of draws")
-    sites = {name: as_tensor(values, f"site {name!r}") for name, values in sites.items()}
-    count = count_draws(sites)
-    layout = Layout({name: tuple(values.shape[1:]) for name, values in sites.items()})
-    if layout.width == 0:
-        raise ValueError("every site is empty; pass draws with at least one column")
-    points = layout.flatten(sites, count)
-    if isinstance(scores, Mapping):
-        scores = layout.flatten(scores, count, "the score of site").to(points.device)
-    elif scores is not None:
-        scores = as_scores(scores, points).detach()
-    return already_checked(points, scores, functools.partial(take, draws), layout.names), layout

@@ -34,7 +34,8 @@ class StreamingQuantiser:
 
     It holds at most `capacity` weighted points, by default 1024 or 4 × `size`, and `selection()` quantises those. With
     a `SteinKernel`, the target is the kernel's own. The object is also a `hook_fn` for Pyro's `MCMC`, where it skips
-    warm-up, compares draws in unconstrained space and returns them constrained.
+    warm-up, compares draws in unconstrained space and returns them constrained. A hook cannot see
+    `MCMC(transforms=...)`, so with a `potential_fn` give the transforms to the kernel, or the draws stay unconstrained.
 
     >>> stream = tq.StreamingQuantiser(tq.EnergyKernel(), 2)
     >>> for start in range(0, 10_000, 500):

@@ -1,122 +1,106 @@
-"""The default recipe: drop burn-in, reduce to a weighted pool, correct bias with Stein weights, and quantise."""
+"""From a sampler's draws to the weighted pool that a summary should match."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.notices import warn
-from torchquant._support.points import as_weights
-from torchquant._support.tiles import tiles
-from torchquant.candidates import Candidates, already_checked
-from torchquant.quantiser import Quantiser
-from torchquant.selection import Selection
-from torchquant.strategies import Simultaneous
-from torchquant.targets import Empirical
-from torchquant.thinning.kernel import summary_kernel
-from torchquant.thinning.screening import dispersions, fit_screen, implausible_columns
-from torchquant.thinning.weighting import match_moments, stein_weights
-from torchquant.thinning.whitening import Whitening
+from torchquant.draws.draws import Draws
+from torchquant.thinning.cleaning.modes import Modes, find_modes
+from torchquant.thinning.cleaning.screening import point_outwards
+from torchquant.thinning.cleaning.shares import weigh_modes
+from torchquant.thinning.cleaning.survivors import Survivors
+from torchquant.thinning.convergence import Convergence, diagnose
+from torchquant.thinning.correction.correct import correct
+from torchquant.thinning.findings import Findings
+from torchquant.thinning.pooling import match_moments, rows_of, spread_over
 
-POOL = 16384  # draws whose own sampling error is far below that of any small summary
-POOL_PER_POINT = 4  # a large summary still needs draws to choose among
-FEW_SURVIVORS = 0.1  # of the draws: below this, the sampler has hardly begun
-COLLAPSED = 0.05  # effective share of the pool: below this, the draws barely overlap the target
-REWHITEN = 0.8  # effective share below which the weights have changed the covariance enough to matter
+MIN_MODE = 50  # draws: a smaller mode is left uncorrected
 
 
-def summarise(candidates: Candidates, size: int, seed: int, progress: bool | None) -> Selection:
-    draws = candidates.points
-    scores = candidates.scores
-    random = np.random.default_rng(seed)
-    pool_size = max(POOL, POOL_PER_POINT * size)
-    kept = torch.ones(len(draws), dtype=torch.bool, device=draws.device)
-    pool = _spread_over(kept, pool_size, random)
-    spares = pool[:0]  # burn-in, to make up the size if too little else is left
-    if scores is not None and _contradict(draws[pool], scores[pool]):
-        scores = None
-    if scores is not None:
-        screen = fit_screen(draws[pool], scores[pool])
-        lengths = torch.cat([screen.lengths(scores[tile]) for tile in tiles(*scores.shape)])
-        kept = lengths <= screen.limit
-        pool = _spread_over(kept, pool_size, random)
-        if len(pool) < size:
-            spares = lengths.argsort(stable=True)[len(pool) : size]
-        _warn_of_few_survivors(int(kept.sum()), len(draws), size)
+@dataclass
+class Measure:
+    """The draws at `pool`, whose `prior` weights stand for the survivors, and whose `weights` stand for the target."""
 
-    weights = as_weights(None, pool) if len(pool) == kept.sum() else match_moments(draws[pool], draws, kept)
-    if scores is not None:
-        weights = _corrected(draws[pool], scores[pool], weights, size, candidates.names)
-
-    offered = torch.cat([pool, spares]).sort().values
-    kernel = summary_kernel(Whitening(draws[pool], weights))
-    target = Empirical(draws[pool], weights)
-    quantiser = Quantiser(kernel, target, strategy=Simultaneous(), unique=True, seed=seed, progress=progress)
-    points = draws[offered] if len(spares) else target.points
-    selection = quantiser(already_checked(points, None, lambda chosen: candidates.restore(offered[chosen])), size)
-    selection.indices = offered[selection.indices]
-    return selection
+    survivors: Survivors
+    convergence: Convergence  # of the survivors
+    pool: Tensor
+    prior: Tensor
+    weights: Tensor
+    corrections: set[str]  # of "modes", "bias" and "noise"
 
 
-def _spread_over(kept: Tensor, count: int, random: np.random.Generator) -> Tensor:
-    """At most `count` of the kept indices, one from each equal stretch, so that no period in the chain can alias."""
-    indices = kept.nonzero()[:, 0]
-    if len(indices) <= count:
-        return indices
-    edges = np.arange(count + 1) * len(indices) // count
-    return indices[random.integers(edges[:-1], edges[1:])]
+def as_they_are(draws: Draws, pool_size: int, random: np.random.Generator) -> Measure:
+    survivors = Survivors(draws)
+    pool, prior = _pooled(draws, survivors, pool_size, random)
+    return Measure(survivors, diagnose(draws.variables, survivors.by_chain()), pool, prior, prior, set())
 
 
-def _corrected(draws: Tensor, scores: Tensor, prior: Tensor, size: int, names: list[str] | None) -> Tensor:
-    whitening = Whitening(draws, prior)
-    if wrong := implausible_columns(draws, scores, prior, whitening):
-        column = min(wrong, key=wrong.__getitem__)
-        unconfined = wrong[column] < 1  # weights from such scores would run off to the edge of the draws
-        _warn(
-            f"the scores look wrong for the draws in {len(wrong)} of {draws.shape[1]} columns"
-            f"{', so no bias was corrected' if unconfined else ''}: "
-            f"in {names[column] if names else f'column {column}'}, −cov(draw, score) is {wrong[column]:.3g} where it "
-            "should be 1. Check that draws and scores are in the same unconstrained space, with the Jacobian included, "
-            "and that the sampler has converged"
+def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.random.Generator) -> Measure:
+    """Drop what is not of the target, weigh the modes, and correct the bias within each."""
+    if draws.scores is None and draws.log_densities is None:
+        return as_they_are(draws, pool_size, random)
+    survivors = Survivors(draws)
+    if draws.log_densities is not None:
+        survivors.drop_by_density()
+    if draws.scores is not None:
+        draws = _screened(draws, survivors, spread_over(survivors.indices(), pool_size, random), findings)
+
+    pool, prior = _pooled(draws, survivors, pool_size, random)
+    modes, shares = _modes(draws, pool, prior, findings)
+    if (shares == 0).any():
+        survivors.drop_islands(modes, shares == 0)
+        pool, prior = _pooled(draws, survivors, pool_size, random)
+    measure = Measure(survivors, diagnose(draws.variables, survivors.by_chain()), pool, prior, prior.clone(), set())
+
+    unbiased = draws.exact_sampler and not measure.convergence.failed
+    labels = modes.labels(rows_of(draws.points, pool), _log_densities(draws, pool))
+    for mode in labels.unique().tolist():
+        members = labels == mode
+        visited = prior[members].sum()
+        weights = prior[members] / visited
+        if abs(shares[mode] - visited) > 0.01:
+            measure.corrections.add("modes")
+        if draws.scores is not None and int(members.sum()) >= min(MIN_MODE, len(pool)):
+            weights, outcome = correct(draws, pool[members], weights, unbiased, findings, random)
+            measure.corrections |= {outcome} - {"none"}
+        measure.weights[members] = shares[mode] * weights
+    measure.weights /= measure.weights.sum()
+    return measure
+
+
+def _screened(draws: Draws, survivors: Survivors, pool: Tensor, findings: Findings) -> Draws:
+    """Drop the burn-in that the scores show. The draws come back without scores if those cannot be theirs."""
+    assert draws.scores is not None
+    if point_outwards(rows_of(draws.points, pool), rows_of(draws.scores, pool)):
+        findings.warn(
+            "the scores look wrong for the draws, so they were ignored: they point outwards. Check their sign. "
+            "A score is the gradient of the log density, not of a loss or a potential energy"
         )
-        if unconfined:
-            return prior
-
-    weights = stein_weights(draws, scores, whitening, prior)
-    if _effective_size(weights) < REWHITEN * len(draws):
-        weights = stein_weights(draws, scores, Whitening(draws, weights), prior)
-    effective = _effective_size(weights)
-    if effective < max(COLLAPSED * len(draws), min(2 * size, len(draws) / 4)):
-        _warn(
-            f"the weights collapsed onto about {effective:.0f} of {len(draws)} draws, so the summary may be poor. "
-            "Check that the sampler has converged and covers the target, and that the scores are of the same target"
-        )
-    return weights
+        return replace(draws, scores=None)
+    survivors.drop_by_scores(draws.scores, pool)
+    return draws
 
 
-def _effective_size(weights: Tensor) -> float:
-    return float(1 / weights.square().sum())
+def _pooled(draws: Draws, survivors: Survivors, size: int, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+    pool = spread_over(survivors.indices(), size, random)
+    return pool, match_moments(rows_of(draws.points, pool), draws.points, survivors.kept)
 
 
-def _contradict(draws: Tensor, scores: Tensor) -> bool:
-    """Whether the scores point away from the draws. Using them would do harm."""
-    means, errors = dispersions(draws, scores, as_weights(None, draws))
-    if means.sum() + 2 * errors.norm() >= 0:
-        return False
-    _warn(
-        "the scores look wrong for the draws, so they were ignored: they point outwards. Check their sign. "
-        "A score is the gradient of the log density, not of a loss or a potential energy"
-    )
-    return True
+def _modes(draws: Draws, pool: Tensor, prior: Tensor, findings: Findings) -> tuple[Modes, Tensor]:
+    """The separated modes, and the share of the target that each has."""
+    points = rows_of(draws.points, pool)
+    log_densities = _log_densities(draws, pool)
+    modes = find_modes(points, log_densities)
+    if not modes.cuts:
+        return modes, torch.ones(1, dtype=prior.dtype)
+    trusted = draws.density is not None and not draws.exact_sampler
+    shares = weigh_modes(points, log_densities, modes.labels(points, log_densities), prior, trusted)
+    if shares.note is not None:
+        (findings.warn if shares.doubtful else findings.note)(shares.note)
+    return modes, shares.values
 
 
-def _warn_of_few_survivors(survivors: int, count: int, size: int) -> None:
-    if survivors < max(size, FEW_SURVIVORS * count):
-        _warn(
-            f"only {survivors} of {count} draws survive the removal of burn-in"
-            f"{', fewer than size, so some burn-in is kept' if survivors < size else ''}. "
-            "Run the sampler for longer, and check that the scores are of the same target and space as the draws"
-        )
-
-
-def _warn(message: str) -> None:
-    warn(f"thin: {message}.")
+def _log_densities(draws: Draws, pool: Tensor) -> Tensor | None:
+    return None if draws.log_densities is None else draws.log_densities[pool]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.points import as_weights
-from torchquant._support.precision import floating, widen
+from torchquant._support.precision import widen
 
 DRAWS_PER_COLUMN = 10  # with fewer, a covariance is mostly noise, and is shrunk towards its diagonal
 MIN_SPREAD = 1e-7  # in standard deviations: a thinner direction is collinearity seen through rounding
@@ -14,7 +14,10 @@ class Whitening:
     """Affine maps fitted to weighted `[n, d]` draws. They drop constant columns and collinear directions."""
 
     def __init__(self, draws: Tensor, weights: Tensor | None = None) -> None:
-        precision, draws = torch.finfo(floating(draws[:1]).dtype).eps, widen(draws)
+        precision = torch.finfo(torch.float32).eps
+        draws = widen(draws)
+        if not draws.equal(draws.float().to(draws)):  # they were never rounded to float32
+            precision = torch.finfo(draws.dtype).eps
         weights = as_weights(weights, draws)
         origin = draws[weights.argmax()]  # so that a constant column comes out as exactly zero
         self.mean = origin + weights @ (draws - origin)
@@ -29,9 +32,16 @@ class Whitening:
         real = lengths > rounding.clamp_min(MIN_SPREAD)
         real[0] = True  # draws that are all equal still need one coordinate
         shrinkage = max(0.0, int(self.varying.sum()) * float(weights.square().sum()) - 1 / DRAWS_PER_COLUMN)
-        lengths, axes = (lengths[real].square() + shrinkage).sqrt().clamp_min(MIN_SPREAD), axes[real].T
+        lengths = (lengths[real].square() + shrinkage).sqrt().clamp_min(MIN_SPREAD)
+        axes = axes[real].T
         self.rank = len(lengths)
-        self._to_white, self._to_white_scores = axes / lengths, spread[:, None] * axes * lengths
+        self._to_white = axes / lengths
+        self._to_white_scores = spread[:, None] * axes * lengths
+
+    @property
+    def matrix(self) -> Tensor:
+        """The `[d, rank]` linear part of `whiten`."""
+        return self._inverse_spread[:, None] * self._to_white
 
     def standardise(self, draws: Tensor) -> Tensor:
         """Each column with mean 0 and variance 1."""
@@ -46,7 +56,7 @@ class Whitening:
         return widen(scores) @ self._to_white_scores
 
     def tails(self, draws: Tensor) -> Tensor:
-        """Each column with its middle squeezed, so that distances within it count most in the tails."""
+        """Each column with its middle squeezed. The kernels of released pickles refer to this."""
         standard = self.standardise(draws)
         return standard - standard.tanh()
 

@@ -1,22 +1,18 @@
 """The log density of one NumPyro draw in unconstrained space. Importing this imports NumPyro and JAX."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import torch
 from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import potential_energy
 from torch import Tensor
 
 from torchquant._support.optional import require
-from torchquant.adapters.scoring import CHUNK, Sites, score_all
 from torchquant.adapters.unconstrained import (
-    Evaluate,
     missing_site,
     nothing_continuous,
     subsampled,
@@ -26,8 +22,6 @@ from torchquant.adapters.unconstrained import (
 from torchquant.draws.sites import count_draws, take
 
 Draw = dict[str, Any]
-
-TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 def _trace(model: Callable[[], Any], draw: Draw) -> dict[str, Any]:
@@ -81,15 +75,10 @@ class ModelDensity:
 class PotentialDensity:
     """A `potential_fn` is already in unconstrained space, and takes any tree of arrays."""
 
-    def __init__(self, potential: Callable[[Any], Any], draws: Any) -> None:
-        self._tree: Any
-        leaves, self._tree = jax.tree_util.tree_flatten_with_path(draws)
+    def __init__(self, potential: Any, draws: Any) -> None:
         self._potential = potential
-        names = [
-            str(path[0].key) if isinstance(draws, Mapping) and len(path) == 1 else "x" + jax.tree_util.keystr(path)
-            for path, _ in leaves
-        ]
-        self.latent = {name: np.asarray(leaf) for name, (_, leaf) in zip(names, leaves, strict=True)}
+        self._tree: Any = jax.tree.structure(draws)
+        self.latent = {name: np.asarray(leaf) for name, leaf in named_leaves(draws).items()}
 
     @staticmethod
     def take(draws: Any, indices: Tensor) -> Any:
@@ -102,36 +91,10 @@ class PotentialDensity:
         return -self._potential(self._tree.unflatten([point[name] for name in self.latent]))
 
 
-def _one(density: Any, scored: bool, draw: Draw, nudge: Any) -> tuple[Draw, Draw]:
-    point = density.unconstrain(draw, nudge)
-    if not scored:
-        return point, {}
-    value, score = jax.value_and_grad(density.log_prob)(point, draw)
-    return point, {name: jnp.where(jnp.isfinite(value), part, jnp.nan) for name, part in score.items()}
-
-
-def evaluator(density: Any, scored: bool, progress: bool | None) -> Evaluate:
-    compiled = jax.jit(jax.vmap(partial(_one, density, scored), in_axes=(0, None)))
-
-    def vectorised(nudge: float, chunk: Draw) -> tuple[Sites, Sites]:
-        count = count_draws(chunk)
-        padded = np.arange(CHUNK).clip(max=count - 1)  # another shape would be compiled anew
-        results = compiled({name: values[padded] for name, values in chunk.items()}, nudge)
-        return as_sites(results, slice(count))
-
-    def one_at_a_time(nudge: float, chunk: Draw) -> tuple[Sites, Sites]:
-        draw = {name: jnp.asarray(values[0]) for name, values in chunk.items()}
-        return as_sites(_one(density, scored, draw, nudge), np.newaxis)
-
-    def as_sites(results: tuple[Draw, Draw], rows: slice | None) -> tuple[Sites, Sites]:
-        """In the model's order, since JAX sorts a dict's keys."""
-        points, scores = (
-            {name: torch.from_numpy(np.array(sites[name])[rows]) for name in density.latent if name in sites}
-            for sites in results
-        )
-        return points, scores
-
-    def evaluate(draws: Mapping[str, Any], nudge: float) -> tuple[Sites, Sites]:
-        return score_all(draws, partial(vectorised, nudge), partial(one_at_a_time, nudge), TRACING_ERRORS, progress)
-
-    return evaluate
+def named_leaves(tree: Any) -> Draw:
+    """A dict's arrays by their keys, and any other tree's by their paths."""
+    leaves, _ = jax.tree_util.tree_flatten_with_path(tree)
+    return {
+        str(path[0].key) if isinstance(tree, Mapping) and len(path) == 1 else "x" + jax.tree_util.keystr(path): leaf
+        for path, leaf in leaves
+    }

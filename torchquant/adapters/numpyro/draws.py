@@ -1,12 +1,11 @@
 """NumPyro's draws, with scores from JAX."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 from torchquant._support.optional import require
 from torchquant._support.private_apis import numpyro_has_run, numpyro_model, numpyro_potential, run_arguments
-from torchquant.adapters.unconstrained import bound, not_run, unconstrained_candidates
+from torchquant.adapters.unconstrained import bound, not_run, unconstrained_draws
 from torchquant.candidates import Candidates
 
 
@@ -21,7 +20,8 @@ def from_numpyro(
 ) -> Candidates:
     """Candidates from a finished NumPyro `MCMC`, or from a model and a dict of `[n, ...]` samples.
 
-    Everything is as in `from_pyro`. Chosen draws are restored as JAX arrays, with their deterministic sites.
+    Everything is as in `from_pyro`. Chosen draws are restored as JAX arrays, with their deterministic sites. A run's
+    scores are checked against what its sampler stored. If they cannot be made to agree, it warns and gives none.
 
     >>> import numpy as np, numpyro
     >>> def model():
@@ -30,24 +30,25 @@ def from_numpyro(
     [[0.0], [-2.0]]
     """
     numpyro = require("numpyro", "numpyro", "from_numpyro")
-    from torchquant.adapters.numpyro.density import ModelDensity, PotentialDensity, evaluator
+    from torchquant.adapters.numpyro.density import ModelDensity, PotentialDensity
+    from torchquant.adapters.numpyro.runs import read_run
+    from torchquant.adapters.numpyro.scorer import NumPyroScorer
 
-    model, draws = source, samples
+    model = source
     if isinstance(source, numpyro.infer.MCMC):
         if not numpyro_has_run(source):
             raise not_run()
-        draws = source.get_samples() if samples is None else samples
+        if samples is None and not model_args and not model_kwargs:
+            return read_run(source, scored, progress)
+        samples = source.get_samples() if samples is None else samples
         model = numpyro_model(source.sampler)
         run_args, run_kwargs = run_arguments(source)
-        model_args, model_kwargs = model_args or run_args, model_kwargs or run_kwargs
+        model_args = model_args or run_args
+        model_kwargs = model_kwargs or run_kwargs
     elif not callable(source) or not isinstance(samples, Mapping):
         raise TypeError("from_numpyro takes a finished numpyro.infer.MCMC, or a model and a dict of its samples")
-    density = (
-        PotentialDensity(numpyro_potential(source.sampler), draws)
-        if model is None
-        else ModelDensity(bound(model, model_args, model_kwargs), draws)
-    )
-    evaluate = evaluator(density, scored, progress)
-    candidates = unconstrained_candidates(density.latent, evaluate, draws)
-    candidates.restore = partial(density.take, draws)
-    return candidates
+    if model is None:
+        density: Any = PotentialDensity(numpyro_potential(source.sampler), samples)
+    else:
+        density = ModelDensity(bound(model, model_args, model_kwargs), samples)
+    return unconstrained_draws(NumPyroScorer(density), samples, density.take, scored, progress)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchquant._support.conversion import as_tensor
 from torchquant._support.private_apis import is_pyro_module, pyro_priors
-from torchquant.adapters.pyro.draws import isolated
+from torchquant.adapters.pyro.scorer import isolated
 from torchquant.draws.sites import count_draws
 
 

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant._support.precision import widen
+from torchquant._support.points import as_weights
 from torchquant.thinning.whitening import Whitening
 
 MAX_DISPERSION = 1.5  # up to this, the weights can undo the excess and nothing need be dropped
 CORE_MARGIN = 12.0  # times the core's median squared score: beyond nearly all of a Gaussian, even in two dimensions
 MIN_CORE = 0.02  # of the draws: fewer cannot say what the target looks like
 MAX_ROUNDS = 12  # each whitens by the last one's core; a few are enough unless the chain began very far out
+MIN_INWARDS = 0.8  # of outliers, whose scores point to the core. In another mode, only half do
 PLAUSIBLE_DISPERSION = (0.2, 5.0)  # a sampler whose spread is wrong by more than about twofold is seldom the cause
 STANDARD_ERRORS = 4.0  # by which a coordinate must lie outside that range to be reported
 
@@ -36,23 +37,43 @@ def fit_screen(draws: Tensor, scores: Tensor) -> Screen:
     for _ in range(MAX_ROUNDS):
         screen = Screen(Whitening(draws[core]), torch.inf)
         lengths, order = screen.lengths(scores).sort(stable=True)
-        x, s = widen(draws[order]), widen(scores[order])
-        x, counts = x - x[0], torch.arange(1, len(x) + 1, device=x.device)
+        x = draws[order] - draws[order[0]]
+        s = scores[order]
+        counts = torch.arange(1, len(x) + 1)
         dispersion = (x.cumsum(0) * s.cumsum(0)).sum(1) / counts**2 - (x * s).sum(1).cumsum(0) / counts
         size = int(counts[dispersion <= MAX_DISPERSION * screen.whitening.varying.sum()].max())
         if size == len(draws):
             return screen
         # Halving at most lets the whitening catch up before it is trusted.
         size = max(size, len(core) // 2, int(MIN_CORE * len(draws)), min(len(draws), 2 * screen.whitening.rank + 2))
-        settled, core = abs(size - len(core)) <= len(core) // 50, order[:size]
+        settled = abs(size - len(core)) <= len(core) // 50
+        core = order[:size]
         if settled:
             break
     return screen._replace(limit=float(max(lengths[size - 1], CORE_MARGIN * lengths[size // 2])))
 
 
-def dispersions(draws: Tensor, scores: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def is_burn_in(screen: Screen, draws: Tensor, scores: Tensor) -> bool:
+    """Whether what the screen would drop is burn-in. A narrow mode or a funnel's neck has long scores too."""
+    outlying = screen.lengths(scores) > screen.limit
+    if not outlying.any():
+        return False
+    inwards = ((draws[outlying] - screen.whitening.mean) * scores[outlying]).sum(1) < 0
+    if inwards.double().mean() < MIN_INWARDS:
+        return False
+    in_runs = 2 * (outlying[1:] & outlying[:-1]).sum() + 2 * outlying[0] >= outlying.sum()
+    means, errors = dispersions(draws, scores)
+    return bool(in_runs or means.sum() - STANDARD_ERRORS * errors.sum() > MAX_DISPERSION * len(means))
+
+
+def point_outwards(draws: Tensor, scores: Tensor) -> bool:
+    means, errors = dispersions(draws, scores)
+    return bool(means.sum() + 2 * errors.norm() < 0)
+
+
+def dispersions(draws: Tensor, scores: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Each coordinate's dispersion, and its standard error for independent draws."""
-    draws, scores = widen(draws), widen(scores)
+    weights = as_weights(weights, draws)
     products = -(draws - weights @ draws) * (scores - weights @ scores)
     means = weights @ products
     return means, (weights.square() @ (products - means).square()).sqrt()

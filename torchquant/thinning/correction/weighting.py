@@ -1,10 +1,9 @@
-"""Weights that make a pool of draws stand for a longer chain, or for the target itself."""
+"""Weights that make a pool of draws stand for the target."""
 
 import torch
 from torch import Tensor
 
 from torchquant._support.precision import widen
-from torchquant._support.tiles import tiles
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import IMQKernel, SteinKernel
 from torchquant.thinning.whitening import Whitening
@@ -15,22 +14,17 @@ LANDMARKS = 256  # and two for each dimension, up to the next constant: the ridg
 MAX_LANDMARKS = 768
 
 
-def match_moments(pool: Tensor, draws: Tensor, kept: Tensor) -> Tensor:
-    """Weights near uniform that give the pool the means and variances of all the `kept` draws."""
-    whitening = Whitening(pool)
-
-    def moments(x: Tensor) -> Tensor:
-        return torch.cat([whitening.whiten(widen(x)), whitening.squares(widen(x))], dim=1)
-
-    wanted = sum(moments(draws[tile][kept[tile]]).sum(0) for tile in tiles(*draws.shape)) / kept.sum()
-    return balance(moments(pool) - wanted, whitening.mean.new_ones(len(pool)))
+def effective_size(weights: Tensor) -> float:
+    """Kish's: how many equally weighted draws would have the same variance."""
+    return float(1 / weights.square().sum())
 
 
 def stein_weights(draws: Tensor, scores: Tensor, whitening: Whitening, prior: Tensor) -> Tensor:
     """Simplex weights that minimise KSD² + λ Σ wᵢ² / (n priorᵢ), through a Nyström approximation."""
     kernel = SteinKernel(IMQKernel())
     problem = Problem(kernel, Pool(kernel, whitening.whiten(widen(draws)), whitening.whiten_scores(scores)), None)
-    rows, evaluator = problem.pool.rows(slice(None)), problem.evaluator
+    rows = problem.pool.rows(slice(None))
+    evaluator = problem.evaluator
     count = min(len(rows), LANDMARKS + 2 * whitening.rank, MAX_LANDMARKS)
     landmarks = rows[torch.arange(count) * len(rows) // count]
     scales = evaluator.diag(landmarks).rsqrt()

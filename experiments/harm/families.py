@@ -1,0 +1,111 @@
+"""Cases in which thinning could be worse than independent draws."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import torchquant as tq
+from experiments.harm import targets
+from experiments.harm.targets import (
+    Target,
+    banana,
+    damped,
+    from_instead,
+    funnel,
+    gaussian,
+    langevin,
+    log_gamma,
+    log_normal,
+    metropolis,
+    mixture,
+    one_chain_each,
+    student,
+    with_a_stuck_chain,
+)
+
+
+class Family(NamedTuple):
+    target: Target
+    told: str  # "function", "scores", "values" or "nothing"
+    sampler: Callable = targets.independent
+    flat: bool = False  # whether the chains are joined, so that thin must find where they begin
+
+    def thin(self, size: int, seed: int) -> tq.Selection:
+        draws = self.sampler(self.target, np.random.default_rng(seed))
+        draws = draws.reshape(-1, draws.shape[-1]) if self.flat else draws
+        values, scores = self.target.at(draws)
+        told = {
+            "function": {"log_prob": self.target.log_prob},
+            "scores": {"scores": scores},
+            "values": {"log_prob": values},
+            "nothing": {},
+        }
+        return tq.thin(draws, size, **told[self.told])
+
+
+def each_way(name: str, target: Target, ways: str, *options) -> dict[str, Family]:
+    return {f"{name}, {told}": Family(target, told, *options) for told in ways.split()}
+
+
+def _modes(name: str, components: list[Target], weights: list[float], visits: list[int], ways: str, flat=False):
+    sampler = one_chain_each(*(components[mode] for mode in visits))
+    return each_way(name, mixture(components, weights), ways, sampler, flat)
+
+
+_BOTH = "function scores"
+_DENSITY = "function values"
+_BOUNDED = damped(gaussian(2), lambda x: x[:, 1] < 0.5)
+
+WALLS = {
+    **each_way("bound in the tail", damped(gaussian(2), lambda x: x[:, 0] < 1.6), _BOTH),
+    **each_way("one bound among 60", damped(gaussian(60), lambda x: x[:, 7] > -0.3), _BOTH),
+    **each_way("bound on correlated columns", damped(gaussian(6, 0.9), lambda x: x[:, 2] > 0), _BOTH),
+    **each_way("slab", damped(gaussian(3), lambda x: abs(x[:, 0] - x[:, 2]) < 1.5), _BOTH),
+    **each_way("three in order", damped(gaussian(8), lambda x: (x[:, 1] < x[:, 2]) & (x[:, 2] < x[:, 3])), _BOTH),
+    **each_way("budget", damped(gaussian(20), lambda x: x.sum(1) < 1), _BOTH),
+    **each_way("ball", damped(gaussian(4), lambda x: (x**2).sum(1) < 5), _BOTH),
+    **each_way("hole", damped(gaussian(5), lambda x: (x[:, :2] ** 2).sum(1) > 1), _BOTH),
+    **each_way("parabola", damped(gaussian(3), lambda x: x[:, 1] > x[:, 0] ** 2 - 1), _BOTH),
+    **each_way("bound, Metropolis", _BOUNDED, _BOTH, metropolis(1.2, every=3)),
+    **each_way("jump", damped(gaussian(3), lambda x: x[:, 0] > 0.3, 0.25), _BOTH),
+    **each_way("small jump", damped(gaussian(2), lambda x: x[:, 1] < 0, 0.6), _BOTH),
+    **each_way("two jumps", damped(gaussian(2), lambda x: abs(x[:, 0]) < 1, 0.3), _BOTH),
+    **each_way("oblique jump", damped(gaussian(4), lambda x: x[:, 0] > x[:, 1], 0.3), _BOTH),
+}
+BIASED = {
+    **each_way("shifted and wide", gaussian(8), _BOTH, from_instead(gaussian(8, 0, 0.25, 1.25))),
+    **each_way("narrow", gaussian(3), _BOTH, from_instead(gaussian(3, 0, 0.1, 0.85))),
+    **each_way("mean field", gaussian(3, 0.5), _BOTH, from_instead(gaussian(3, 0, 0.0, 0.85))),
+    **each_way("normal fit to a skewed target", log_gamma(3, 3.0), _BOTH, from_instead(gaussian(3, 0, 1.0, 0.7))),
+    **each_way("skewed and tempered", log_gamma(3, 2.0), _BOTH, from_instead(log_gamma(3, 1.3))),
+    **each_way("Langevin", gaussian(5, 0.3), _BOTH, langevin(0.45)),
+    **each_way("Langevin, heavy tails", student(3, 8.0), _BOTH, langevin(0.6)),
+    **each_way("uniform design", gaussian(2), _BOTH, lambda _, random: random.uniform(-4, 4, (4, 1000, 2))),
+}
+MODES = {
+    **_modes("two modes", [gaussian(2, 0, -3.5), gaussian(2, 0, 3.5, 0.4)], [0.7, 0.3], [0, 1, 1, 1], _DENSITY),
+    **_modes("near modes", [gaussian(1), gaussian(1, 0, 6.0)], [0.85, 0.15], [0, 1, 0, 1], _DENSITY, flat=True),
+    **_modes("three modes", [gaussian(5, 0.6, m) for m in (-8, 0, 8)], [0.1, 0.3, 0.6], [0, 0, 1, 2], _DENSITY),
+    **_modes("wide modes", [gaussian(30, 0.5), gaussian(30, 0, 3.0, 0.6)], [0.25, 0.75], [1, 0, 1, 0], _DENSITY),
+    **_modes("bent modes", [banana(3, 0.4), banana(3, -0.3, 9.0)], [0.8, 0.2], [0, 0, 1, 1], _DENSITY),
+    **_modes("spike in a slab", [gaussian(8, 0, 0.0, 0.1), gaussian(8)], [0.7, 0.3], [1, 1, 1, 0], _DENSITY),
+    **_modes("island", [gaussian(6), gaussian(6, 0, 5.0, 0.5)], [1, 1e-5], [0, 1, 0, 0], _DENSITY, flat=True),
+    **_modes("dense island", [gaussian(10), gaussian(10, 0, 4.0, 0.01)], [1, 1e-9], [1, 0, 1, 1], _DENSITY),
+    **each_way("mixed modes", mixture([gaussian(3), gaussian(3, 0, 9.0, 0.05)], [0.8, 0.2]), "function scores values"),
+}
+STARTS = {
+    **each_way("burn-in", gaussian(3), "function scores values", metropolis(1.2, start=60)),
+    **each_way("burn-in, joined", gaussian(3), "function scores values", metropolis(1.2, start=60), True),
+    **each_way("stuck far out", gaussian(9), "function scores values", with_a_stuck_chain(10.0, 0.01)),
+    **each_way("stuck in the bulk", gaussian(4), "function scores values", with_a_stuck_chain(0.7, 0.0)),
+}
+SHAPES = {
+    **each_way("very skewed", log_normal(3, 2.5), "function scores values nothing"),
+    **each_way("Cauchy", student(4, 1.0), "function values nothing"),
+    **each_way("deep funnel", funnel(8, 3.0), "function scores values nothing"),
+    **each_way("banana", banana(4, 1.0), "function nothing"),
+    **each_way("correlated", gaussian(80, 0.8), "function nothing"),
+    **each_way("500 dimensions", gaussian(500), "nothing"),
+}
+FAMILIES = WALLS | BIASED | MODES | STARTS | SHAPES

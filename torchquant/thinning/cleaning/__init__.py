@@ -1,0 +1,1 @@
+"""Which draws are of the target at all, and how much each separated mode should weigh."""

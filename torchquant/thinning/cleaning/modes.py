@@ -1,0 +1,104 @@
+"""Finding separated modes: cut the draws wherever some projection of them has a deep valley."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchquant.engine.repeats import starts_run
+from torchquant.thinning.whitening import Whitening
+
+MAX_MODES = 16
+MAX_DRAWS = 4096  # examined for each cut
+VALLEY_DEPTH = 5.0  # the lower peak's density over the valley's. Two Gaussians reach it 4.5 deviations apart
+_WINDOWS = (8, 32, 128)  # draws over which a valley's density is measured. A peak's takes four times as many
+_NOISE = 48.0  # divided by the window: the further depth that chance can give
+_BLOCKS = 16  # stretches of the run whose means suggest where the modes are
+_DIRECTIONS = 3
+
+
+class Cut(NamedTuple):
+    """Draws of mode `parent` go to a new mode if their projection exceeds the threshold."""
+
+    parent: int
+    direction: Tensor  # on the points, followed by their log density
+    threshold: float
+
+
+class Modes(NamedTuple):
+    cuts: list[Cut]
+
+    def labels(self, points: Tensor, log_densities: Tensor | None) -> Tensor:
+        rows = _rows(points, log_densities)
+        labels = torch.zeros(len(points), dtype=torch.int64)
+        for mode, cut in enumerate(self.cuts, 1):
+            labels[(labels == cut.parent) & (rows @ cut.direction > cut.threshold)] = mode
+        return labels
+
+
+def find_modes(points: Tensor, log_densities: Tensor | None) -> Modes:
+    """From `[n, d]` draws in the order of sampling. A valley in the log density finds a spike within a slab."""
+    rows = _rows(points, log_densities)[starts_run(points)]
+    groups = [rows]
+    cuts: list[Cut] = []
+    mode = 0
+    while mode < len(groups) < MAX_MODES:
+        valley = _deepest_valley(groups[mode][:: len(groups[mode]) // MAX_DRAWS + 1])
+        if valley is None:
+            mode += 1
+            continue
+        cuts.append(Cut(mode, *valley))
+        beyond = groups[mode] @ cuts[-1].direction > cuts[-1].threshold
+        groups.append(groups[mode][beyond])
+        groups[mode] = groups[mode][~beyond]
+    return Modes(cuts)
+
+
+def _rows(points: Tensor, log_densities: Tensor | None) -> Tensor:
+    last = points.new_zeros(len(points)) if log_densities is None else log_densities
+    return torch.cat([points, last[:, None]], dim=1)
+
+
+def _deepest_valley(rows: Tensor) -> tuple[Tensor, float] | None:
+    if len(rows) < 12 * _WINDOWS[0]:
+        return None
+    oblique = torch.nn.functional.pad(_oblique_directions(rows[:, :-1]), (0, 0, 0, 1))
+    depths, thresholds = _valleys(torch.cat([rows @ oblique, rows], dim=1))
+    if (depths[:-1] > 1).any():
+        depths[-1] = 0  # a cut in space is preferred, since modes' log densities overlap in their tails
+    best = int(depths.argmax())
+    if depths[best] <= 1:
+        return None
+    if best < oblique.shape[1]:
+        return oblique[:, best], float(thresholds[best])
+    return (torch.arange(rows.shape[1]) == best - oblique.shape[1]).to(rows), float(thresholds[best])
+
+
+def _oblique_directions(points: Tensor) -> Tensor:
+    """As columns: the principal axes, and the directions in which stretches of the run differ most."""
+    whitening = Whitening(points)
+    # Only half of each stretch is used, so that a direction fitted to noise fails on the other half.
+    means = torch.stack([block[: len(block) // 2].mean(0) for block in whitening.whiten(points).tensor_split(_BLOCKS)])
+    between = torch.linalg.svd(means, full_matrices=False).Vh[:_DIRECTIONS].T
+    principal = torch.eye(whitening.rank, min(whitening.rank, _DIRECTIONS), dtype=points.dtype)
+    return whitening.matrix @ torch.cat([between, principal], dim=1)
+
+
+def _valleys(projections: Tensor) -> tuple[Tensor, Tensor]:
+    """For each column, its deepest valley's depth, as a multiple of what is needed, and that valley's middle."""
+    ordered = projections.T.contiguous().sort().values
+    gaps = ordered.diff()
+    resolution = torch.where(gaps > 0, gaps, torch.inf).amin(1, keepdim=True)  # so that integers are not all peaks
+    depths = ordered.new_zeros(len(ordered))
+    thresholds = ordered.new_zeros(len(ordered))
+    for window in (window for window in _WINDOWS if 12 * window <= len(projections)):
+        marks = ordered[:, :: window // 2]
+        peak_widths = ((marks[:, 8:] - marks[:, :-8]) / 4).maximum(resolution)
+        left_peak = peak_widths.cummin(1).values[:, :-10]
+        right_peak = peak_widths.flip(1).cummin(1).values.flip(1)[:, 10:]
+        low, high = marks[:, 8:-10], marks[:, 10:-8]
+        depth, place = ((high - low) / left_peak.maximum(right_peak) / (VALLEY_DEPTH + _NOISE / window)).max(1)
+        middle = ((low + high) / 2).gather(1, place[:, None])[:, 0]
+        thresholds = torch.where(depth > depths, middle, thresholds)
+        depths = depths.maximum(depth)
+    return depths, thresholds

@@ -1,0 +1,130 @@
+"""Setting aside the draws that are not of the target: burn-in, stuck chains and islands."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquant._support.tiles import tiles
+from torchquant.draws.draws import Draws
+from torchquant.thinning.cleaning.burn_in import burn_in_length, has_settled, stretches
+from torchquant.thinning.cleaning.masses import MIN_DRAWS, Group, is_negligible, rough_log_mass
+from torchquant.thinning.cleaning.modes import Modes
+from torchquant.thinning.cleaning.screening import dispersions, fit_screen, is_burn_in
+from torchquant.thinning.pooling import evenly, rows_of
+
+GROUP_DRAWS = 1000  # of a chain, that are enough to judge its mass roughly
+ANOTHER_MODE = 3.0  # nats: an early stretch whose mass is this close to that of the rest was no burn-in
+STUCK_DISPERSION = 0.05  # a chain with less has explored a fifth of each coordinate's range
+MOVING_DISPERSION = 0.5
+_RUN = 5  # outlying draws in a row, after which the way back to the core is burn-in too
+
+
+class Dropped(NamedTuple):
+    reason: str
+    by_chain: dict[int, int]  # the number of draws, for each chain that lost any
+
+
+class Survivors:
+    """Which draws are kept, and why the others are not."""
+
+    def __init__(self, draws: Draws) -> None:
+        self._draws = draws
+        self._edges = [0, *itertools.accumulate(draws.chain_lengths)]
+        self.kept = torch.ones(len(draws), dtype=torch.bool)
+        self.dropped: list[Dropped] = []
+        self.badness: Tensor | None = None  # orders the dropped draws, in case some must be used after all
+
+    def indices(self) -> Tensor:
+        return self.kept.nonzero()[:, 0]
+
+    def by_chain(self) -> list[Tensor]:
+        return [start + self.kept[start:stop].nonzero()[:, 0] for start, stop in itertools.pairwise(self._edges)]
+
+    def drop_by_density(self) -> None:
+        assert self._draws.log_densities is not None
+        self.badness = -self._draws.log_densities
+        self._drop(self._draws.log_densities == -torch.inf, "outside the support")
+        indices = self.indices()
+        trace = self._draws.log_densities[indices].numpy()
+        burnt = torch.zeros_like(self.kept)
+        settled = []
+        for stretch in stretches(trace, [len(chain) for chain in self.by_chain()]):
+            length = self._burn_in_length(indices[stretch], trace[stretch])
+            burnt[indices[stretch][:length]] = True
+            settled.append(indices[stretch][length:])
+        stuck = self._negligible(settled)
+        self._drop(burnt, "burn-in")
+        self._drop(stuck, "stuck where there is no mass")
+
+    def _burn_in_length(self, indices: Tensor, trace: np.ndarray) -> int:
+        length = burn_in_length(trace)
+        earlier = burn_in_length(trace[:length])
+        if length - earlier < MIN_DRAWS or np.median(trace[earlier:length]) > np.quantile(trace[length:], 0.001):
+            return length
+        # A low density over a large volume is no burn-in, but a wide mode that the chain visited first.
+        first, rest = (rough_log_mass(self._group(part)) for part in (indices[earlier:length], indices[length:]))
+        return earlier if first > rest - ANOTHER_MODE else length
+
+    def _negligible(self, chains: list[Tensor]) -> Tensor:
+        negligible = torch.zeros_like(self.kept)
+        long_enough = [chain for chain in chains if len(chain) >= MIN_DRAWS]
+        if len(chains) > 1 and long_enough:
+            main = max(map(self._group, long_enough), key=rough_log_mass)
+            for chain in chains:
+                negligible[chain] = is_negligible(self._group(chain), main)
+        return negligible
+
+    def _group(self, indices: Tensor) -> Group:
+        assert self._draws.log_densities is not None
+        indices = indices[evenly(len(indices), GROUP_DRAWS)]
+        return Group(rows_of(self._draws.points, indices), self._draws.log_densities[indices])
+
+    def drop_by_scores(self, scores: Tensor, pool: Tensor) -> None:
+        """`pool` stands for the draws that are still kept."""
+        pool_points = rows_of(self._draws.points, pool)
+        pool_scores = rows_of(scores, pool)
+        screen = fit_screen(pool_points, pool_scores)
+        if is_burn_in(screen, pool_points, pool_scores):
+            self.badness = torch.cat([screen.lengths(rows_of(scores, tile)) for tile in tiles(*scores.shape)])
+            self._drop(self._with_approaches(self.badness, screen.limit), "burn-in")
+        self._drop(self._motionless(scores), "stuck")
+
+    def _with_approaches(self, lengths: Tensor, limit: float) -> Tensor:
+        """The outliers, and after each run of them the draws on the way in, until the scores have a typical length."""
+        outlying = lengths > limit
+        positions = torch.arange(len(lengths))
+        last_inlier = torch.where(outlying, -1, positions).cummax(0).values
+        last_run = torch.where(positions - last_inlier >= _RUN, positions, -1).cummax(0).values
+        typical = torch.from_numpy(has_settled((lengths <= lengths[~outlying].median()).numpy()))
+        typical[self._edges[:-1]] = True  # another chain begins
+        last_typical = torch.where(typical, positions, -1).cummax(0).values
+        return outlying | (last_run > last_typical)
+
+    def _motionless(self, scores: Tensor) -> Tensor:
+        """The chains that cover far less than their scores say the target does, when another covers it."""
+        motionless = torch.zeros_like(self.kept)
+        chains = [chain for chain in self.by_chain() if len(chain) >= MIN_DRAWS]
+        samples = [chain[evenly(len(chain), GROUP_DRAWS)] for chain in chains if len(chains) > 1]
+        spreads = [dispersions(rows_of(self._draws.points, rows), rows_of(scores, rows))[0] for rows in samples]
+        if any(spread.median() > MOVING_DISPERSION for spread in spreads):
+            for chain, spread in zip(chains, spreads, strict=True):
+                motionless[chain] = spread.abs().max() < STUCK_DISPERSION
+        return motionless
+
+    def drop_islands(self, modes: Modes, negligible: Tensor) -> None:
+        points = self._draws.points
+        log_densities = self._draws.log_densities
+        assert log_densities is not None
+        labels = [modes.labels(rows_of(points, tile), log_densities[tile]) for tile in tiles(*points.shape)]
+        self._drop(negligible[torch.cat(labels)], "on an island of negligible mass")
+
+    def _drop(self, unwanted: Tensor, reason: str) -> None:
+        unwanted = unwanted & self.kept
+        if not unwanted.any() or unwanted.equal(self.kept):
+            return
+        self.kept &= ~unwanted
+        counts = [int(unwanted[start:stop].sum()) for start, stop in itertools.pairwise(self._edges)]
+        self.dropped.append(Dropped(reason, {chain: count for chain, count in enumerate(counts) if count}))

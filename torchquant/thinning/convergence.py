@@ -1,0 +1,110 @@
+"""Rank-normalised split R-hat and bulk effective sample size (Vehtari et al., 2021)."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchquant._support.tiles import TILE_ELEMENTS, tiles
+from torchquant.draws.draws import Variables
+
+MAX_R_HAT = 1.05
+MIN_ESS = 100  # below this, R-hat itself cannot be trusted
+MIN_EFFICIENCY = 0.1  # effective draws for each draw: a run that beats this is short, but has not failed to mix
+MIN_DRAWS_READ = 2**14  # a long run is read at a stride, so its effective size is understated
+MAX_VALUES_READ = 2**19
+_MIN_PIECE = 4
+
+
+class Convergence(NamedTuple):
+    """For each variable. Both are NaN for one that is constant, or if there are too few draws."""
+
+    r_hat: Tensor
+    ess: Tensor
+    count: int  # of the draws read
+
+    @property
+    def failed(self) -> bool:
+        chance = 2 * math.log(100 * len(self.r_hat)) / max(1, self.count)  # the worst of many variables, in a short run
+        disagrees = self.r_hat > MAX_R_HAT + 2 * chance
+        slow = self.ess < min(MIN_ESS, MIN_EFFICIENCY * self.count)
+        return bool((disagrees | slow).any())
+
+
+def diagnose(variables: Variables, chains: Sequence[Tensor]) -> Convergence:
+    """`chains` holds the indices of each chain's draws."""
+    width = len(variables.names)
+    pieces = _split(chains, max(MIN_DRAWS_READ, MAX_VALUES_READ // width))
+    if pieces is None:
+        unknown = torch.full((width,), torch.nan, dtype=torch.float64)
+        return Convergence(unknown, unknown, 0)
+    values = variables.at(pieces.flatten()).cpu()
+    r_hats, sizes = [], []
+    for tile in tiles(width, len(values), 4 * TILE_ELEMENTS):
+        columns = values[:, tile].T.double().contiguous()
+        bulk, median = _rank_normalised(columns)
+        tails, _ = _rank_normalised((columns - median).abs())
+        bulk, tails = (scores.unflatten(1, pieces.shape) for scores in (bulk, tails))
+        varies = columns.amax(1) > columns.amin(1)
+        r_hats.append(torch.where(varies, torch.fmax(_r_hat(bulk), _r_hat(tails)), torch.nan))
+        sizes.append(torch.where(varies, effective_sizes(bulk), torch.nan))
+    return Convergence(torch.cat(r_hats), torch.cat(sizes), pieces.numel())
+
+
+def _split(chains: Sequence[Tensor], most: int) -> Tensor | None:
+    """The `[pieces, length]` indices of about `most` draws. Equal chains are halved, and longer ones cut more often."""
+    stride = math.ceil(sum(map(len, chains)) / most)
+    chains = [chain[::stride] for chain in chains if len(chain)]
+    length = statistics.median_high(map(len, chains)) // 2
+    if length < _MIN_PIECE:
+        return None
+    pieces = []
+    for chain in chains:
+        count = len(chain) // length
+        starts = (number * (len(chain) - length) // max(1, count - 1) for number in range(count))
+        pieces += [chain[start : start + length] for start in starts]
+    return torch.stack(pieces)
+
+
+def _rank_normalised(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The normal scores of each row's average ranks, and each row's median."""
+    count = columns.shape[1]
+    ordered, order = columns.sort()
+    ranks = (torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True) + 1).double() / 2
+    scores = torch.special.ndtri((ranks - 3 / 8) / (count + 1 / 4))
+    median = ordered[:, [(count - 1) // 2, count // 2]].mean(1, keepdim=True)
+    return torch.empty_like(scores).scatter_(1, order, scores), median
+
+
+def _r_hat(chains: Tensor) -> Tensor:
+    length = chains.shape[2]
+    return (chains.mean(2).var(1) / chains.var(2).mean(1) + (length - 1) / length).sqrt()
+
+
+def effective_sizes(chains: Tensor) -> Tensor:
+    """The effective size of the mean of each of `[variables, chains, draws]`, by Geyer's initial monotone sequence."""
+    _, count, length = chains.shape
+    means = chains.mean(2, keepdim=True)
+    spectrum = torch.view_as_real(torch.fft.rfft(chains - means, 2 * length)).square().sum(-1).mean(1)
+    autocovariance = torch.fft.irfft(spectrum, 2 * length)[:, :length] / length
+    within = autocovariance[:, :1] * length / (length - 1)
+    total = autocovariance[:, :1] + (means.var(1) if count > 1 else 0)
+    autocorrelation = 1 - (within - autocovariance) / total
+    autocorrelation[:, 0] = 1
+
+    pairs = autocorrelation[:, : 2 * ((length - 1) // 2)].unflatten(1, (-1, 2)).sum(2)
+    initial = (pairs[:, :-1] > 0).cumprod(1)
+    next_lag = autocorrelation.gather(1, 2 * initial.sum(1, keepdim=True))[:, 0]
+    time = 2 * (pairs[:, :-1].cummin(1).values * initial).sum(1) - 1 + next_lag.clamp_min(0)
+    return count * length / time.clamp_min(1 / math.log10(count * length))
+
+
+def standard_errors(series: Tensor) -> Tensor:
+    """The Monte Carlo error of the mean of each column of `[n, k]` values, which are in the order of sampling."""
+    if len(series) < 2 * _MIN_PIECE:
+        return series.new_full(series.shape[1:], math.inf)
+    parts = [effective_sizes(series[:, tile].T[:, None]) for tile in tiles(*reversed(series.shape), 4 * TILE_ELEMENTS)]
+    return series.std(0) / torch.cat(parts).nan_to_num(1).clamp_max(len(series)).sqrt()

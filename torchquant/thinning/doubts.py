@@ -1,0 +1,76 @@
+"""Warnings about the run itself."""
+
+import numpy as np
+
+from torchquant.draws.draws import Draws
+from torchquant.thinning.cleaning.burn_in import DEPTH_IN_SPREADS, MIN_DEPTH, MIN_SETTLED, burn_in_length
+from torchquant.thinning.correction.weighting import effective_size
+from torchquant.thinning.findings import Findings
+from torchquant.thinning.recipe import Measure
+from torchquant.thinning.report.writing import describe_convergence
+
+FEW_SURVIVORS = 0.1  # of the draws: below this, the sampler has hardly begun
+COLLAPSED = 0.05  # effective share of the pool: below this, the draws barely overlap the target
+
+
+def raise_doubts(draws: Draws, measure: Measure, size: int, findings: Findings) -> None:
+    _few_survivors(int(measure.survivors.kept.sum()), len(draws), size, findings)
+    _lost_chains(measure, findings)
+    _collapse(measure, size, findings)
+    if measure.convergence.failed:
+        findings.warn(
+            f"the draws have not converged: {describe_convergence(measure.convergence, draws.variables.names)}. "
+            "The summary is no better than they are, whatever R-hat and ESS say of it. Run the sampler for longer"
+            + ("" if draws.chains else "; if the rows are not in the order of sampling, ignore this")
+        )
+    if draws.samplers_log_densities is not None and draws.log_densities is None:
+        _low_log_density(draws.samplers_log_densities.numpy(), draws.chain_lengths, findings)
+
+
+def _few_survivors(survivors: int, count: int, size: int, findings: Findings) -> None:
+    if survivors < min(count, max(size, FEW_SURVIVORS * count)):
+        findings.warn(
+            f"only {survivors} of {count} draws survive the removal of burn-in"
+            f"{', fewer than size, so some burn-in is kept' if survivors < size else ''}. "
+            "Run the sampler for longer, and check that the scores are of the same target and space as the draws"
+        )
+
+
+def _lost_chains(measure: Measure, findings: Findings) -> None:
+    chains = measure.survivors.by_chain()
+    lost = [number for number, chain in enumerate(chains) if len(chain) == 0]
+    if lost:
+        findings.warn(
+            f"{len(lost)} of {len(chains)} chains did not converge and had all their draws dropped, beginning with "
+            f"chain {lost[0]}. Check how the sampler was started"
+        )
+
+
+def _collapse(measure: Measure, size: int, findings: Findings) -> None:
+    effective = effective_size(measure.weights)
+    count = len(measure.pool)
+    if measure.corrections and effective < max(COLLAPSED * count, min(2 * size, count / 4)):
+        findings.warn(
+            f"the weights collapsed onto about {effective:.0f} of {count} draws, so the summary may be poor. "
+            "Check that the sampler has converged and covers the target, and that the scores are of the same target"
+        )
+
+
+def _low_log_density(trace: np.ndarray, lengths: list[int], findings: Findings) -> None:
+    """The sampler's log density may be of another space, in which masses differ, so nothing is dropped by it."""
+    if min(lengths) < MIN_SETTLED or not np.isfinite(trace).all():
+        return
+    chains = np.split(trace, np.cumsum(lengths)[:-1])
+    low, median = np.quantile(max(chains, key=np.median), [0.16, 0.5])
+    cure = "Nothing was dropped, since it may be of another space; remove those draws, or pass log_prob="
+    for number, chain in enumerate(chains):
+        depth = median - np.median(chain)
+        if depth > max(MIN_DEPTH, DEPTH_IN_SPREADS * (median - low)):
+            findings.warn(
+                f"the sampler's log density is {depth:.0f} lower in chain {number}, which may be stuck. {cure}"
+            )
+            return
+        burn_in = burn_in_length(chain)
+        if burn_in > max(5, len(chain) // 100):
+            findings.warn(f"the sampler's log density shows {burn_in} draws of burn-in in chain {number}. {cure}")
+            return

@@ -1,0 +1,34 @@
+"""How dense the target is at each draw, so that a summary has its share of typical and of outlying ones."""
+
+import torch
+from torch import Tensor
+
+from torchquant._support.tiles import tiles
+from torchquant.draws.draws import Draws
+from torchquant.thinning.pooling import evenly, rows_of
+
+LANDMARKS = 1024
+NEIGHBOURS = 8
+REDUNDANT = 0.98  # rank correlation with another guide, at which the log density adds nothing
+
+
+def density_guides(draws: Draws, offered: Tensor, points: Tensor, white: Tensor, weights: Tensor) -> Tensor:
+    """`[n, k]` values at the `offered` draws, of which the first have `weights`."""
+    guides = [_crowding(white, white[evenly(len(weights), LANDMARKS)])]
+    if draws.scores is not None:
+        # For a Gaussian this is twice the log density.
+        centred = points - weights @ points[: len(weights)]
+        guides.append((centred * rows_of(draws.scores, offered)).sum(1))
+    if draws.log_densities is not None:
+        values = draws.log_densities[offered].nan_to_num()
+        ranks = torch.stack([values, *guides]).argsort().argsort().double()
+        if len(values) > 2 and not (ranks.corrcoef()[0, 1:] > REDUNDANT).any():
+            guides.append(values)
+    return torch.stack(guides, dim=1)
+
+
+def _crowding(white: Tensor, landmarks: Tensor) -> Tensor:
+    """How close each draw is to its nearest neighbours."""
+    count = min(NEIGHBOURS, len(landmarks))
+    nearest = [torch.cdist(white[tile], landmarks).topk(count, largest=False) for tile in tiles(len(white), LANDMARKS)]
+    return -torch.cat([distances[:, count // 4 :].mean(1) for distances, _ in nearest])  # a landmark is its own nearest

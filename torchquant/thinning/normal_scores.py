@@ -1,0 +1,49 @@
+"""Quantiles of weighted draws, and the map that gives each column a standard normal distribution."""
+
+import torch
+from torch import Tensor
+
+_KNOTS = 65
+_REACH = 3.2  # in standard deviations: a few thousand draws say little of what lies beyond
+
+
+def quantiles(draws: Tensor, weights: Tensor, probabilities: Tensor) -> Tensor:
+    """The `[q, d]` quantiles of `[n, d]` draws, with each draw's weight centred on it (Hazen's rule)."""
+    ordered, order = draws[weights > 0].T.contiguous().sort(stable=True)
+    masses = weights[weights > 0][order]
+    levels = masses.cumsum(1) - masses / 2
+    return _interpolate(probabilities.expand(len(ordered), -1).contiguous(), levels, ordered, right=False).T
+
+
+class NormalScores:
+    """x ↦ Φ⁻¹(F(x)) in each column, for the distribution F of weighted `[n, d]` draws. It ignores skew and scale."""
+
+    def __init__(self, draws: Tensor, weights: Tensor) -> None:
+        levels = torch.linspace(-_REACH, _REACH, _KNOTS, dtype=draws.dtype, device=draws.device)
+        self._knots = quantiles(draws, weights, torch.special.ndtr(levels)).T.contiguous()
+        self._levels = levels.expand_as(self._knots)
+
+    def __call__(self, draws: Tensor) -> Tensor:
+        columns = draws.T.contiguous()
+        knots = self._knots.to(draws)
+        levels = self._levels.to(draws)
+        # Where knots are equal the two sides differ, and their mean is the middle rank.
+        within = sum(_interpolate(columns, knots, levels, right) for right in (False, True)) / 2
+        return (within + _beyond(columns, knots[:, -1:], knots) - _beyond(-columns, -knots[:, :1], knots)).T
+
+
+def _interpolate(x: Tensor, xs: Tensor, ys: Tensor, right: bool) -> Tensor:
+    """Linear interpolation along each row, constant beyond the ends."""
+    above = torch.searchsorted(xs, x.detach(), right=right)
+    below = (above - 1).clamp_min(0)
+    above = above.clamp_max(xs.shape[1] - 1)
+    start = xs.gather(1, below)
+    width = xs.gather(1, above) - start
+    share = torch.where(width > 0, x - start, 0) / torch.where(width > 0, width, 1)
+    return torch.lerp(ys.gather(1, below), ys.gather(1, above), share)
+
+
+def _beyond(columns: Tensor, last: Tensor, knots: Tensor) -> Tensor:
+    """How far past the last knot. It grows slowly, so that an outlier is seen as one but does not swamp the rest."""
+    deviation = (knots[:, -1:] - knots[:, :1]) / (2 * _REACH)
+    return ((columns - last).clamp_min(0) / torch.where(deviation > 0, deviation, 1)).log1p()

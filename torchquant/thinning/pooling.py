@@ -1,0 +1,42 @@
+"""A pool of draws small enough to work on, weighted to stand for a longer run."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquant._support.points import as_weights
+from torchquant._support.tiles import tiles
+from torchquant.thinning.whitening import Whitening
+from torchquant.weights.continuous import balance
+
+
+def rows_of(values: Tensor, which: Tensor | slice) -> Tensor:
+    """Some rows in float64 on the CPU, where the recipe works."""
+    return values[which].cpu().double()
+
+
+def evenly(count: int, size: int) -> Tensor:
+    """The middles of `size` equal stretches of `count` places, or all of them."""
+    size = min(size, count)
+    return (2 * torch.arange(size) + 1) * count // (2 * size)
+
+
+def spread_over(indices: Tensor, count: int, random: np.random.Generator) -> Tensor:
+    """At most `count` of the indices, one from each equal stretch, so that no period in the chain can alias."""
+    if len(indices) <= count:
+        return indices
+    edges = np.arange(count + 1, dtype=np.int64) * len(indices) // count
+    return indices[random.integers(edges[:-1], edges[1:])]
+
+
+def match_moments(pool: Tensor, draws: Tensor, kept: Tensor) -> Tensor:
+    """Weights near uniform that give the pool the means and variances of all the `kept` draws."""
+    if len(pool) == kept.sum():
+        return as_weights(None, pool)
+    whitening = Whitening(pool)
+
+    def moments(x: Tensor) -> Tensor:
+        return torch.cat([whitening.whiten(x), whitening.squares(x)], dim=1)
+
+    wanted = sum(moments(rows_of(draws, tile)[kept[tile]]).sum(0) for tile in tiles(*draws.shape)) / kept.sum()
+    return balance(moments(pool) - wanted, pool.new_ones(len(pool)))

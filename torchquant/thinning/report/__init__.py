@@ -1,0 +1,1 @@
+"""What thinning did, and what its result is worth."""

@@ -1,0 +1,132 @@
+"""The report that users read."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchquant._support.optional import require
+
+MAX_ROWS = 10
+MAX_NAME = 32  # characters
+CAUTION = "ESS, MCSE and R-hat of the chosen draws mean nothing, since they are not a chain"
+_COLUMNS = {
+    "r_hat": ("R-hat", "{:.2f}"),
+    "ess": ("ESS", "{:,.0f}"),
+    "mean_moved": ("mean moved", "{:+.2f}"),
+    "sd_moved": ("sd moved", "{:+.2f}"),
+    "mean_error": ("mean error", "{:.3f}"),
+    "sd_error": ("sd error", "{:.3f}"),
+    "quantile_error": ("5%, 95% error", "{:.3f}"),
+}
+_UNITS = "Moves and errors are in standard deviations. Errors are against the draws after any correction"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report:
+    """What `thin` did, and what its summary is worth. It prints as a short table, in a terminal or a notebook.
+
+    Attributes:
+        dropped: the number of draws set aside as burn-in or stuck.
+        corrected: whether the other draws were reweighted.
+        r_hat: the input's greatest rank-normalised split R-hat.
+        ess: the input's least bulk effective sample size.
+        worth: how many independent draws would be as accurate. It is never more than the kept draws' effective size.
+        warnings: the warnings that were given.
+
+    >>> report = tq.thin({"mu": torch.randn(1000), "theta": torch.randn(1000, 2)}, 50).report
+    >>> report.dropped, report.corrected, list(report.to_frame().index)
+    (0, False, ['mu', 'theta[0]', 'theta[1]'])
+    """
+
+    dropped: int
+    corrected: bool
+    r_hat: float
+    ess: float
+    worth: float
+    warnings: tuple[str, ...]
+    _headline: str
+    _facts: tuple[tuple[str, str], ...]
+    _names: tuple[str, ...]
+    _table: dict[str, np.ndarray]
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for every variable. It needs the extra `pandas`.
+
+        `r_hat` and `ess` are the input's. `mean_moved` and `sd_moved` are what the correction did. `mean_error`,
+        `sd_error` and `quantile_error` (the worse of 5% and 95%) are the summary's. All five are in deviations.
+        """
+        pandas = require("pandas", "pandas", "Report.to_frame")
+        return pandas.DataFrame(self._table, index=pandas.Index(self._names, name="variable"), copy=True)
+
+    def plot(self) -> Any:
+        """Draw the moves and errors of the variables that the table shows, and return the figure. It needs `plot`."""
+        pyplot = require("matplotlib.pyplot", "plot", "Report.plot")
+        rows = self._shown()
+        figure, (moves, errors) = pyplot.subplots(
+            1, 2, figsize=(8, 2 + 0.3 * len(rows)), sharey=True, layout="constrained"
+        )
+        for axes, suffix in ((moves, "moved"), (errors, "error")):
+            keys = [key for key in _COLUMNS if key.endswith(suffix)]
+            for key, marker in zip(keys, "osD", strict=False):
+                axes.plot(self._table[key][rows], range(len(rows)), marker, alpha=0.8, label=_COLUMNS[key][0])
+            axes.axvline(0, color="grey", linewidth=0.8)
+            axes.set_xlabel("standard deviations")
+            axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
+        moves.set_yticks(range(len(rows)), [self._name(row) for row in rows], parse_math=False)
+        moves.invert_yaxis()
+        figure.suptitle(self._headline, fontsize="medium", parse_math=False)
+        return figure
+
+    def __format__(self, specification: str) -> str:
+        """`f"{report:line}"` is the report in one line."""
+        return self._headline if specification == "line" else format(str(self), specification)
+
+    def __repr__(self) -> str:
+        facts = [
+            textwrap.fill(text, 110, initial_indent=f"{label:<12}", subsequent_indent=" " * 12)
+            for label, text in self._facts
+        ]
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        table = ["  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]) for name, *numbers in cells]
+        return "\n".join([*facts, "", *table, "", *self._footnotes()])
+
+    def _repr_html_(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        facts = "".join(f"<b>{label}</b> {html.escape(text)}<br>" for label, text in self._facts)
+        header, *body = self._cells()
+        table = row(header, "th") + "".join(row(cells, "td") for cells in body)
+        footnotes = "<br>".join(map(html.escape, self._footnotes()))
+        return f"<div><p>{facts}</p><table>{table}</table><p><small>{footnotes}</small></p></div>"
+
+    def _shown(self) -> list[int]:
+        """Every variable, or else those that are worst in some column, then the next worst, and so on."""
+        badness = [-values if key == "ess" else abs(values) for key, values in self._table.items()]
+        orders = [np.argsort(-np.nan_to_num(bad, nan=-np.inf), kind="stable") for bad in badness if bad.any()]
+        worst_first = dict.fromkeys(np.stack([order[:MAX_ROWS] for order in orders], axis=1).ravel().tolist())
+        return sorted(list(worst_first)[:MAX_ROWS])
+
+    def _name(self, row: int) -> str:
+        return shortened(self._names[row])
+
+    def _cells(self) -> list[list[str]]:
+        keys = [key for key in _COLUMNS if self.corrected or not key.endswith("moved")]
+        cells = [["variable", *(_COLUMNS[key][0] for key in keys)]]
+        for row in self._shown():
+            values = ((_COLUMNS[key][1], self._table[key][row]) for key in keys)
+            cells.append([self._name(row), *("-" if np.isnan(value) else form.format(value) for form, value in values)])
+        return cells
+
+    def _footnotes(self) -> list[str]:
+        omitted = [f"These are the worst {MAX_ROWS} of {len(self._names):,} variables; to_frame() has them all."]
+        return [*(omitted if len(self._names) > MAX_ROWS else []), f"{_UNITS}.", f"{CAUTION}."]
+
+
+def shortened(name: str) -> str:
+    name = " ".join(name.split())
+    return name if len(name) <= MAX_NAME else f"{name[: MAX_NAME - 12]}...{name[-9:]}"

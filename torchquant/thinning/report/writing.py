@@ -1,0 +1,107 @@
+"""Putting a report together."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchquant.draws.draws import Draws
+from torchquant.thinning.cleaning.survivors import Dropped
+from torchquant.thinning.convergence import Convergence, diagnose
+from torchquant.thinning.correction.weighting import effective_size
+from torchquant.thinning.findings import Findings
+from torchquant.thinning.recipe import Measure
+from torchquant.thinning.report.errors import Marginals
+from torchquant.thinning.report.report import Report, shortened
+
+MAX_CHAINS = 6  # that are named
+_CORRECTIONS = {
+    "modes": "the weights of modes, by the log density",
+    "bias": "bias, by the scores",
+    "noise": "Monte Carlo error, by the scores",
+}
+
+
+def write_report(draws: Draws, measure: Measure, chosen: Tensor, findings: Findings) -> Report:
+    variables = draws.variables
+    pool = variables.at(measure.pool).cpu().double()
+    target = Marginals(pool, measure.weights)
+    before = Marginals(pool, measure.prior) if measure.corrections else target
+    errors = target.errors_of(variables.at(chosen).cpu().double())
+    mean_moved = target.in_deviations(target.mean - before.mean)
+    sd_moved = target.in_deviations(target.sd - before.sd)
+
+    dropped = len(draws) - int(measure.survivors.kept.sum())
+    whole = measure.convergence
+    if dropped:
+        whole = diagnose(variables, torch.arange(len(draws)).split(draws.chain_lengths))
+    supported = min(effective_size(measure.weights), float(measure.convergence.ess.nan_to_num(math.inf).min()))
+    worth = 1 / (1 / errors.worth + 1 / supported)  # the summary's error adds to that of the draws
+    r_hat, ess = _worst(whole)
+
+    moves = torch.maximum(mean_moved.abs(), sd_moved.abs())
+    corrections = "; ".join(text for kind, text in _CORRECTIONS.items() if kind in measure.corrections)
+    furthest = f"{shortened(variables.names[int(moves.argmax())])} moved most, by {moves.max():.2f} sd"
+    facts = [
+        ("Summary", f"{len(chosen):,} of {len(draws):,} draws, worth about {worth:,.0f} independent ones"),
+        ("Input", describe_convergence(whole, variables.names)),
+        *(("Dropped", _describe_dropped(group, draws.chains is not None)) for group in measure.survivors.dropped),
+        ("Kept", describe_convergence(measure.convergence, variables.names)) if dropped else ("Dropped", "nothing"),
+        ("Corrected", f"{corrections}; {furthest}" if corrections else "nothing"),
+        *(("Note", note) for note in findings.notes),
+        *(("Warning", warning) for warning in findings.warnings),
+    ]
+    headline = [
+        f"worth about {worth:,.0f} independent draws",
+        f"{dropped:,} of {len(draws):,} dropped",
+        f"corrected by up to {moves.max():.2f} sd" if corrections else "not corrected",
+        *([] if math.isnan(r_hat) else [f"R-hat {r_hat:.2f}"]),
+        *([f"{len(findings.warnings)} WARNING{'S' * (len(findings.warnings) > 1)}"] if findings.warnings else []),
+    ]
+    table = {
+        "r_hat": whole.r_hat,
+        "ess": whole.ess,
+        "mean_moved": mean_moved,
+        "sd_moved": sd_moved,
+        "mean_error": errors.mean,
+        "sd_error": errors.sd,
+        "quantile_error": errors.quantile,
+    }
+    return Report(
+        dropped,
+        bool(corrections),
+        r_hat,
+        ess,
+        worth,
+        tuple(findings.warnings),
+        ", ".join(headline),
+        tuple(facts),
+        tuple(variables.names),
+        {key: values.numpy() for key, values in table.items()},
+    )
+
+
+def _worst(convergence: Convergence) -> tuple[float, float]:
+    known = ~convergence.ess.isnan()
+    if not known.any():
+        return math.nan, math.nan
+    return float(convergence.r_hat[known].max()), float(convergence.ess[known].min())
+
+
+def describe_convergence(convergence: Convergence, names: list[str]) -> str:
+    r_hat, ess = _worst(convergence)
+    if math.isnan(ess):
+        return "too few distinct draws for R-hat or ESS"
+    least_mixed = shortened(names[int(convergence.r_hat.nan_to_num(0).argmax())])
+    slowest = shortened(names[int(convergence.ess.nan_to_num(math.inf).argmin())])
+    return f"worst R-hat {r_hat:.2f} ({least_mixed}), least ESS {ess:,.0f} ({slowest})"
+
+
+def _describe_dropped(dropped: Dropped, chains_known: bool) -> str:
+    text = f"{sum(dropped.by_chain.values()):,} draws: {dropped.reason}"
+    if not chains_known:
+        return text
+    parts = [f"{count:,} from chain {chain}" for chain, count in list(dropped.by_chain.items())[:MAX_CHAINS]]
+    if len(dropped.by_chain) > MAX_CHAINS:
+        parts.append(f"the rest from {len(dropped.by_chain) - MAX_CHAINS} more")
+    return f"{text} ({', '.join(parts)})"
