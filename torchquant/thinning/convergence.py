@@ -24,13 +24,15 @@ class Convergence(NamedTuple):
 
     r_hat: Tensor
     ess: Tensor
-    count: int  # of the draws read
+    draws_read: int
 
     @property
     def failed(self) -> bool:
-        chance = 2 * math.log(100 * len(self.r_hat)) / max(1, self.count)  # the worst of many variables, in a short run
+        chance = (
+            2 * math.log(100 * len(self.r_hat)) / max(1, self.draws_read)
+        )  # the worst of many variables, in a short run
         disagrees = self.r_hat > MAX_R_HAT + 2 * chance
-        slow = self.ess < min(MIN_ESS, MIN_EFFICIENCY * self.count)
+        slow = self.ess < min(MIN_ESS, MIN_EFFICIENCY * self.draws_read)
         return bool((disagrees | slow).any())
 
 
@@ -106,5 +108,7 @@ def standard_errors(series: Tensor) -> Tensor:
     """The Monte Carlo error of the mean of each column of `[n, k]` values, which are in the order of sampling."""
     if len(series) < 2 * _MIN_PIECE:
         return series.new_full(series.shape[1:], math.inf)
-    parts = [effective_sizes(series[:, tile].T[:, None]) for tile in tiles(*reversed(series.shape), 4 * TILE_ELEMENTS)]
+    parts = [
+        effective_sizes(series[:, tile].T[:, None]) for tile in tiles(series.shape[1], len(series), 4 * TILE_ELEMENTS)
+    ]
     return series.std(0) / torch.cat(parts).nan_to_num(1).clamp_max(len(series)).sqrt()

@@ -14,7 +14,9 @@ from torch import Tensor
 from torchquant.draws.draws import Draws
 from torchquant.thinning.cleaning.screening import implausible_columns
 from torchquant.thinning.convergence import standard_errors
-from torchquant.thinning.correction.edges import find_edge, find_jump
+from torchquant.thinning.correction.edges import find_edge
+from torchquant.thinning.correction.jumps import find_jump
+from torchquant.thinning.correction.valleys import rebalanced
 from torchquant.thinning.correction.walls import find_wall
 from torchquant.thinning.correction.weighting import effective_size, stein_weights
 from torchquant.thinning.findings import Findings
@@ -63,11 +65,12 @@ def correct(
     weights = stein_weights(points, scores, whitening, prior)
     if effective_size(weights) < REWHITEN * len(points):
         weights = stein_weights(points, scores, Whitening(points, weights), prior)
+    weights = rebalanced(points, scores, whitening, prior, weights)
 
     move = _measure(points, whitening, weights - prior)
     pushes = weights / prior.clamp_min(1e-3 / len(prior))
     edge = None
-    if move.beyond_chance or move.deviations > NOTICEABLE:
+    if move.beyond_chance or (move.deviations > NOTICEABLE and draws.density is None):
         edge = find_edge(points, scores, pushes, draws.column_names)
     if move.beyond_chance and edge is None and draws.density is None:
         edge = find_jump(points, scores, pushes, draws.column_names)

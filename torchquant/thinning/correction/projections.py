@@ -1,0 +1,21 @@
+"""Draws and scores seen along single directions."""
+
+import torch
+from torch import Tensor
+
+
+def most_moved(standard: Tensor, pushes: Tensor) -> Tensor:
+    """The columns, beginning with the one whose mean and variance the pushes change most."""
+    changes = pushes / pushes.sum() - 1 / len(pushes)
+    return ((changes @ standard).square() + (changes @ standard.square()).square() / 2).argsort(descending=True)
+
+
+def combination(names: list[str], columns: Tensor) -> str:
+    listed = ", ".join(names[column] for column in columns[:3])
+    return f"a combination of {listed}{' and others' if len(columns) > 3 else ''}"
+
+
+def slopes_along(values: Tensor, white: Tensor, white_scores: Tensor) -> Tensor:
+    """The scores along linear projections, taken in the direction that leaves the uncorrelated ones unchanged."""
+    directions = white.T @ (values - values.mean(0)) / len(white)
+    return white_scores @ (directions / directions.square().sum(0).clamp_min(torch.finfo(white.dtype).tiny))
