@@ -39,7 +39,7 @@ mcmc = MCMC(NUTS(model), num_samples=draws, warmup_steps=draws // 5)
 mcmc.run(ERRORS, EFFECTS)
 
 small = tq.thin(mcmc, SIZE)
-print(small)
+print(small.report)
 print("Predictions have shape", list(Predictive(model, small.points)(ERRORS)["effect"].shape))
 
 everything = tq.adapters.from_pyro(mcmc).points
@@ -49,6 +49,6 @@ report("torchquant", everything[small.indices], everything)
 report("every k-th", everything[:: draws // SIZE][:SIZE], everything)
 
 figure = tq.plotting.plot_points(small, mcmc, coordinates=["mu", "tau", "eta[0]"])
-figure.suptitle(f"Eight schools: {SIZE} of {draws} draws, in unconstrained space")
+figure.suptitle(f"Eight schools: {SIZE} of {draws} draws")
 figure.savefig("eight_schools.png", dpi=110)
 print("\nSaved eight_schools.png")

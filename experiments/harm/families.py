@@ -108,4 +108,11 @@ SHAPES = {
     **each_way("correlated", gaussian(80, 0.8), "function nothing"),
     **each_way("500 dimensions", gaussian(500), "nothing"),
 }
-FAMILIES = WALLS | BIASED | MODES | STARTS | SHAPES
+KINDS = {
+    "walls and jumps": WALLS,
+    "biased samplers": BIASED,
+    "modes and islands": MODES,
+    "burn-in and stuck chains": STARTS,
+    "skew, tails and dimension": SHAPES,
+}
+FAMILIES = {name: family for families in KINDS.values() for name, family in families.items()}

@@ -71,3 +71,22 @@ def test_log_prob_sees_variables_by_name():
     data = xarray.DataTree.from_dict({"posterior": groups()["posterior"][["theta"]]})
     by_name = tq.thin(data, 10, log_prob=lambda draws: -draws["theta"].square().sum(1) / 2)
     assert by_name.indices.tolist() == tq.thin(THETA, 10, scores=-THETA).indices.tolist()
+
+
+@pytest.mark.parametrize("build", [lambda parts: arviz.InferenceData(**parts), xarray.DataTree.from_dict])
+def test_the_thinning_is_recorded_in_a_form_that_saves(build, tmp_path):
+    data = build(groups())
+    selection = tq.thin(data, 10)
+    selection.points.to_netcdf(tmp_path / "small.nc")
+    with xarray.open_dataset(tmp_path / "small.nc") as saved:
+        assert (saved.attrs["thinned_from_draws"], saved.attrs["thinning_input_ess"]) == (240, selection.report.ess)
+        assert "mean nothing" in saved.attrs["thinning_note"]
+    assert not data.attrs
+
+
+@pytest.mark.parametrize(("low", "message"), [(np.s_[1], "lower in chain 1"), (np.s_[2, :12], "burn-in in chain 2")])
+def test_the_samplers_log_density_warns_but_drops_nothing(low, message):
+    lp = -(THETA**2).sum(2) / 2
+    lp[low] -= 50
+    with pytest.warns(UserWarning, match=message):
+        assert tq.thin(arviz.from_dict({"theta": THETA}, sample_stats={"lp": lp}), 10).report.dropped == 0

@@ -60,6 +60,7 @@ def test_eight_schools(run):
     errors = [np.sqrt(np.mean(((part.mean(0) - truth) / x.std(0)) ** 2)) for part in (x[indices], x[:96:3])]
     assert errors[0] < min(0.1, 0.7 * errors[1])
 
+    x[:, 1] = draws["tau"]  # the plot is in the model's own space
     for axes, pair in zip(panels, ([0, 1], [0, 2], [1, 2]), strict=True):
         candidates, chosen = (points.get_offsets() for points in axes.collections)
         assert_allclose(candidates, x[:, pair], atol=1e-5)

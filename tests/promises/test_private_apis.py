@@ -177,3 +177,10 @@ def test_numpyro_model_and_numpyro_potential(name):
     assert private_apis.numpyro_model(sampler(numpyro_model)) is numpyro_model
     assert private_apis.numpyro_model(sampler(potential_fn=potential)) is None
     assert private_apis.numpyro_potential(sampler(potential_fn=potential)) is potential
+
+
+def test_numpyro_potential_of_a_model():
+    mcmc = numpyro.infer.MCMC(numpyro.infer.HMC(numpyro_model), num_warmup=1, num_samples=2, progress_bar=False)
+    mcmc.run(jax.random.key(0), 3.0, spread=2.0)
+    built = private_apis.numpyro_potential(mcmc.sampler, *private_apis.run_arguments(mcmc))
+    assert built({"x": 7.0}) - built({"x": 3.0}) == pytest.approx(2)

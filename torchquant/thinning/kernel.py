@@ -60,13 +60,14 @@ class Geometry:
 
     def parts(self) -> list[Part]:
         columns = max(1, int(self._whitening.varying.sum()))
+        radial = (1 + self._whitening.rank / 8) ** 0.5 / 2  # the other parts' pull on the radius grows with dimension
         return [
             Part(self._whitening.rank**-0.5, EnergyKernel(), self.white),
             Part(MARGINALS / (_TAIL_SPREAD * columns), MarginalEnergyKernel(), self.tails),
             Part(MEANS / columns, LinearKernel(), self.standardised),
             Part(VARIANCES / columns, LinearKernel(), self.squares),
-            Part(JOINT / 2, MarginalEnergyKernel(), self.radius),
-            Part(JOINT_SPREAD / 2, LinearKernel(), self.radius_squared),
+            Part(radial * JOINT, MarginalEnergyKernel(), self.radius),
+            Part(radial * JOINT_SPREAD, LinearKernel(), self.radius_squared),
         ]
 
     def white(self, draws: Tensor) -> Tensor:

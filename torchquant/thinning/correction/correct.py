@@ -112,14 +112,17 @@ def _scores_confine(
 def _measure(points: Tensor, whitening: Whitening, change: Tensor) -> _Move:
     standard = whitening.standardise(points)[:, whitening.varying].asinh()  # so that no outlier is the whole story
     white = whitening.whiten(points).asinh()
-    features = torch.cat([standard, standard.square(), white, white.square().mean(1, keepdim=True)], dim=1)
+    features = torch.cat([standard, standard.square(), white.square().mean(1, keepdim=True)], dim=1)
     moves = (change @ features).abs()
     errors = standard_errors(features)
     in_errors = float((moves / errors).nan_to_num(0).max())
     limit = -float(torch.special.ndtri(torch.tensor(FALSE_ALARMS / (2 * features.shape[1]))))
 
-    # A bias in the correlations alone shows in no column. By chance, this norm is about 2√rank standard errors.
-    relative_errors = (errors / features.std(0)).nan_to_num(0)
+    # A bias across a thin direction, or in the correlations, shows in no column. Chance alone gives these norms
+    # about √rank and 2√rank standard errors.
+    deviations = features.std(0)
+    unit = (errors / deviations).nan_to_num(0).max()
+    in_mean = (change @ white).norm() / white.std()
     in_covariance = torch.linalg.matrix_norm(white.T @ (change[:, None] * white), 2) / white.var()
-    correlated = in_covariance > relative_errors.max() * (2 * math.sqrt(whitening.rank) + 2 * limit)
-    return _Move(float((moves / features.std(0)).nan_to_num(0).max()), in_errors, in_errors > limit or bool(correlated))
+    jointly = max(in_mean, in_covariance / 2) > unit * (1.25 * math.sqrt(whitening.rank) + limit)
+    return _Move(float((moves / deviations).nan_to_num(0).max()), in_errors, in_errors > limit or bool(jointly))

@@ -54,14 +54,15 @@ def _projections(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str
     yield _Projections(points, slopes, pushes, names)
     yield _Projections(-points, -slopes, pushes, names)
 
+    # Some direction always fits by chance, so each is tested on other stretches of the run than it was fitted to.
+    tested = torch.arange(len(points)) * 8 // len(points) % 2 == 1
     moved = most_moved(whitening.standardise(points), pushes)
     for size in sorted({min(size, len(moved)) for size in _SUBSPACES} - {1}):
         subspace = Whitening(points[:, moved[:size]]).whiten(points[:, moved[:size]])
         name = combination(names, moved[:size])
-        # Directions are fitted to every other draw and tested on the rest, since some always fit by chance.
-        values = subspace @ _facets(subspace[::2], pushes[::2])
+        values = subspace @ _facets(subspace[~tested], pushes[~tested])
         slopes = slopes_along(values, white, white_scores)
-        yield _Projections(values[1::2], slopes[1::2], pushes[1::2], [name] * values.shape[1])
+        yield _Projections(values[tested], slopes[tested], pushes[tested], [name] * values.shape[1])
 
         radii = subspace.norm(dim=1, keepdim=True).clamp_min(1e-12)
         in_log_radius = (subspace * slopes_along(subspace, white, white_scores)).sum(1, keepdim=True) + subspace.shape[

@@ -31,5 +31,11 @@ def stein_weights(draws: Tensor, scores: Tensor, whitening: Whitening, prior: Te
     spectrum, axes = torch.linalg.eigh(evaluator.matrix(landmarks, landmarks) * scales * scales[:, None])
     real = spectrum > torch.finfo(rows.dtype).eps ** 0.5 * spectrum[-1]
     features = evaluator.matrix(rows, landmarks) @ (scales[:, None] * axes[:, real] * spectrum[real].rsqrt())
-    diagonal = evaluator.diag(rows)
-    return balance(features, RIDGE * diagonal.median() / (len(rows) * prior).clamp_min(1e-6))
+    typical = evaluator.diag(rows).median()
+    # Each draw's meeting with itself and its neighbours in time favours short scores, which in many dimensions
+    # shrinks the whole posterior. Stein's identity for the radius, E[z·s] = −rank, holds it in place.
+    white, white_scores = rows.chunk(2, dim=1)
+    virial = (white * white_scores).sum(1) + whitening.rank
+    if whitening.rank == whitening.varying.sum() and virial.std() > 0:
+        features = torch.cat([features, (virial * typical.sqrt() / virial.std())[:, None]], dim=1)
+    return balance(features, RIDGE * typical / (len(rows) * prior).clamp_min(1e-6))

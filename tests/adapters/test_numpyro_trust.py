@@ -1,0 +1,90 @@
+"""A run's scores are the sampler's own, or are not used."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, NUTS, SA
+
+import torchquant as tq
+from torchquant.adapters import from_numpyro
+
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+
+
+def run(kernel, *args, draws=400, options=None, **kwargs):
+    mcmc = MCMC(kernel, num_warmup=100, num_samples=draws, progress_bar=False, **(options or {}))
+    mcmc.run(jax.random.key(5), *args, **kwargs)
+    return mcmc
+
+
+def with_random_param():
+    centre = numpyro.param("centre", lambda key: 3 * jax.random.normal(key, (2,)))
+    numpyro.sample("x", dist.LogNormal(centre, 1.0).to_event(1))
+
+
+def test_a_randomly_initialised_param():
+    mcmc = run(NUTS(with_random_param), draws=30, extra_fields=("z_grad",))
+    np.testing.assert_allclose(from_numpyro(mcmc).scores, -mcmc.get_extra_fields()["z_grad"]["x"], atol=1e-4)
+
+
+def test_a_sampler_that_stores_only_energies():
+    mcmc = run(SA(with_random_param), draws=30)
+    energy = float(np.square(from_numpyro(mcmc).scores[-1].numpy()).sum() / 2 + np.log(2 * np.pi))
+    assert energy == pytest.approx(float(mcmc.last_state.potential_energy), abs=1e-3)
+
+
+def test_data_that_changed_after_the_run():
+    data = np.zeros(3, np.float32)
+    mcmc = run(NUTS(lambda y: numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal())), obs=y)), data)
+    data += 1
+    with pytest.warns(UserWarning, match="differ from those that the sampler stored"):
+        selection = tq.thin(mcmc, 20)
+    assert abs(selection.points["mu"].mean()) < 0.15
+    assert len(selection.report.warnings) == 1
+
+
+def test_postprocessed_draws_are_not_scored():
+    mcmc = run(NUTS(potential_fn=lambda z: z**2 / 2), options={"postprocess_fn": jnp.exp}, init_params=0.0)
+    with pytest.warns(UserWarning, match="postprocess_fn"):
+        points = tq.thin(mcmc, 20).points
+    assert np.log(points).mean() == pytest.approx(np.log(mcmc.get_samples()).mean(), abs=0.05)
+
+
+def test_a_likelihood_whose_support_depends_on_a_parameter():
+    def model():
+        top = numpyro.sample("top", dist.Exponential(1.0))
+        numpyro.factor("uniform", jnp.where(top > 1, -jnp.log(top), -jnp.inf))
+
+    draws = 1 + np.random.default_rng(0).exponential(size=2000)
+    draws = draws[np.random.default_rng(1).random(2000) < 1 / draws]
+    with pytest.warns(UserWarning, match="wall"):
+        selection = tq.thin(from_numpyro(model, {"top": draws}), 30)
+    assert selection.points["top"].mean() == pytest.approx(draws.mean(), abs=0.03)
+
+
+def test_a_converged_run_is_not_moved_beyond_its_monte_carlo_error():
+    @jax.custom_jvp
+    def potential(z):
+        return z**2 / 2
+
+    potential.defjvp(lambda z, tangent: (potential(*z), (z[0] - 0.5) * tangent[0]))  # NUTS stays exact all the same
+    mcmc = run(NUTS(potential_fn=potential), draws=3000, init_params=0.0)
+    with pytest.warns(UserWarning, match="would move a converged run"):
+        assert abs(tq.thin(mcmc, 20).points.mean()) < 0.1
+
+
+@pytest.mark.filterwarnings("error:thin")
+def test_reports_and_plots_are_in_the_models_own_space():
+    def model():
+        numpyro.deterministic("twice", 2 * numpyro.sample("tau", dist.LogNormal()))
+        numpyro.sample("mu", dist.Normal())
+
+    mcmc = run(NUTS(model), options={"num_chains": 2, "chain_method": "vectorized"})
+    selection = tq.thin(mcmc, 10)
+    assert list(selection.report.to_frame().index) == ["tau", "mu", "twice"]
+    for unconstrained, expected in ((False, selection.points["tau"]), (True, np.log(selection.points["tau"]))):
+        figure = tq.plotting.plot_points(selection, mcmc, coordinates=["tau", "mu"], unconstrained=unconstrained)
+        np.testing.assert_allclose(figure.axes[0].collections[1].get_offsets()[:, 0], expected, atol=1e-5)
