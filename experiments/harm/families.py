@@ -71,6 +71,7 @@ WALLS = {
     **each_way("jump", damped(gaussian(3), lambda x: x[:, 0] > 0.3, 0.25), _BOTH),
     **each_way("small jump", damped(gaussian(2), lambda x: x[:, 1] < 0, 0.6), _BOTH),
     **each_way("two jumps", damped(gaussian(2), lambda x: abs(x[:, 0]) < 1, 0.3), _BOTH),
+    **each_way("round jump", damped(gaussian(3), lambda x: (x**2).sum(1) < 2, 0.2), _BOTH),
     **each_way("oblique jump", damped(gaussian(4), lambda x: x[:, 0] > x[:, 1], 0.3), _BOTH),
 }
 BIASED = {
@@ -81,6 +82,7 @@ BIASED = {
     **each_way("skewed and tempered", log_gamma(3, 2.0), _BOTH, from_instead(log_gamma(3, 1.3))),
     **each_way("Langevin", gaussian(5, 0.3), _BOTH, langevin(0.45)),
     **each_way("Langevin, heavy tails", student(3, 8.0), _BOTH, langevin(0.6)),
+    **each_way("wide in 30 dimensions", gaussian(30), _BOTH, from_instead(gaussian(30, 0, 0.0, 1.12))),
     **each_way("uniform design", gaussian(2), _BOTH, lambda _, random: random.uniform(-4, 4, (4, 1000, 2))),
 }
 MODES = {

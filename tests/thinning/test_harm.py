@@ -24,9 +24,11 @@ EXPECTED = {
     "bound, Metropolis, scores": r"sharp edge in x\[1\]",
     "small jump, function": "density jumps",
     "two jumps, scores": "denser abruptly",
+    "round jump, scores": "denser abruptly",
     "mean field, scores": "Corrected +bias",
     "normal fit to a skewed target, function": "Corrected +bias",
     "Langevin, scores": "Corrected +bias",
+    "wide in 30 dimensions, scores": "Corrected +bias",
     "uniform design, function": "Corrected +bias",
     "near modes, values": "changed from 0.50 : 0.50 to 0.8[456] : 0.1[456]",
     "three modes, function": "3 separated modes",
@@ -116,6 +118,54 @@ def test_a_wide_mode_that_came_first_is_not_burn_in():
     selection = tq.thin(x, 40, log_prob=target.log_prob(x))
     assert selection.report.dropped < 50
     assert abs((selection.indices < 500).sum() - 20) <= 2
+
+
+@pytest.mark.parametrize("beside", [0, 1])
+def test_whole_numbers_are_not_islands(beside):
+    coins, x = (normal(2000, 5) < -0.84).double(), normal(2000, beside, seed=1)
+    selection = tq.thin(torch.cat([coins, x], 1), 50, log_prob=coins.sum(1) * np.log(0.25) + standard_log_prob(x))
+    assert selection.report.dropped == 0
+    assert_close(selection.points[:, :5].mean(0), coins.mean(0), atol=0.03, rtol=0)
+
+
+@pytest.mark.parametrize("mixing", [True, False])
+@pytest.mark.parametrize("derive", [lambda x: [x.exp(), (2 * x).exp()], lambda x: [x.exp()], lambda x: [2 * x]])
+def test_derived_columns_do_not_change_the_weights_of_modes(derive, mixing):
+    right = torch.arange(2000) % 10 < 3 if mixing else torch.arange(2000) < 600
+    x = torch.where(right, 3, -3) + normal(2000) / 2
+    values = torch.logaddexp(np.log(0.3) - 2 * (x - 3) ** 2, np.log(0.7) - 2 * (x + 3) ** 2)
+    selection = tq.thin(torch.stack([x, *derive(x)], 1), 40, log_prob=values)
+    assert abs(right[selection.indices].sum() - 12) <= 1
+
+
+def test_bias_that_weights_cannot_remove_is_reported():
+    target = targets.gaussian(10, 0.6)
+    with pytest.warns(UserWarning, match="too far from the target"):
+        assert tq.thin(0.69 * normal(2000, 10), 30, log_prob=target.log_prob).report.worth < 100
+
+
+def test_a_smooth_function_is_believed_unless_the_draws_are_its_density_cut_short():
+    design = torch.rand(2000, 2) * 5 - 2
+    assert tq.thin(design, 30, log_prob=standard_log_prob).points.mean(0).abs().max() < 0.1
+    with pytest.warns(UserWarning, match="sharp edge"):
+        assert tq.thin(normal(2000).abs(), 30, log_prob=standard_log_prob).points.mean() > 0.75
+
+
+def test_a_frozen_sampler():
+    with pytest.warns(UserWarning, match="every draw is the same"):
+        assert tq.thin(torch.full((4, 100, 2), 3.0), 5, log_prob=standard_log_prob).report.worth == 1
+    x = normal(3, 300, 2)
+    with pytest.warns(UserWarning, match=r"x\[1\] never moved"):
+        tq.thin(x.index_fill(2, torch.tensor(1), 2.5), 5, log_prob=standard_log_prob)
+    x[1, 100:] = x[1, 100]
+    assert tq.thin(x, 5, log_prob=-x.square().sum(2) / 2).report.dropped == 200
+
+
+def test_scores_that_point_at_a_wall_are_not_blamed_on_their_sign():
+    top = 1 / torch.rand(1000).double() ** 0.2
+    with pytest.warns(UserWarning, match="wall") as caught:
+        tq.thin(top, 20, log_prob=lambda x: torch.where(x > 1, -6 * x.log(), -torch.inf)[:, 0])
+    assert not any("sign" in str(warning.message) for warning in caught)
 
 
 def test_correct_false_computes_nothing_and_drops_nothing():

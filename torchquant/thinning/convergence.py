@@ -15,7 +15,7 @@ MAX_R_HAT = 1.05
 MIN_ESS = 100  # below this, R-hat itself cannot be trusted
 MIN_EFFICIENCY = 0.1  # effective draws for each draw: a run that beats this is short, but has not failed to mix
 MIN_DRAWS_READ = 2**14  # a long run is read at a stride, so its effective size is understated
-MAX_VALUES_READ = 2**19
+MAX_VALUES_READ = 2**21
 _MIN_PIECE = 4
 
 
@@ -25,6 +25,7 @@ class Convergence(NamedTuple):
     r_hat: Tensor
     ess: Tensor
     draws_read: int
+    strided: bool = False  # then `ess` is a lower bound
 
     @property
     def failed(self) -> bool:
@@ -39,7 +40,8 @@ class Convergence(NamedTuple):
 def diagnose(variables: Variables, chains: Sequence[Tensor]) -> Convergence:
     """`chains` holds the indices of each chain's draws."""
     width = len(variables.names)
-    pieces = _split(chains, max(MIN_DRAWS_READ, MAX_VALUES_READ // width))
+    stride = math.ceil(sum(map(len, chains)) / max(MIN_DRAWS_READ, MAX_VALUES_READ // width))
+    pieces = _split([chain[::stride] for chain in chains if len(chain)])
     if pieces is None:
         unknown = torch.full((width,), torch.nan, dtype=torch.float64)
         return Convergence(unknown, unknown, 0)
@@ -53,13 +55,11 @@ def diagnose(variables: Variables, chains: Sequence[Tensor]) -> Convergence:
         varies = columns.amax(1) > columns.amin(1)
         r_hats.append(torch.where(varies, torch.fmax(_r_hat(bulk), _r_hat(tails)), torch.nan))
         sizes.append(torch.where(varies, effective_sizes(bulk), torch.nan))
-    return Convergence(torch.cat(r_hats), torch.cat(sizes), pieces.numel())
+    return Convergence(torch.cat(r_hats), torch.cat(sizes), pieces.numel(), stride > 1)
 
 
-def _split(chains: Sequence[Tensor], most: int) -> Tensor | None:
-    """The `[pieces, length]` indices of about `most` draws. Equal chains are halved, and longer ones cut more often."""
-    stride = math.ceil(sum(map(len, chains)) / most)
-    chains = [chain[::stride] for chain in chains if len(chain)]
+def _split(chains: Sequence[Tensor]) -> Tensor | None:
+    """`[pieces, length]` indices. Equal chains are halved, and longer ones are cut more often."""
     length = statistics.median_high(map(len, chains)) // 2
     if length < _MIN_PIECE:
         return None
@@ -75,10 +75,14 @@ def _rank_normalised(columns: Tensor) -> tuple[Tensor, Tensor]:
     """The normal scores of each row's average ranks, and each row's median."""
     count = columns.shape[1]
     ordered, order = columns.sort()
-    ranks = (torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True) + 1).double() / 2
-    scores = torch.special.ndtri((ranks - 3 / 8) / (count + 1 / 4))
+    ranks = torch.arange(1, count + 1, dtype=ordered.dtype)
+    if (ordered.diff() == 0).any():
+        ranks = (
+            torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True) + 1
+        ).double() / 2
+    scores = torch.special.ndtri((ranks - 3 / 8) / (count + 1 / 4)).expand_as(ordered)
     median = ordered[:, [(count - 1) // 2, count // 2]].mean(1, keepdim=True)
-    return torch.empty_like(scores).scatter_(1, order, scores), median
+    return torch.empty_like(ordered).scatter_(1, order, scores), median
 
 
 def _r_hat(chains: Tensor) -> Tensor:

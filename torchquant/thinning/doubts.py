@@ -17,14 +17,24 @@ def raise_doubts(draws: Draws, measure: Measure, size: int, findings: Findings) 
     _few_survivors(int(measure.survivors.kept.sum()), len(draws), size, findings)
     _lost_chains(measure, findings)
     _collapse(measure, size, findings)
-    if measure.convergence.failed:
-        findings.warn(
-            f"the draws have not converged: {describe_convergence(measure.convergence, draws.variables.names)}. "
-            "The summary is no better than they are, whatever R-hat and ESS say of it. Run the sampler for longer"
-            + ("" if draws.chains else "; if the rows are not in the order of sampling, ignore this")
-        )
+    _not_converged(draws, measure, findings)
     if draws.samplers_log_densities is not None and draws.log_densities is None:
         _low_log_density(draws.samplers_log_densities.numpy(), draws.chain_lengths, findings)
+
+
+def _not_converged(draws: Draws, measure: Measure, findings: Findings) -> None:
+    convergence = measure.convergence
+    if convergence.draws_read and convergence.ess.isnan().all():
+        findings.warn("every draw is the same. Check that the sampler accepts any of its proposals")
+    if not convergence.failed:
+        return
+    if "modes" in measure.corrections:
+        cure = "The modes that they found were weighed, but there may be others. Start more chains, far apart"
+    else:
+        cure = "The summary is no better than they are, whatever R-hat and ESS say of it. Run the sampler for longer"
+    if draws.chains is None:
+        cure += "; if the rows are not in the order of sampling, ignore this"
+    findings.warn(f"the draws have not converged: {describe_convergence(convergence, draws.variables.names)}. {cure}")
 
 
 def _few_survivors(survivors: int, count: int, size: int, findings: Findings) -> None:
@@ -58,8 +68,10 @@ def _collapse(measure: Measure, size: int, findings: Findings) -> None:
 
 def _low_log_density(trace: np.ndarray, lengths: list[int], findings: Findings) -> None:
     """The sampler's log density may be of another space, in which masses differ, so nothing is dropped by it."""
-    if min(lengths) < MIN_SETTLED or not np.isfinite(trace).all():
+    finite = np.isfinite(trace)
+    if min(lengths) < MIN_SETTLED or not finite.any():
         return
+    trace = np.where(finite, trace, trace[finite].min())
     chains = np.split(trace, np.cumsum(lengths)[:-1])
     low, median = np.quantile(max(chains, key=np.median), [0.16, 0.5])
     cure = "Nothing was dropped, since it may be of another space; remove those draws, or pass log_prob="

@@ -12,9 +12,9 @@ from torchquant.thinning.cleaning.screening import point_outwards
 from torchquant.thinning.cleaning.shares import weigh_modes
 from torchquant.thinning.cleaning.survivors import Survivors
 from torchquant.thinning.convergence import Convergence, diagnose
-from torchquant.thinning.correction.correct import correct
+from torchquant.thinning.correction.correct import correct, meets_a_wall
 from torchquant.thinning.findings import Findings
-from torchquant.thinning.pooling import match_moments, rows_of, spread_over
+from torchquant.thinning.pooling import evenly, match_moments, rows_of, spread_over
 
 MIN_MODE = 50  # draws: a smaller mode is left uncorrected
 
@@ -29,6 +29,7 @@ class Measure:
     prior: Tensor
     weights: Tensor
     corrections: set[str]  # of "modes", "bias" and "noise"
+    remaining_bias: float = 0.0  # in standard deviations
 
 
 def as_they_are(draws: Draws, pool_size: int, random: np.random.Generator) -> Measure:
@@ -39,13 +40,16 @@ def as_they_are(draws: Draws, pool_size: int, random: np.random.Generator) -> Me
 
 def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.random.Generator) -> Measure:
     """Drop what is not of the target, weigh the modes, and correct the bias within each."""
+    if draws.scores is not None:
+        draws = _unless_outwards(draws, evenly(len(draws), pool_size), findings, random)
     if draws.scores is None and draws.log_densities is None:
         return as_they_are(draws, pool_size, random)
     survivors = Survivors(draws)
+    survivors.drop_frozen_ends()
     if draws.log_densities is not None:
         survivors.drop_by_density()
     if draws.scores is not None:
-        draws = _screened(draws, survivors, spread_over(survivors.indices(), pool_size, random), findings)
+        survivors.drop_by_scores(draws.scores, spread_over(survivors.indices(), pool_size, random))
 
     pool, prior = _pooled(draws, survivors, pool_size, random)
     modes, shares = _modes(draws, pool, prior, findings)
@@ -63,24 +67,26 @@ def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.rando
         if abs(shares[mode] - visited) > 0.01:
             measure.corrections.add("modes")
         if draws.scores is not None and int(members.sum()) >= min(MIN_MODE, len(pool)):
-            weights, outcome = correct(draws, pool[members], weights, unbiased, findings, random)
+            weights, outcome, bias = correct(draws, pool[members], weights, unbiased, findings, random)
             measure.corrections |= {outcome} - {"none"}
+            measure.remaining_bias = max(measure.remaining_bias, bias)
         measure.weights[members] = shares[mode] * weights
     measure.weights /= measure.weights.sum()
     return measure
 
 
-def _screened(draws: Draws, survivors: Survivors, pool: Tensor, findings: Findings) -> Draws:
-    """Drop the burn-in that the scores show. The draws come back without scores if those cannot be theirs."""
+def _unless_outwards(draws: Draws, sample: Tensor, findings: Findings, random: np.random.Generator) -> Draws:
+    """The draws, without their scores if those point away from them, as at a wall or with the wrong sign."""
     assert draws.scores is not None
-    if point_outwards(rows_of(draws.points, pool), rows_of(draws.scores, pool)):
-        findings.warn(
-            "the scores look wrong for the draws, so they were ignored: they point outwards. Check their sign. "
-            "A score is the gradient of the log density, not of a loss or a potential energy"
-        )
+    if not point_outwards(rows_of(draws.points, sample), rows_of(draws.scores, sample)):
+        return draws
+    if meets_a_wall(draws, sample, findings, random):
         return replace(draws, scores=None)
-    survivors.drop_by_scores(draws.scores, pool)
-    return draws
+    findings.warn(
+        "the scores look wrong for the draws, so they were ignored: they point outwards. Check their sign. "
+        "A score is the gradient of the log density, not of a loss or a potential energy"
+    )
+    return replace(draws, scores=None, log_densities=None)
 
 
 def _pooled(draws: Draws, survivors: Survivors, size: int, random: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -95,8 +101,8 @@ def _modes(draws: Draws, pool: Tensor, prior: Tensor, findings: Findings) -> tup
     modes = find_modes(points, log_densities)
     if not modes.cuts:
         return modes, torch.ones(1, dtype=prior.dtype)
-    trusted = draws.density is not None and not draws.exact_sampler
-    shares = weigh_modes(points, log_densities, modes.labels(points, log_densities), prior, trusted)
+    labels = modes.labels(points, log_densities)
+    shares = weigh_modes(points, log_densities, labels, prior, draws.density is not None, draws.exact_sampler)
     if shares.note is not None:
         (findings.warn if shares.doubtful else findings.note)(shares.note)
     return modes, shares.values

@@ -6,23 +6,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchquant.engine.repeats import starts_run
 from torchquant.thinning.convergence import standard_errors
 from torchquant.thinning.whitening import Whitening
 
-NEGLIGIBLE = 10.0  # nats, and half a nat for each dimension, since the bound takes the main group to be Gaussian
+NEGLIGIBLE = 6.0  # nats, and half a nat for each dimension, since the bound takes the main group to be Gaussian
+FROZEN = 0.05  # share of a group's draws that differ from the one before
+WELL_ESTIMATED = 0.3  # nats
 MIN_DRAWS = 40  # and two for each dimension, to fit an ellipsoid and then test it
 _SHARES = (0.25, 0.75)  # of a fitted Gaussian, inside the inner and the outer ellipsoid
 _SHRINKAGES = (0.0, 0.2, 0.6, 1.0)  # of the fitted correlations
 
 
 class Group(NamedTuple):
-    points: Tensor
+    points: Tensor  # their continuous columns
     log_densities: Tensor
 
 
 class LogMass(NamedTuple):
     value: float  # up to the density's own constant
     error: float
+
+
+def continuous_columns(points: Tensor) -> Tensor:
+    """Those that vary and are not whole numbers. Only they have volume."""
+    return (points.amax(0) > points.amin(0)) & (points != points.round()).any(0)
 
 
 def rough_log_mass(group: Group) -> float:
@@ -32,10 +40,17 @@ def rough_log_mass(group: Group) -> float:
 
 def is_negligible(group: Group, main: Group) -> bool:
     """Whether even a generous estimate leaves a group no mass beside the main one. A stuck chain has no volume."""
+    deficit = main.log_densities.mean() - group.log_densities.mean()
+    if main.points.shape[1] == 0:
+        return False
     whitening = Whitening(main.points)
-    entropy = _log_ranges(whitening.whiten(group.points)) - _log_ranges(whitening.whiten(main.points))
-    bound = group.log_densities.mean() - main.log_densities.mean() + entropy.sum()
-    return bool(bound < -NEGLIGIBLE - whitening.rank / 2)
+    entropies = _log_ranges(whitening.whiten(group.points)) - _log_ranges(whitening.whiten(main.points))
+    if entropies.sum() - deficit > -NEGLIGIBLE - whitening.rank / 2:
+        return False
+    # Columns derived from others, or a missing Jacobian, can make a mode's volume look like anything.
+    if deficit > NEGLIGIBLE or starts_run(group.points).double().mean() < FROZEN:
+        return True
+    return log_mass(main).error < WELL_ESTIMATED
 
 
 def _log_ranges(points: Tensor) -> Tensor:
@@ -44,16 +59,15 @@ def _log_ranges(points: Tensor) -> Tensor:
     return (ordered[-1 - trimmed] - ordered[trimmed]).clamp_min(torch.finfo(points.dtype).tiny).log()
 
 
-def log_mass(group: Group, columns: Tensor) -> LogMass:
+def log_mass(group: Group) -> LogMass:
     """Reciprocal importance sampling (Gelfand and Dey, 1994): 1 / mass is the mean of q / p over the draws.
 
     q is a Gaussian fitted to the other half of the draws, cut off at an ellipsoid so that its tails are light. It must
-    lie within the mode. If it does not, an inner and an outer ellipsoid disagree, and the error says so. `columns`
-    says which of the points' columns vary.
+    lie within the mode. If it does not, an inner and an outer ellipsoid disagree, and the error says so.
     """
-    points = group.points[:, columns]
+    points = group.points
     unknown = LogMass(rough_log_mass(group), math.inf)
-    if len(points) < MIN_DRAWS + 2 * points.shape[1]:
+    if len(points) < MIN_DRAWS + 2 * points.shape[1] or Whitening(points).rank < points.shape[1]:
         return unknown
     first = torch.arange(len(points)) * 4 // len(points) % 2 == 0  # quarters, so that neighbours stay together
     fits = [_cross_fitted(points, first, shrinkage) for shrinkage in _SHRINKAGES]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchquant.engine.repeats import starts_run
+from torchquant.thinning.cleaning.masses import continuous_columns
 from torchquant.thinning.whitening import Whitening
 
 MAX_MODES = 16
@@ -38,7 +39,10 @@ class Modes(NamedTuple):
 
 def find_modes(points: Tensor, log_densities: Tensor | None) -> Modes:
     """From `[n, d]` draws in the order of sampling. A valley in the log density finds a spike within a slab."""
-    rows = _rows(points, log_densities)[starts_run(points)]
+    continuous = continuous_columns(points)
+    if not continuous.any():
+        return Modes([])
+    rows = _rows(points * continuous, log_densities)[starts_run(points)]  # whole numbers are all valleys
     groups = [rows]
     cuts: list[Cut] = []
     mode = 0

@@ -1,6 +1,7 @@
 """Setting aside the draws that are not of the target: burn-in, stuck chains and islands."""
 
 import itertools
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ from torch import Tensor
 
 from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Draws
+from torchquant.engine.repeats import starts_run
 from torchquant.thinning.cleaning.burn_in import burn_in_length, has_settled, stretches
-from torchquant.thinning.cleaning.masses import MIN_DRAWS, Group, is_negligible, rough_log_mass
+from torchquant.thinning.cleaning.masses import MIN_DRAWS, Group, continuous_columns, is_negligible, rough_log_mass
 from torchquant.thinning.cleaning.modes import Modes
 from torchquant.thinning.cleaning.screening import dispersions, fit_screen, is_burn_in
 from torchquant.thinning.pooling import evenly, rows_of
@@ -19,6 +21,7 @@ GROUP_DRAWS = 1000  # of a chain, that are enough to judge its mass roughly
 ANOTHER_MODE = 3.0  # nats: an early stretch whose mass is this close to that of the rest was no burn-in
 STUCK_DISPERSION = 0.05  # a chain with less has explored a fifth of each coordinate's range
 MOVING_DISPERSION = 0.5
+FROZEN_PAUSE = 5  # times the longest pause from which any chain recovered
 _RUN = 5  # outlying draws in a row, after which the way back to the core is burn-in too
 
 
@@ -80,7 +83,25 @@ class Survivors:
     def _group(self, indices: Tensor) -> Group:
         assert self._draws.log_densities is not None
         indices = indices[evenly(len(indices), GROUP_DRAWS)]
-        return Group(rows_of(self._draws.points, indices), self._draws.log_densities[indices])
+        return Group(rows_of(self._draws.points, indices)[:, self._continuous], self._draws.log_densities[indices])
+
+    @cached_property
+    def _continuous(self) -> Tensor:
+        return continuous_columns(rows_of(self._draws.points, evenly(len(self._draws), GROUP_DRAWS)))
+
+    def drop_frozen_ends(self) -> None:
+        """A chain that stops moving for good, when it or another had been moving freely."""
+        frozen = torch.zeros_like(self.kept)
+        longest_pause = 0
+        ends = []
+        for chain in filter(len, self.by_chain()):
+            sample = chain[evenly(len(chain), GROUP_DRAWS)]
+            moves = starts_run(rows_of(self._draws.points, sample)).nonzero()[:, 0]
+            longest_pause = max([longest_pause, *moves.diff().tolist()])
+            ends.append((len(sample) - int(moves[-1]), chain[chain >= sample[moves[-1]]]))
+        for pause, end in ends:
+            frozen[end] = longest_pause > 0 and pause > max(MIN_DRAWS, FROZEN_PAUSE * longest_pause)
+        self._drop(frozen, "stuck")
 
     def drop_by_scores(self, scores: Tensor, pool: Tensor) -> None:
         """`pool` stands for the draws that are still kept."""

@@ -4,44 +4,39 @@ Stein weights move the draws until Stein's identity holds for them. That removes
 target, and it does not where the density has a wall or a jump.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchquant.draws.draws import Draws
 from torchquant.thinning.cleaning.screening import implausible_columns
-from torchquant.thinning.convergence import standard_errors
 from torchquant.thinning.correction.edges import find_edge
 from torchquant.thinning.correction.jumps import find_jump
+from torchquant.thinning.correction.moves import measure_move, remaining_bias
 from torchquant.thinning.correction.valleys import rebalanced
 from torchquant.thinning.correction.walls import find_wall
-from torchquant.thinning.correction.weighting import effective_size, stein_weights
+from torchquant.thinning.correction.weighting import RIDGE, effective_size, stein_weights
 from torchquant.thinning.findings import Findings
 from torchquant.thinning.pooling import rows_of
 from torchquant.thinning.whitening import Whitening
 
 REWHITEN = 0.8  # effective share below which the weights have changed the covariance enough to matter
-FALSE_ALARMS = 1e-3  # the chance that unbiased draws are taken for biased ones
+MAX_BIAS = 0.1  # standard deviations left after correcting, above which it tries harder and then warns
+HARDER = 0.1  # times the ridge
+MIN_EFFECTIVE = 0.05  # share of the draws that trying harder must leave
 MAX_MOVE = 3.0  # Monte Carlo standard errors, for draws that show no bias
 MAX_MOVE_IF_UNBIASED = 2.0  # and for those that can have none
 NOTICEABLE = 0.1  # standard deviations: a smaller move within Monte Carlo error is not worth a search for edges
+MIN_FOR_JUMPS = 200  # draws
+FROZEN_SCORE = 1e-6  # more than rounding
 _WALL_CURE = "To have bias corrected, sample and thin in an unconstrained space; to silence this, pass correct=False"
 
 
 class Correction(NamedTuple):
     weights: Tensor
     outcome: str  # "bias", "noise" or "none"
-
-
-class _Move(NamedTuple):
-    """How far new weights move the draws' means and spreads."""
-
-    deviations: float
-    standard_errors: float
-    beyond_chance: bool
+    remaining_bias: float = 0.0  # in standard deviations
 
 
 def correct(
@@ -52,11 +47,11 @@ def correct(
     points = rows_of(draws.points, pool)
     scores = rows_of(draws.scores, pool)
     uncorrected = Correction(prior, "none")
-    wall = None if draws.density is None else find_wall(draws.density, points, pool, random)
-    if wall is not None:
-        findings.warn(
-            f"the density {wall} among the draws, where scores mislead, so no bias was corrected. {_WALL_CURE}"
-        )
+    frozen = (points.amax(0) == points.amin(0)) & (scores.mean(0).abs() > FROZEN_SCORE)
+    if frozen.any():
+        name = draws.column_names[int(frozen.nonzero()[0])]
+        findings.warn(f"{name} never moved, though its score is not zero. Unless you fixed it, check the sampler")
+    if frozen.all() or len(pool) < 2 or meets_a_wall(draws, pool, findings, random):
         return uncorrected
 
     whitening = Whitening(points, prior)
@@ -67,12 +62,13 @@ def correct(
         weights = stein_weights(points, scores, Whitening(points, weights), prior)
     weights = rebalanced(points, scores, whitening, prior, weights)
 
-    move = _measure(points, whitening, weights - prior)
+    move = measure_move(points, whitening, weights - prior)
     pushes = weights / prior.clamp_min(1e-3 / len(prior))
     edge = None
     if move.beyond_chance or (move.deviations > NOTICEABLE and draws.density is None):
-        edge = find_edge(points, scores, pushes, draws.column_names)
-    if move.beyond_chance and edge is None and draws.density is None:
+        # A function that showed no wall is believed, unless the draws are just its density cut short.
+        edge = find_edge(points, scores, pushes, draws.column_names, only_truncation=draws.density is not None)
+    if move.beyond_chance and edge is None and draws.density is None and len(points) >= MIN_FOR_JUMPS:
         edge = find_jump(points, scores, pushes, draws.column_names)
     if edge is not None:
         tell = findings.warn if move.beyond_chance else findings.note
@@ -87,7 +83,34 @@ def correct(
             "so no bias was corrected. Check the sampler's divergences, and that the model is as it was when sampled"
         )
         return uncorrected
-    return Correction(weights, "bias")
+    return _as_far_as_possible(points, scores, prior, weights, findings)
+
+
+def _as_far_as_possible(
+    points: Tensor, scores: Tensor, prior: Tensor, weights: Tensor, findings: Findings
+) -> Correction:
+    bias = remaining_bias(points, scores, weights)
+    if bias > MAX_BIAS:
+        harder = stein_weights(points, scores, Whitening(points, weights), prior, HARDER * RIDGE)
+        if effective_size(harder) > MIN_EFFECTIVE * len(points):
+            weights = harder
+            bias = remaining_bias(points, scores, weights)
+    if bias > MAX_BIAS:
+        findings.warn(
+            f"the draws are too far from the target for weights to correct: a bias of at least {bias:.1f} standard "
+            "deviations remains in some direction. Use a better sampler or a richer guide"
+        )
+    return Correction(weights, "bias", bias)
+
+
+def meets_a_wall(draws: Draws, pool: Tensor, findings: Findings, random: np.random.Generator) -> bool:
+    """Whether the density function, if there is one, has a wall or a jump among these draws. If so, it warns."""
+    wall = None if draws.density is None else find_wall(draws.density, rows_of(draws.points, pool), pool, random)
+    if wall is not None:
+        findings.warn(
+            f"the density {wall} among the draws, where scores mislead, so no bias was corrected. {_WALL_CURE}"
+        )
+    return wall is not None
 
 
 def _scores_confine(
@@ -107,22 +130,3 @@ def _scores_confine(
         "Jacobian included, and that the sampler has converged"
     )
     return confined
-
-
-def _measure(points: Tensor, whitening: Whitening, change: Tensor) -> _Move:
-    standard = whitening.standardise(points)[:, whitening.varying].asinh()  # so that no outlier is the whole story
-    white = whitening.whiten(points).asinh()
-    features = torch.cat([standard, standard.square(), white.square().mean(1, keepdim=True)], dim=1)
-    moves = (change @ features).abs()
-    errors = standard_errors(features)
-    in_errors = float((moves / errors).nan_to_num(0).max())
-    limit = -float(torch.special.ndtri(torch.tensor(FALSE_ALARMS / (2 * features.shape[1]))))
-
-    # A bias across a thin direction, or in the correlations, shows in no column. Chance alone gives these norms
-    # about √rank and 2√rank standard errors.
-    deviations = features.std(0)
-    unit = (errors / deviations).nan_to_num(0).max()
-    in_mean = (change @ white).norm() / white.std()
-    in_covariance = torch.linalg.matrix_norm(white.T @ (change[:, None] * white), 2) / white.var()
-    jointly = max(in_mean, in_covariance / 2) > unit * (1.25 * math.sqrt(whitening.rank) + limit)
-    return _Move(float((moves / deviations).nan_to_num(0).max()), in_errors, in_errors > limit or bool(jointly))

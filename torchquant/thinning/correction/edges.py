@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from torchquant.engine.repeats import starts_run
-from torchquant.thinning.correction.projections import combination, most_moved, slopes_along
+from torchquant.thinning.correction.jumps import matches_scores
+from torchquant.thinning.correction.projections import combination, most_moved, radii_in, slopes_along
 from torchquant.thinning.whitening import Whitening
 
-MIN_DRAWS = 100
+MIN_DRAWS = 64
 SHARP = 0.56  # of the width over which a Gaussian's outermost draws are spread
 SHEER = 0.2  # so narrow that the few draws there cannot balance the scores, whatever those say
 SMOOTH_FALL = 1.25  # nats by which the scores say the density falls across the edge; a true tail loses about two
@@ -33,16 +34,16 @@ class _Projections(NamedTuple):
     names: list[str]
 
 
-def find_edge(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str]) -> str | None:
-    """Where the draws show a wall, if they do."""
+def find_edge(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str], only_truncation: bool) -> str | None:
+    """Where the draws show a wall, if they do. With `only_truncation`, they must also match the scores up to it."""
     distinct = starts_run(points)
     points, scores, pushes = points[distinct], scores[distinct], pushes[distinct]
     if len(points) < MIN_DRAWS:
         return None
     for projections in _projections(points, scores, pushes, names):
-        walls = _walls(projections)
-        if walls.any():
-            return f"end at a sharp edge in {projections.names[int(walls.nonzero()[0])]}"
+        for column in _walls(projections).nonzero()[:, 0].tolist():
+            if not only_truncation or matches_scores(projections.values[:, column], projections.slopes[:, column]):
+                return f"end at a sharp edge in {projections.names[column]}"
     return None
 
 
@@ -64,10 +65,7 @@ def _projections(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str
         slopes = slopes_along(values, white, white_scores)
         yield _Projections(values[tested], slopes[tested], pushes[tested], [name] * values.shape[1])
 
-        radii = subspace.norm(dim=1, keepdim=True).clamp_min(1e-12)
-        in_log_radius = (subspace * slopes_along(subspace, white, white_scores)).sum(1, keepdim=True) + subspace.shape[
-            1
-        ]
+        radii, in_log_radius = radii_in(subspace, white, white_scores)
         yield _Projections(radii, (in_log_radius - 1) / radii, pushes, [name])
         yield _Projections(-radii.log(), -in_log_radius, pushes, [name])  # a hole; the radius itself always ends at 0
 

@@ -19,3 +19,9 @@ def slopes_along(values: Tensor, white: Tensor, white_scores: Tensor) -> Tensor:
     """The scores along linear projections, taken in the direction that leaves the uncorrelated ones unchanged."""
     directions = white.T @ (values - values.mean(0)) / len(white)
     return white_scores @ (directions / directions.square().sum(0).clamp_min(torch.finfo(white.dtype).tiny))
+
+
+def radii_in(subspace: Tensor, white: Tensor, white_scores: Tensor) -> tuple[Tensor, Tensor]:
+    """The `[n, 1]` lengths of whitened coordinates, and the scores of their logarithms."""
+    outwards = (subspace * slopes_along(subspace, white, white_scores)).sum(1, keepdim=True)
+    return subspace.norm(dim=1, keepdim=True).clamp_min(1e-12), outwards + subspace.shape[1]

@@ -1,5 +1,7 @@
 """Weights that make a pool of draws stand for the target."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -19,7 +21,7 @@ def effective_size(weights: Tensor) -> float:
     return float(1 / weights.square().sum())
 
 
-def stein_weights(draws: Tensor, scores: Tensor, whitening: Whitening, prior: Tensor) -> Tensor:
+def stein_weights(draws: Tensor, scores: Tensor, whitening: Whitening, prior: Tensor, ridge: float = RIDGE) -> Tensor:
     """Simplex weights that minimise KSD² + λ Σ wᵢ² / (n priorᵢ), through a Nyström approximation."""
     kernel = SteinKernel(IMQKernel())
     problem = Problem(kernel, Pool(kernel, whitening.whiten(widen(draws)), whitening.whiten_scores(scores)), None)
@@ -32,10 +34,22 @@ def stein_weights(draws: Tensor, scores: Tensor, whitening: Whitening, prior: Te
     real = spectrum > torch.finfo(rows.dtype).eps ** 0.5 * spectrum[-1]
     features = evaluator.matrix(rows, landmarks) @ (scales[:, None] * axes[:, real] * spectrum[real].rsqrt())
     typical = evaluator.diag(rows).median()
-    # Each draw's meeting with itself and its neighbours in time favours short scores, which in many dimensions
-    # shrinks the whole posterior. Stein's identity for the radius, E[z·s] = −rank, holds it in place.
-    white, white_scores = rows.chunk(2, dim=1)
-    virial = (white * white_scores).sum(1) + whitening.rank
-    if whitening.rank == whitening.varying.sum() and virial.std() > 0:
-        features = torch.cat([features, (virial * typical.sqrt() / virial.std())[:, None]], dim=1)
-    return balance(features, RIDGE * typical / (len(rows) * prior).clamp_min(1e-6))
+    if whitening.rank == whitening.varying.sum():
+        features = torch.cat([features, typical.sqrt() * _radial_identities(*rows.chunk(2, dim=1))], dim=1)
+    return balance(features, ridge * typical / (len(rows) * prior).clamp_min(1e-6))
+
+
+def _radial_identities(white: Tensor, white_scores: Tensor) -> Tensor:
+    """Two standardised features whose means are zero under the target: the Stein operator on z, and on g(‖z‖²) z.
+
+    Each draw's meeting with itself and its neighbours in time favours short scores, which in many dimensions shrinks
+    the whole posterior. These hold the radius's mean and spread in place.
+    """
+    rank = white.shape[1]
+    squared = white.square().sum(1)
+    excess = (squared - rank) / math.sqrt(2 * rank)
+    virial = (white * white_scores).sum(1) + rank
+    slope = (1 + excess.square()).rsqrt() / math.sqrt(2 * rank)  # of g = asinh(excess)
+    identities = torch.stack([virial, excess.asinh() * virial + 2 * squared * slope], dim=1)
+    spreads = identities.std(0, correction=0)
+    return torch.where(spreads > 0, identities / spreads, 0)

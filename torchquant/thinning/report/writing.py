@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchquant.draws.draws import Draws
+from torchquant.engine.repeats import starts_run
 from torchquant.thinning.cleaning.survivors import Dropped
 from torchquant.thinning.convergence import Convergence, diagnose
 from torchquant.thinning.correction.weighting import effective_size
@@ -36,7 +37,9 @@ def write_report(draws: Draws, measure: Measure, chosen: Tensor, findings: Findi
     if dropped:
         whole = diagnose(variables, torch.arange(len(draws)).split(draws.chain_lengths))
     supported = min(effective_size(measure.weights), float(measure.convergence.ess.nan_to_num(math.inf).min()))
-    worth = 1 / (1 / errors.worth + 1 / supported)  # the summary's error adds to that of the draws
+    supported = min(supported, int(starts_run(pool).sum()))
+    # The summary's error adds to that of the draws.
+    worth = max(1.0, 1 / (1 / errors.worth + 1 / supported + measure.remaining_bias**2))
     r_hat, ess = _worst(whole)
 
     moves = torch.maximum(mean_moved.abs(), sd_moved.abs())
@@ -94,7 +97,8 @@ def describe_convergence(convergence: Convergence, names: list[str]) -> str:
         return "too few distinct draws for R-hat or ESS"
     least_mixed = shortened(names[int(convergence.r_hat.nan_to_num(0).argmax())])
     slowest = shortened(names[int(convergence.ess.nan_to_num(math.inf).argmin())])
-    return f"worst R-hat {r_hat:.2f} ({least_mixed}), least ESS {ess:,.0f} ({slowest})"
+    bound = "over " if convergence.strided else ""
+    return f"worst R-hat {r_hat:.2f} ({least_mixed}), least ESS {bound}{ess:,.0f} ({slowest})"
 
 
 def _describe_dropped(dropped: Dropped, chains_known: bool) -> str:
