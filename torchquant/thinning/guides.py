@@ -16,9 +16,10 @@ def density_guides(draws: Draws, offered: Tensor, points: Tensor, white: Tensor,
     """`[n, k]` values at the `offered` draws, of which the first have `weights`."""
     guides = [_crowding(white, white[evenly(len(weights), LANDMARKS)])]
     if draws.scores is not None:
-        # For a Gaussian this is twice the log density.
+        scores = rows_of(draws.scores, offered)
         centred = points - weights @ points[: len(weights)]
-        guides.append((centred * rows_of(draws.scores, offered)).sum(1))
+        guides.append((centred * scores).sum(1))  # for a Gaussian, twice the log density
+        guides.append(-scores.square() @ (weights @ centred[: len(weights)].square()))  # also falls away from each mode
     if draws.log_densities is not None:
         values = draws.log_densities[offered].nan_to_num()
         ranks = torch.stack([values, *guides]).argsort().argsort().double()

@@ -42,6 +42,8 @@ def find_modes(points: Tensor, log_densities: Tensor | None) -> Modes:
     continuous = continuous_columns(points)
     if not continuous.any():
         return Modes([])
+    if continuous.sum() < 3:  # the log density's own distribution then has a sharp peak at every mode's top
+        log_densities = None
     rows = _rows(points * continuous, log_densities)[starts_run(points)]  # whole numbers are all valleys
     groups = [rows]
     cuts: list[Cut] = []

@@ -27,14 +27,16 @@ def measure_move(points: Tensor, whitening: Whitening, change: Tensor) -> Move:
     white = whitening.whiten(points).asinh()
     features = torch.cat([standard, standard.square(), white.square().mean(1, keepdim=True)], dim=1)
     moves = (change @ features).abs()
-    errors = standard_errors(features)
-    in_errors = float((moves / errors).nan_to_num(0).max())
+    deviations = features.std(0)
+    # Each estimate is noisy, and the luckiest of many would make a false alarm, so none counts as below the median.
+    relative_errors = (standard_errors(features) / deviations).nan_to_num(0)
+    relative_errors = relative_errors.clamp_min(relative_errors[: max(1, standard.shape[1])].median())
+    in_errors = float((moves / (relative_errors * deviations)).nan_to_num(0).max())
     limit = -float(torch.special.ndtri(torch.tensor(FALSE_ALARMS / (2 * features.shape[1]))))
 
     # A bias across a thin direction, or in the correlations, shows in no column. Chance alone gives these norms
     # about √rank and 2√rank standard errors.
-    deviations = features.std(0)
-    unit = (errors / deviations).nan_to_num(0).max()
+    unit = relative_errors.max()
     in_mean = (change @ white).norm() / white.std()
     in_covariance = torch.linalg.matrix_norm(white.T @ (change[:, None] * white), 2) / white.var()
     jointly = max(in_mean, in_covariance / 2) > unit * (1.25 * math.sqrt(whitening.rank) + limit)
@@ -52,7 +54,8 @@ def remaining_bias(points: Tensor, scores: Tensor, weights: Tensor) -> float:
     white = whitening.whiten(points)
     white_scores = whitening.whiten_scores(scores)
     excess = -white.T @ (weights[:, None] * white_scores) - torch.eye(whitening.rank, dtype=white.dtype)
-    noise = float((weights @ white_scores.square()).mean().sqrt()) / math.sqrt(effective_size(weights))
+    relative_error = max(effective_size(weights) ** -0.5, float((standard_errors(white) / white.std(0)).median()))
+    noise = relative_error * float((weights @ white_scores.square()).mean().sqrt())
     root_rank = math.sqrt(whitening.rank)
     in_mean = float((weights @ white_scores).norm()) - noise * (root_rank + SIGNIFICANT)
     in_spread = (float(torch.linalg.matrix_norm(excess + excess.T, 2)) / 2 - noise * (2 * root_rank + SIGNIFICANT)) / 2
