@@ -11,19 +11,15 @@ from pathlib import Path
 import numpy as np
 
 import torchquant as tq
-from experiments import peers
+from experiments.accuracy.comparison import SIZE, THIN, UNSCORED, averaged, print_by_posterior, rivals
 from experiments.measure import print_table, timed
 from experiments.posteriordb.models import POSTERIORS, load
 from experiments.summary_errors import NAMES, Judge
 
-SIZE = 64  # Compress++ returns the root of the greatest power of four below n, and n is 5000
 METHODS = {
-    "**torchquant `thin`**": lambda x, scores: tq.thin(x, SIZE, scores=scores).indices.numpy(),
-    "torchquant `thin`, without scores": lambda x, scores: tq.thin(x, SIZE).indices.numpy(),
-    "goodpoints Compress++, whitened": lambda x, scores: peers.whitened_compress_plus_plus(x, seed=0),
-    "goodpoints Stein kernel thinning": partial(peers.stein_kernel_thinning, size=SIZE, seed=0),
-    "stein-thinning, defaults": partial(peers.stein_thinning_default, size=SIZE),
-    "every k-th draw": lambda x, scores: np.arange(SIZE) * (len(x) // SIZE),
+    THIN: lambda x, scores: tq.thin(x, SIZE, scores=scores).indices.numpy(),
+    UNSCORED: lambda x, scores: tq.thin(x, SIZE).indices.numpy(),
+    **rivals(),
 }
 
 
@@ -39,11 +35,9 @@ def main(checkout: Path, posteriors: list[str]) -> None:
                 elapsed, indices = timed(partial(method, halves[seen], scores[seen]))
                 errors[name].append(judge(halves[seen][indices]))
                 seconds[name].append(elapsed)
-    logs = {name: np.log(values) for name, values in errors.items()}
-    overall = ([name, *(f"{e:.2f}" for e in np.exp(logs[name].mean(0))), np.median(seconds[name])] for name in METHODS)
+    overall = ([name, *averaged(errors[name]), np.median(seconds[name])] for name in METHODS)
     print_table(["method", *NAMES, "seconds"], overall)
-    energies = ([name, *(f"{e:.2f}" for e in np.exp(logs[name][:, 0].reshape(-1, 2).mean(1)))] for name in METHODS)
-    print_table(["energy", *(posterior.partition("-")[0] for posterior in posteriors)], energies)
+    print_by_posterior("energy", [posterior.partition("-")[0] for posterior in posteriors], errors)
 
 
 if __name__ == "__main__":
