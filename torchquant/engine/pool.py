@@ -101,7 +101,7 @@ class Pool:
             for tile in track(list(tiles(len(self), 1, SCORE_CHUNK)), "Scoring", self.progress):
                 indices = range(tile.start, tile.stop)
                 if self._scored.keys().isdisjoint(indices):
-                    chunk = self._new_scores(torch.arange(tile.start, tile.stop))
+                    chunk = self._new_scores(torch.arange(tile.start, tile.stop, device="cpu"))
                 else:
                     chunk = self._remembered_scores(indices)
                 if tile.start == 0:
@@ -114,7 +114,8 @@ class Pool:
     def _remembered_scores(self, indices: Sequence[int]) -> Tensor:
         new = sorted(set(indices).difference(self._scored))
         if new:
-            self._scored.update(zip(new, self._new_scores(torch.tensor(new)), strict=True))
+            scores = self._new_scores(torch.tensor(new, device="cpu"))
+            self._scored.update(zip(new, scores, strict=True))
         return torch.stack([self._scored[index] for index in indices])
 
     def _new_scores(self, indices: Tensor) -> Tensor:

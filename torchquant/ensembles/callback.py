@@ -93,7 +93,7 @@ class EnsembleCallback:
         if description is None or not description.isfinite().all():
             warn("EnsembleCallback skipped a snapshot with NaN or infinity; check whether training has diverged")
             return
-        self._reservoir.add({"points": description, "indices": torch.tensor([index])})
+        self._reservoir.add({"points": description, "indices": torch.tensor([index], device=description.device)})
         self._networks[index] = state
         self._networks = {kept: self._networks[kept] for kept in self._reservoir.held["indices"].tolist()}
         self._update_moments(widen(description[0]))

@@ -106,7 +106,7 @@ class Ensemble(nn.Module):
 
 def _as_indices(indices: Any, count: int) -> Tensor:
     if indices is None:
-        return torch.arange(count)
+        return torch.arange(count, device="cpu")
     indices = as_tensor(indices, "indices").clone()
     integer_vector = indices.ndim == 1 and not indices.is_floating_point()
     if not integer_vector or indices.min() < 0 or indices.max() >= count:

@@ -212,7 +212,7 @@ class EnergyKernel(RadialKernel):
     _form = Form.NEGATIVE_DISTANCE
 
     def __init__(self) -> None:
-        super().__init__(torch.ones(()))
+        super().__init__(torch.ones((), device="cpu"))
 
     def extra_repr(self) -> str:
         return ""

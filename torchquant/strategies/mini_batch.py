@@ -57,7 +57,7 @@ class MiniBatch(Strategy):
                 members.update(range(n))
             while len(members) < min(self.batch_size, n):
                 members.update(j for j in itertools.islice(stream, self.batch_size - len(members)) if j not in taken)
-            return Batch(task, torch.tensor(sorted(members))).choose(earlier, count, self.solver)
+            return Batch(task, torch.tensor(sorted(members), device="cpu")).choose(earlier, count, self.solver)
 
         return task.in_blocks(block_size, choose)
 

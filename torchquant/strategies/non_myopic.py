@@ -43,7 +43,7 @@ class NonMyopic(Strategy):
         if n > MAX_DENSE and (self.solver is None or self.solver.heuristic):
             return task.in_blocks(self.block_size, partial(choose_by_shortlist, task, solver=self.solver))
         check_fits(n, "use the default solver, which stores no matrix, or MiniBatch(batch_size=100, ...)")
-        everything = Batch(task, torch.arange(n), task.problem.means)
+        everything = Batch(task, torch.arange(n, device="cpu"), task.problem.means)
         return task.in_blocks(self.block_size, partial(everything.choose, solver=self.solver))
 
 

@@ -41,8 +41,9 @@ class Ranks:
 
     def headers(self, *numbers: float, failure: BaseException | None = None) -> Tensor:
         """Each rank's numbers, as `[ranks, 3]`."""
-        own = torch.tensor([failure is not None, *numbers, *[0] * (_HEADER - len(numbers))], dtype=torch.float64)
-        sent = own.repeat(self._count, 1).to(self._device)
+        padding = [0] * (_HEADER - len(numbers))
+        own = torch.tensor([failure is not None, *numbers, *padding], dtype=torch.float64, device=self._device)
+        sent = own.repeat(self._count, 1)
         received = torch.empty_like(sent)
         with self._watching():
             dist.all_to_all_single(received, sent, group=self._group)

@@ -45,7 +45,7 @@ class ShardedPool(Pool):
         return self.pick(self.points, sample_indices(len(self)))
 
     def rows(self, which: Tensor | slice) -> Tensor:
-        indices = torch.arange(*which.indices(len(self))) if isinstance(which, slice) else which
+        indices = torch.arange(*which.indices(len(self)), device="cpu") if isinstance(which, slice) else which
         own, local_indices = self._own(indices)
         rows = widen(self.points.new_zeros(len(indices), self.width))
         if len(local_indices):

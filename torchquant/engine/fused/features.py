@@ -41,7 +41,7 @@ class TermColumns:
     def _mapped(self, rows: Tensor | ndarray) -> ndarray:
         if self.term.features is not None:
             with torch.no_grad():
-                rows = self.term.features(torch.as_tensor(rows))
+                rows = self.term.features(torch.as_tensor(rows, device="cpu"))
         return rows if isinstance(rows, ndarray) else rows.numpy(force=True)
 
 
