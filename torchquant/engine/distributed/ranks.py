@@ -18,6 +18,14 @@ _HEADER = 3  # numbers that a rank may send with its status
 _PAYLOAD_TIMEOUT = timedelta(seconds=60)  # every rank has just sent its header, so none is still busy
 
 
+def _device_for(group: Any) -> torch.device:
+    """Where the group can exchange tensors: the CPU if it may, since what is sent is small and is read there."""
+    # However the backend was named, or if it was not, this has the form "cpu:gloo,cuda:nccl".
+    pairs = dist.get_backend_config(group).split(",")
+    device_types = [pair.partition(":")[0] for pair in pairs]
+    return torch.device("cpu" if "cpu" in device_types else device_types[0])
+
+
 class Ranks:
     def __init__(self, group: Any) -> None:
         if group is None:
@@ -25,7 +33,7 @@ class Ranks:
         self._group = group
         self.rank = dist.get_rank(group)
         self._count = dist.get_world_size(group)
-        self._device = torch.device("cuda" if dist.get_backend(group) == "nccl" else "cpu")
+        self._device = _device_for(group)
         self._ended = False
 
     @contextmanager
