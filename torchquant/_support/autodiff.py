@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchquant._support.conversion import as_tensor
+from torchquant._support.precision import moved
 from torchquant._support.private_apis import tree_map_only
 
 PointFunction = Callable[[Tensor], Any]
@@ -57,7 +58,7 @@ def log_density(log_prob: PointFunction, points: Tensor) -> Tensor:
             f"log_prob must map [n, d] to [n], but mapped {list(points.shape)} to {list(values.shape)}; "
             "sum over the last dimension only, or wrap a function of one point in torch.vmap"
         )
-    return values.reshape(-1)
+    return moved(values.reshape(-1), points.device)
 
 
 def score_of(log_prob: PointFunction, points: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
-from torchquant._support.precision import wide_dtype, widen
+from torchquant._support.precision import moved, wide_dtype, widen
 from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 
@@ -33,7 +33,7 @@ def as_scores(values: Any, points: Tensor, name: str = "scores") -> Tensor:
             f"{name} has shape {list(scores.shape)} but the points have shape {list(points.shape)}; "
             "pass the gradient of the log density at every point"
         )
-    return scores.to(points.device)
+    return moved(scores, points.device)
 
 
 def aligned(scores: Any, points: Any) -> Any:
@@ -47,7 +47,7 @@ def as_weights(values: Any, points: Tensor, *, signed: bool = False) -> Tensor:
     """Return one weight for each of `points`. Unless `signed`, they are checked for sign and scaled to sum to one."""
     if values is None:
         return torch.full((len(points),), 1 / len(points), dtype=wide_dtype(points.device), device=points.device)
-    weights = widen(as_tensor(values, "weights").to(points.device))
+    weights = widen(moved(as_tensor(values, "weights"), points.device))
     if weights.shape != (len(points),):
         raise ValueError(f"weights has shape {list(weights.shape)}; pass one weight for each of {len(points)} points")
     check_finite(weights[:, None], "weights")

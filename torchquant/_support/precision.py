@@ -1,5 +1,7 @@
 """The dtypes in which arithmetic is done."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,21 @@ def wide_dtype(device: torch.device) -> torch.dtype:
 
 def widen(values: Tensor) -> Tensor:
     return values.to(wide_dtype(values.device))
+
+
+def moved(values: Tensor, device: torch.device) -> Tensor:
+    """`values` on a device. MPS refuses float64, so that is narrowed before it leaves."""
+    return _narrowed_for(values, device).to(device)
+
+
+def ready_for(convert: Callable[[Tensor], Tensor], buffer: Tensor) -> Tensor:
+    """A module's buffer, in a dtype that can go wherever `Module.to` is about to `convert` it."""
+    destination = convert(buffer.new_empty(0, dtype=torch.float32)).device
+    return _narrowed_for(buffer, destination)
+
+
+def _narrowed_for(values: Tensor, device: torch.device) -> Tensor:
+    return values.to(wide_dtype(device)) if values.dtype == torch.float64 else values
 
 
 def floating(values: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchquant._support.points import check_finite
-from torchquant._support.precision import widen
+from torchquant._support.precision import moved, widen
 from torchquant._support.progress import track
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.engine.pool import Pool
@@ -44,7 +44,8 @@ class ClosedFormEmbedding(Embedding):
     def __init__(self, kernel: Kernel, distribution: Distribution, sample: Tensor) -> None:
         self._kernel = kernel
         self._distribution = distribution
-        self._total = closed_form(kernel, distribution, sample[:1])[1]
+        total = closed_form(kernel, distribution, sample[:1])[1]
+        self._total = moved(total, sample.device) if isinstance(total, Tensor) else total
 
     def at(self, rows: Tensor) -> Tensor:
         means = closed_form(self._kernel, self._distribution, rows)[0].to(rows)

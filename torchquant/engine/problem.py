@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from torchquant._native.elementary import sqrt
 from torchquant._support.points import check_same_width
-from torchquant._support.precision import widen
+from torchquant._support.precision import moved, widen
 from torchquant._support.tiles import tiles
 from torchquant.engine.embedding import ClosedFormEmbedding, Embedding, SampleEmbedding
 from torchquant.engine.fused.evaluator import evaluator_for
@@ -53,8 +53,8 @@ class Problem:
         if isinstance(target, Distribution):
             return ClosedFormEmbedding(self.kernel, target, centre)
         if isinstance(target, Empirical):
-            target_pool = self._pool_of(target.points.to(centre.device))
-            return SampleEmbedding(self.evaluator, target_pool, target.weights.to(centre.device))
+            target_pool = self._pool_of(moved(target.points, centre.device))
+            return SampleEmbedding(self.evaluator, target_pool, moved(target.weights, centre.device))
         if isinstance(self.kernel, SteinKernel):
             return Embedding()
         equal = centre.new_full((1,), 1 / len(self.pool)).expand(len(self.pool))

@@ -1,7 +1,7 @@
 """A weighted set of networks with one architecture."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import torch
@@ -11,6 +11,7 @@ from torchquant._support.checks import check_choice
 from torchquant._support.conversion import as_tensor
 from torchquant._support.formats import check_header, header
 from torchquant._support.points import as_weights
+from torchquant._support.precision import ready_for
 from torchquant.adapters.networks import read_members
 from torchquant.networks.functional import Runner, state_of
 from torchquant.networks.members import Members
@@ -69,6 +70,10 @@ class Ensemble(nn.Module):
         super().train(mode)
         self.members.eval()
         return self
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.weights = ready_for(fn, self.weights)
+        return super()._apply(fn, recurse)
 
     def get_extra_state(self) -> dict[str, Any]:
         return header("Ensemble") | {"output": self.output, "sites": getattr(self.members, "pyro_sites", None)}

@@ -1,12 +1,13 @@
 """Kernels that depend only on the scaled distance r = ‖(x − y) / ℓ‖."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchquant._support.checks import as_positive, check_choice
-from torchquant._support.precision import widen
+from torchquant._support.precision import ready_for, widen
 from torchquant._support.private_apis import shallow_copy
 from torchquant.kernels import profiles
 from torchquant.kernels.base import Kernel
@@ -120,6 +121,11 @@ class RadialKernel(Kernel):
         del self.lengthscale
         with torch.inference_mode(False):  # so that it can be used in a loss later
             self.register_buffer("lengthscale", lengthscale.clone())
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if not isinstance(self.lengthscale, str | nn.Parameter):
+            self.lengthscale = ready_for(fn, self.lengthscale)
+        return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         if isinstance(self.lengthscale, str) and prefix + "lengthscale" in state_dict:

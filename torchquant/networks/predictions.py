@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.precision import floating, widen
+from torchquant._support.precision import floating, moved, widen
 from torchquant._support.private_apis import tree_map_only
 from torchquant.networks.functional import Runner, State
 from torchquant.networks.probes import Call
@@ -30,15 +30,15 @@ def describe(runner: Runner, template: nn.Module, states: State, probes: list[Ca
     """`[m, p]` numbers for m members, each depending on that member alone."""
     like = next(iter(states.values()))
 
-    def moved(values: Tensor) -> Tensor:
+    def for_model(values: Tensor) -> Tensor:
         if values.is_floating_point() and like.is_floating_point():
             return values.to(like)
-        return values.to(like.device)  # token numbers and masks keep their type
+        return moved(values, like.device)  # token numbers and masks keep their type
 
     batches = []
     with torch.random.fork_rng():
         for call in probes:
-            args, kwargs = tree_map_only(Tensor, moved, call)
+            args, kwargs = tree_map_only(Tensor, for_model, call)
             batches.append(floating(runner(template, states, args, kwargs)))
     if output != "regression":
         batches = [_root_probabilities(outputs, output) for outputs in batches]

@@ -27,8 +27,8 @@ class Programme:
 
     @classmethod
     def checked(cls, gram: Any, linear: Any, count: int, unique: bool) -> Self:
-        gram = as_points(gram, "gram").double()
-        linear = as_points(linear, "linear").double()
+        gram = as_points(gram, "gram").cpu().double()
+        linear = as_points(linear, "linear").cpu().double()
         if gram.shape != (len(linear), len(linear)) or linear.shape[1] != 1:
             raise ValueError(f"gram must be [n, n] and linear [n], not {list(gram.shape)} and {list(linear.shape)}")
         count = as_count(count, "count")

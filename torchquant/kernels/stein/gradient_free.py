@@ -10,7 +10,7 @@ from torchquant._support.autodiff import log_density, score_of
 from torchquant._support.checks import check_instance
 from torchquant._support.notices import warn
 from torchquant._support.points import as_points, check_finite, check_same_width
-from torchquant._support.precision import floating, widen
+from torchquant._support.precision import floating, moved, widen
 from torchquant._support.private_apis import shallow_copy
 from torchquant._support.tiles import tiles
 from torchquant.kernels.base import Kernel
@@ -104,7 +104,7 @@ class GradientFreeSteinKernel(SteinKernel):
             target = self.log_prob
         else:
             target = self.log_prob[row_numbers]
-        ratios = widen(log_density(self._proxy_log_prob, points)) - widen(target.to(points.device))
+        ratios = widen(log_density(self._proxy_log_prob, points)) - widen(moved(target, points.device))
         check_finite(ratios[:, None], "log_prob or the proxy's log density", row_numbers)
         return ratios
 

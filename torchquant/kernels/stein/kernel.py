@@ -10,7 +10,7 @@ from torchquant._support.autodiff import PointFunction, call_on, recording, scor
 from torchquant._support.checks import check_instance
 from torchquant._support.conversion import as_tensor
 from torchquant._support.points import as_points, as_scores, check_finite
-from torchquant._support.precision import floating
+from torchquant._support.precision import floating, moved
 from torchquant._support.private_apis import shallow_copy
 from torchquant._support.tiles import tiles
 from torchquant.kernels.base import Kernel, SumKernel, as_pair
@@ -134,7 +134,8 @@ class SteinKernel(Kernel):
             )
         differentiable = torch.is_grad_enabled()
         with recording():  # the function may use autograd itself
-            scores = as_tensor(call_on(self.score, points.clone()), "the result of score").to(points.device)
+            scores = as_tensor(call_on(self.score, points.clone()), "the result of score")
+            scores = moved(scores, points.device)
         if scores.shape != points.shape and (*scores.shape, 1) != points.shape:
             raise ValueError(
                 f"score must map [n, d] to [n, d], but mapped {list(points.shape)} to {list(scores.shape)}"
