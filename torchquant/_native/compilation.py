@@ -8,8 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 
 from torchquant._support.private_apis import NUMBA_WITHOUT_REFERENCE_COUNTS
+
+# With NUMBA_DISABLE_JIT=1, "compiled" functions run as plain Python, some hundreds of times more slowly.
+INTERPRETED = bool(numba.config.DISABLE_JIT)
 
 # Compiled code allocates nothing, which lets reference counting go and keeps it out of inner loops.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **NUMBA_WITHOUT_REFERENCE_COUNTS}
@@ -18,6 +22,8 @@ _INSTALL_FOLDER = Path(__file__).parents[2]
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
+    if INTERPRETED:
+        return np.errstate(all="ignore")(function)  # compiled arithmetic overflows without a warning
     # Numba notices edits only to the function's own file, so name its cache after everything that it could inline.
     function.__qualname__ += "_" + _fingerprint(function.__module__)
     try:

@@ -1,7 +1,8 @@
 """A Numba type that holds one float64 for each of `LANES` candidates.
 
 Arithmetic on it compiles to the processor's vector instructions, so the fused loops read like scalar code, keep their
-sums in registers, and round in the same way for every candidate.
+sums in registers, and round in the same way for every candidate. Without the compiler, lanes are NumPy arrays, and have
+only the operations that the solvers use.
 """
 
 import math
@@ -9,11 +10,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchquant._native import elementary
+from torchquant._native.compilation import INTERPRETED
 
 LANES = 32  # four AVX-512 registers: enough independent work to hide the latency of a square root
 
@@ -118,7 +121,7 @@ for _function, _instruction in {
 
 def lesser(x: Any, y: Any) -> Any:
     """The smaller of two values in each lane."""
-    return min(x, y)
+    return np.fmin(x, y)
 
 
 def magnitude(x: Any) -> Any:
@@ -147,13 +150,18 @@ def _prefetch(builder: Any, address: Any, size: int) -> None:
         builder.call(prefetch, [builder.gep(address, [_INDEX(offset)]), _INDEX(0), _INDEX(3), _INDEX(1)])
 
 
-@intrinsic
+def _intrinsic_or(interpreted: Callable[..., Any]) -> Callable[..., Any]:
+    """`intrinsic`, with an equivalent for when nothing is compiled, since Python cannot call an intrinsic."""
+    return lambda definition: interpreted if INTERPRETED else intrinsic(definition)
+
+
+@_intrinsic_or(lambda value: np.full(LANES, value))
 def spread(typing: Any, value: Any) -> Any:
     """`value` in every lane."""
     return _lanes(types.float64), lambda context, builder, signature, arguments: _spread(builder, arguments[0])
 
 
-@intrinsic
+@_intrinsic_or(lambda array, position: array.ravel()[position : position + LANES])
 def load(typing: Any, array: Any, position: Any) -> Any:
     """The lanes that start at a flat position of a contiguous int16 or float64 array."""
 
@@ -188,7 +196,7 @@ def infinite_where(typing: Any, flags: Any, position: Any, values: Any) -> Any:
     return _lanes(flags, types.intp, _lanes), emit
 
 
-@intrinsic
+@_intrinsic_or(np.fmin.reduce)
 def least(typing: Any, values: Any) -> Any:
     """The smallest value in any lane."""
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchquant._native.compilation import compiled, inlined
+from torchquant._native.compilation import INTERPRETED, compiled, inlined
 from torchquant._native.lanes import LANES, least, lesser, load, spread
 from torchquant._support.checks import as_positive
 from torchquant.solvers.base import ProgrammeSolver
@@ -20,7 +20,7 @@ from torchquant.solvers.bounds import convexity_margins, pairwise_prices, raise_
 from torchquant.solvers.local_search import improve, iterated_local_search
 from torchquant.solvers.programme import Programme
 
-_WORK_PER_CALL = 2**23  # some milliseconds, between looks at the clock
+_WORK_PER_CALL = 2**15 if INTERPRETED else 2**23  # some milliseconds, between looks at the clock
 _MAX_EIGENPROBLEM = 2048  # a larger one would outlast time limits and Ctrl-C
 _MAX_TANGENT_STEPS = 40
 _LEAVES_PER_STEP = 128  # for each candidate, that a subtree must have to earn one step towards the tangent

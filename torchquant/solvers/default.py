@@ -6,12 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from torchquant._native.compilation import INTERPRETED
 from torchquant.solvers.base import ProgrammeSolver
 from torchquant.solvers.branch_and_bound import Tree
 from torchquant.solvers.local_search import iterated_local_search
 from torchquant.solvers.programme import Programme
 
-PROOF_BUDGET = 2**22  # some milliseconds: enough for any block of 4 from 100
+PROOF_BUDGET = 2**15 if INTERPRETED else 2**22  # some milliseconds: compiled, enough for any block of 4 from 100
 MAX_CHOICES = 10**8  # among more, that budget seldom finishes, so it is not spent
 MAX_CONVEX = 256  # among more candidates, preparing the convex bound would cost more than the budget
 

@@ -11,15 +11,16 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchquant._native.compilation import compiled, inlined
+from torchquant._native.compilation import INTERPRETED, compiled, inlined
 from torchquant._native.lanes import LANES, least, lesser, load, spread
 from torchquant._native.threads import WORK_PER_CALL
 from torchquant._support.checks import as_count
 from torchquant.solvers.base import ProgrammeSolver
 from torchquant.solvers.programme import RELATIVE_TOLERANCE, Programme
 
-DEFAULT_NEIGHBOURHOODS = 4000  # times that the default budget could examine every swap: about a thousand restarts
-MAX_DEFAULT_BUDGET = 2**30  # about a second
+# Times that the default budget could examine every swap: about a thousand restarts, or a few without the compiler.
+DEFAULT_NEIGHBOURHOODS = 20 if INTERPRETED else 4000
+MAX_DEFAULT_BUDGET = 2**20 if INTERPRETED else 2**30  # about a second
 _KICK = 3  # the most points replaced at random; more would forget the solution
 _MAX_SWEEPS = 200  # rounding must not keep a descent going for ever
 
@@ -29,7 +30,7 @@ class LocalSearch(ProgrammeSolver):
     """A seeded, iterated swap search. It is fast and seldom beaten, but proves nothing.
 
     `budget` is the number of swaps to examine, so the result does not depend on the machine's speed. The default is
-    4000 × n × count, up to 2³⁰. The first descent always runs to its end.
+    4000 × n × count, up to 2³⁰, and far less with `NUMBA_DISABLE_JIT=1`. The first descent always runs to its end.
 
     >>> tq.LocalSearch().solve(torch.eye(3), [0.0, -2.0, 0.0], 2).counts
     tensor([0, 2, 0])
@@ -152,11 +153,13 @@ def _descend(
 
 
 @inlined
-def _draw(state: int, bound: int) -> tuple[int, int]:
+def _draw(state: int, bound: int) -> tuple[np.int64, np.int64]:
     """The next state of Knuth's linear congruential generator, and from it an integer below `bound`."""
-    state = state * 6364136223846793005 + 1442695040888963407
-    high_bits = (state >> 32) & 0x7FFFFFFF  # the low ones have short periods
-    return state, high_bits % bound
+    # Only unsigned integers are sure to wrap: Python's would grow, and compiled signed overflow is undefined.
+    wrapped = np.uint64(state) * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    next_state = np.int64(wrapped & np.uint64(0x7FFFFFFFFFFFFFFF))
+    high_bits = next_state >> 32  # the low ones have short periods
+    return next_state, high_bits % bound
 
 
 @compiled

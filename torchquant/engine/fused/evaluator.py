@@ -7,6 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchquant._native.compilation import INTERPRETED
 from torchquant._native.lanes import LANES
 from torchquant._native.threads import in_parallel
 from torchquant._support.tiles import rounded_up, tiles
@@ -118,6 +119,8 @@ def blocks_of(tile: slice) -> slice:
 
 def evaluator_for(kernel: Kernel, typical_row: Tensor) -> TiledEvaluator:
     """The quickest evaluator of a resolved kernel on rows like `typical_row`."""
+    if INTERPRETED:  # the fused loops would run as plain Python
+        return TiledEvaluator(kernel, typical_row)
     terms = fused_terms(kernel)
     if terms is None or typical_row.device.type != "cpu":
         return TiledEvaluator(kernel, typical_row)
