@@ -36,8 +36,9 @@ class MiniBatch(Strategy):
     supports_shards = True
 
     def __post_init__(self) -> None:
-        as_count(self.batch_size, "batch_size")
-        as_count(self.block_size, "block_size")
+        # Kept as Python's integers, since products of NumPy's can overflow.
+        object.__setattr__(self, "batch_size", as_count(self.batch_size, "batch_size"))
+        object.__setattr__(self, "block_size", as_count(self.block_size, "block_size"))
         check_choice(self.sampling, "sampling", ("random", "disjoint", "consecutive"))
         check_solver(self.solver)
 
