@@ -16,6 +16,7 @@ from torchquant.engine import Pool, Problem
 from torchquant.kernels import SteinKernel
 from torchquant.kernels.interface import takes_scores
 from torchquant.selection import Selection
+from torchquant.targets import Empirical
 from torchquant.thinning.pooling import evenly
 
 __all__ = ["plot_discrepancy", "plot_points"]
@@ -28,12 +29,18 @@ _OTHERS = "#78909c"
 
 
 def plot_points(
-    selection: Selection, source: Any, *, coordinates: Sequence[int | str] | None = None, unconstrained: bool = False
+    selection: Selection,
+    source: Any,
+    *,
+    coordinates: Sequence[int | str] | None = None,
+    unconstrained: bool = False,
+    group_by_chain: bool = False,
 ) -> Any:
     """Draw the chosen points over the candidates in `source`, for pairs of coordinates, and return the figure.
 
     `coordinates` holds column numbers or names, such as `"theta[2]"`; the default is the first four. A model's sites
     are shown in its own space, unless `unconstrained` asks for the space in which they were compared.
+    `group_by_chain` is as in `thin`.
 
     >>> draws = {"mu": torch.randn(500), "theta": torch.randn(500, 2)}
     >>> figure = tq.plotting.plot_points(tq.thin(draws, 20), draws)
@@ -41,7 +48,7 @@ def plot_points(
     ('', 'theta[0]')
     """
     pyplot = require("matplotlib.pyplot", "plot", "plot_points")
-    draws = _draws(selection, source)
+    draws = _draws(selection, source, group_by_chain)
     names, values_at = replace(draws, constrained=None).variables if unconstrained else draws.variables
     columns = [_column(wanted, names) for wanted in coordinates or range(min(len(names), _MAX_COORDINATES))]
     others = widen(values_at(evenly(len(draws), _MAX_BACKGROUND))[:, columns]).numpy(force=True)
@@ -71,7 +78,9 @@ def plot_points(
 
 
 @torch.no_grad()
-def plot_discrepancy(selection: Selection, source: Any, *, scores: Any = None, ax: Any = None) -> Any:
+def plot_discrepancy(
+    selection: Selection, source: Any, *, scores: Any = None, ax: Any = None, group_by_chain: bool = False
+) -> Any:
     """Draw the discrepancy against the number of points, beside every k-th of `source`, and return the figure.
 
     Both use the selection's own kernel and target. A Stein kernel needs the `scores` that the selection was made with.
@@ -82,7 +91,11 @@ def plot_discrepancy(selection: Selection, source: Any, *, scores: Any = None, a
     ['torchquant', 'every k-th']
     """
     pyplot = require("matplotlib.pyplot", "plot", "plot_discrepancy")
-    draws = _draws(selection, source, scores, scored=takes_scores(selection.kernel))
+    draws = _draws(selection, source, group_by_chain, scores, scored=takes_scores(selection.kernel))
+    if isinstance(selection.target, Empirical) and selection.target.points.shape[1] != draws.table.shape[1]:
+        raise ValueError(
+            "selection was made on other columns than source has; with focus=, use selection.report.plot()"
+        )
     pool = Pool(selection.kernel, draws.points, draws.scores)
     problem = Problem(selection.kernel, pool, selection.target)
     sizes = np.unique(np.geomspace(1, min(len(selection), len(pool)), _BASELINE_SIZES).round().astype(int))
@@ -97,10 +110,10 @@ def plot_discrepancy(selection: Selection, source: Any, *, scores: Any = None, a
     return ax.figure
 
 
-def _draws(selection: Selection, source: Any, scores: Any = None, scored: bool = False) -> Draws:
-    draws = read_draws(source, scores, scored=scored)
+def _draws(selection: Selection, source: Any, group_by_chain: bool, scores: Any = None, scored: bool = False) -> Draws:
+    draws = read_draws(source, scores, group_by_chain=group_by_chain, scored=scored)
     if selection.indices.max() >= len(draws):
-        raise ValueError(f"source has only {len(draws)} draws; pass the one that the selection was made from")
+        raise ValueError(f"source has only {len(draws)} draws; pass it as it was passed for the selection")
     return draws
 
 

@@ -90,3 +90,71 @@ def test_the_samplers_log_density_warns_but_drops_nothing(low, message):
     lp[low] -= 50
     with pytest.warns(UserWarning, match=message):
         assert tq.thin(arviz.from_dict({"theta": THETA}, sample_stats={"lp": lp}), 10).report.dropped == 0
+
+
+def test_groups_follow_the_run_that_they_are_of():
+    parts = groups()
+    parts |= {
+        "log_prior": parts["log_likelihood"],
+        "prior_predictive": parts["prior"],
+        "warmup_posterior": parts["prior"],
+    }
+    data = xarray.DataTree.from_dict(parts)
+    for group, followers in (
+        ("posterior", {"posterior", "log_likelihood", "log_prior", "sample_stats"}),
+        ("prior", {"prior", "prior_predictive"}),
+        ("warmup_posterior", {"warmup_posterior"}),
+    ):
+        small = tq.thin(tq.adapters.from_arviz(data, group=group), 5).points
+        assert {name for name in parts if small[name].sizes.get("draw") == 5} == followers
+        assert all(small[name].equals(data[name]) for name in parts.keys() - followers)
+
+
+def test_repeated_labels_go_by_position_and_reordered_ones_by_label():
+    parts = {name: groups()[name] for name in ("posterior", "log_likelihood")}
+    repeated = {name: part.assign_coords(chain=[0, 1, 0], draw=np.arange(80) // 2) for name, part in parts.items()}
+    reordered = parts | {"log_likelihood": parts["log_likelihood"].isel(chain=[2, 0, 1])}
+    for data in (repeated, reordered):
+        selection = tq.thin(arviz.InferenceData(**data), 6)
+        np.testing.assert_array_equal(
+            selection.points.log_likelihood.y[0], -(THETA.reshape(-1, 2)[selection.indices] ** 2)
+        )
+
+
+def test_coordinates_at_the_root():
+    coords = {"chain": [1, 2, 3], "draw": np.arange(100, 180)}
+    posterior = groups()["posterior"].drop_vars(list(coords))
+    data = xarray.DataTree.from_dict(
+        {"/": xarray.Dataset(coords=coords), "posterior": posterior, "data": xarray.Dataset({"y": 1})}
+    )
+    selection = tq.thin(data, 6)
+    np.testing.assert_array_equal(selection.points["posterior"].source_draw, selection.indices % 80 + 100)
+    assert selection.points["data"].y == 1
+
+
+def test_a_shuffled_extract_is_diagnosed_by_its_chains():
+    data = arviz.InferenceData(posterior=groups()["posterior"])
+    extract = arviz.extract(data, rng=1)
+    selection = tq.thin(extract, 6)
+    assert selection.points.equals(extract.isel(sample=selection.indices.numpy()))
+    assert selection.report.ess == pytest.approx(tq.thin(data, 6).report.ess)
+    one = tq.thin(extract.theta, 6)
+    np.testing.assert_array_equal(one.points, extract.theta.T[one.indices.numpy()])
+
+
+def test_other_sample_dims():
+    posterior = groups()["posterior"]
+    expected = tq.thin(posterior, 6).indices.tolist()
+    renamed = posterior.rename(chain="walker", draw="step")
+    with pytest.raises(ValueError, match="'chain' and 'draw'.*sample_dims="):
+        tq.thin(renamed, 6)
+    selection = tq.thin(tq.adapters.from_arviz(renamed, sample_dims=["walker", "step"]), 6)
+    assert (selection.indices.tolist(), selection.points.mu.sizes) == (expected, {"walker": 1, "step": 6})
+    assert tq.thin(renamed.assign_attrs(sample_dims=["walker", "step"]), 6).indices.tolist() == expected
+    assert tq.thin(posterior.sel(chain=2), 6).points.theta.shape == (6, 2)
+
+
+def test_a_variable_that_is_sometimes_nan_is_named():
+    posterior = groups()["posterior"]
+    with pytest.raises(ValueError, match="variable 'ratio' has NaN in row .*var_names"):
+        tq.thin(posterior.assign(ratio=posterior.mu.where(posterior.mu > 0)), 6)

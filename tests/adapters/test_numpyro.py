@@ -107,3 +107,27 @@ def test_subsampling_is_refused_unless_it_takes_every_row():
     np.testing.assert_allclose(scores[:, 0], DATA.sum() - 5 * levels, rtol=1e-5)
     with pytest.raises(ValueError, match="plate 'rows' subsamples"):
         from_numpyro(model, {"level": levels}, model_args=(2,))
+
+
+def test_sites_are_found_from_a_draw_and_not_from_the_prior():
+    def model():
+        level = numpyro.sample("level", dist.ImproperUniform(dist.constraints.real, (), ()))
+        precision = numpyro.sample("precision", dist.Gamma(1e-6, 1e-6))  # its samples round to zero
+        numpyro.sample("y", dist.Normal(level, precision**-0.5, validate_args=True), obs=1.0)
+        with numpyro.handlers.reparam(config={"angle": numpyro.infer.reparam.CircularReparam()}):
+            numpyro.sample("angle", dist.VonMises(0.0, 2.0))
+
+    samples = {"level": np.float32([0, 3]), "precision": np.float32([1, 2]), "angle_unwrapped": np.float32([1, 7])}
+    scores = from_numpyro(model, samples | {"angle": np.float32([1, 7 - 2 * np.pi])}).scores
+    np.testing.assert_allclose(scores, [[1, 0, -2 * np.sin(1)], [-4, -3.5, -2 * np.sin(7)]], atol=1e-4)
+
+
+def test_forward_mode_differentiation():
+    def model():
+        a = numpyro.sample("a", dist.Normal())
+        numpyro.factor("loop", jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + a), (0, 0.0))[1])
+
+    mcmc = MCMC(NUTS(model, forward_mode_differentiation=True), num_warmup=5, num_samples=5, progress_bar=False)
+    mcmc.run(KEY)
+    for candidates in (from_numpyro(mcmc), from_numpyro(model, mcmc.get_samples())):
+        np.testing.assert_allclose(candidates.scores, 3 - candidates.points, atol=1e-5)

@@ -40,7 +40,7 @@ def test_data_that_changed_after_the_run():
     data = np.zeros(3, np.float32)
     mcmc = run(NUTS(lambda y: numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal())), obs=y)), data)
     data += 1
-    with pytest.warns(UserWarning, match="differ from those that the sampler stored"):
+    with pytest.warns(UserWarning, match="differ from the sampler's"):
         selection = tq.thin(mcmc, 20)
     assert abs(selection.points["mu"].mean()) < 0.15
     assert len(selection.report.warnings) == 1

@@ -179,3 +179,10 @@ def test_an_impossible_draw_is_refused_though_its_gradient_is_finite():
 
     with pytest.raises(ValueError, match="draw 1 of site 'x' has no finite log density"):
         from_pyro(model, {"x": torch.tensor([0.0, 2.0])})
+
+
+def test_a_run_that_saved_only_some_sites_is_thinned_without_scores():
+    mcmc = run(NUTS(constrained, max_tree_depth=2), DATA, options={"save_params": ["level"]})
+    with pytest.warns(UserWarning, match="site 'scale', but it has no draws, so the draws were compared as they are"):
+        selection = tq.thin(mcmc, 4)
+    assert torch.equal(selection.indices, tq.thin(mcmc.get_samples(), 4).indices)

@@ -184,3 +184,10 @@ def test_numpyro_potential_of_a_model():
     mcmc.run(jax.random.key(0), 3.0, spread=2.0)
     built = private_apis.numpyro_potential(mcmc.sampler, *private_apis.run_arguments(mcmc))
     assert built({"x": 7.0}) - built({"x": 3.0}) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("forward", [False, True])
+def test_numpyro_uses_forward_mode(forward):
+    sampler = numpyro.infer.NUTS(numpyro_model, forward_mode_differentiation=forward)
+    assert private_apis.numpyro_uses_forward_mode(sampler) == forward
+    assert private_apis.numpyro_uses_forward_mode(numpyro.infer.DiscreteHMCGibbs(sampler)) == forward

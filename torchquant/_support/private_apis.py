@@ -87,6 +87,11 @@ def numpyro_model(sampler: Any) -> Callable[..., Any] | None:
     return getattr(sampler, "model", None) or getattr(sampler, "_model", None)
 
 
+def numpyro_uses_forward_mode(sampler: Any) -> bool:
+    """A Gibbs sampler leaves that to its inner one."""
+    return getattr(getattr(sampler, "inner_kernel", sampler), "_forward_mode_differentiation", False)
+
+
 def numpyro_potential(sampler: Any, args: Any = (), kwargs: Any = None) -> Callable[[Any], Any]:
     """The potential that a sampler was given, or the one that it built from its model when it last ran."""
     build = getattr(sampler, "_potential_fn_gen", None)

@@ -1,6 +1,6 @@
 """Other libraries' draws and networks as `Candidates`. Each library is imported only when its adapter is used."""
 
-from torchquant.adapters.arviz import from_arviz
+from torchquant.adapters.arviz.draws import from_arviz
 from torchquant.adapters.lightning import to_lightning
 from torchquant.adapters.networks import from_networks
 from torchquant.adapters.numpyro.draws import from_numpyro

@@ -13,8 +13,8 @@ from torchquant._support.conversion import as_tensor
 from torchquant._support.notices import warn
 from torchquant._support.points import check_finite
 from torchquant.adapters.scoring import Sites
+from torchquant.draws.containers import from_sites, variables_of
 from torchquant.draws.draws import Draws
-from torchquant.draws.named import from_sites, variables_of
 from torchquant.draws.sites import Layout, take
 
 MAX_DERIVED = 1000  # columns of deterministic sites that are reported on beside the latent ones
@@ -129,8 +129,17 @@ def _not_finite(*sites: Tensor) -> Tensor:
     return torch.stack([~site.reshape(len(site), -1).isfinite().all(1) for site in sites]).any(0).nonzero()[:, 0]
 
 
+def without_scores(draws: Draws, error: "Unscorable") -> Draws:
+    cause = str(error).partition(";")[0]
+    return with_doubt(draws, f"{cause}, so the draws were compared as they are. To silence this, pass correct=False")
+
+
+class Unscorable(ValueError):
+    """The model has no scores at these draws. A finished run can still be thinned without them."""
+
+
 def missing_site(name: str) -> ValueError:
-    return ValueError(
+    return Unscorable(
         f"the model samples site {name!r}, but it has no draws; "
         "add them to the samples or, if it is observed, pass its data in model_args"
     )
@@ -141,11 +150,11 @@ def not_run() -> ValueError:
 
 
 def nothing_continuous() -> ValueError:
-    return ValueError("the model has no continuous latent site, so no scores; thin the dict of samples instead")
+    return Unscorable("the model has no continuous latent site to give scores; thin the dict of samples instead")
 
 
 def subsampled(name: str) -> ValueError:
-    return ValueError(f"plate {name!r} subsamples, so scores would be noisy; run the model on all the data instead")
+    return Unscorable(f"plate {name!r} subsamples, so scores would be noisy; run the model on all the data instead")
 
 
 def with_shape(name: str, draws: Any, shape: tuple[int, ...]) -> Any:

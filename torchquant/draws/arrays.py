@@ -1,36 +1,60 @@
-"""Draws in one array or data frame."""
+"""Draws in one array, or in a list of chains."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-from torch import Tensor
-
 from torchquant._support.conversion import as_tensor
-from torchquant._support.points import aligned
-from torchquant.candidates import Candidates
-from torchquant.draws.draws import Draws, as_draws
-from torchquant.draws.sites import take
+from torchquant.draws.contents import Contents
+from torchquant.draws.table import Stack
+
+_MANY_CHAINS = 100  # and four times their length: such an array is more often [draw, chain, d]
 
 
-def from_array(source: Any, scores: Any) -> Draws:
-    draws = as_tensor(source, "source")
-    if draws.ndim not in (1, 2, 3):
-        raise ValueError(f"source must have shape [n], [n, d] or [chain, draw, d], not {list(draws.shape)}")
-    if scores is not None:
-        scores = as_tensor(aligned(scores, source), "scores")
-        if scores.ndim == 3 and scores.shape != draws.shape:
+def read_array(source: Any, group_by_chain: bool) -> Contents:
+    cautions = []
+    if is_ragged(source, group_by_chain) or group_by_chain:
+        stack, chains = by_chain(source, "source")
+    else:
+        values = as_tensor(source, "source")
+        if values.ndim not in (1, 2, 3):
             raise ValueError(
-                f"scores has shape {list(scores.shape)}; it must match source, which has {list(draws.shape)}"
+                f"source must have shape [n], [n, d] or [chain, draw, d], not {list(values.shape)}; "
+                "for [chain, draw, ...], pass group_by_chain=True, and for [n, ...], pass {'x': source}"
             )
-        scores = chains_joined(scores)
-    if hasattr(source, "columns") and hasattr(source, "iloc"):
-        return as_draws(
-            Candidates(draws, scores, restore=partial(take, source), names=[str(name) for name in source.columns])
-        )
-    chains = [draws.shape[1]] * len(draws) if draws.ndim == 3 else None
-    return replace(as_draws(Candidates(chains_joined(draws), scores)), chains=chains)
+        stack, chains = by_chain(values, "source") if values.ndim == 3 else (Stack([values]), [])
+        if len(chains) >= max(_MANY_CHAINS, 4 * max(chains, default=0)):
+            cautions.append(
+                f"source was read as {len(chains)} chains of {chains[0]} draws. If it is [draw, chain, d], as from "
+                "emcee or CmdStanPy, pass source.swapaxes(0, 1); if not, pass group_by_chain=True"
+            )
+    return Contents({"x": stack}, stack.__getitem__, None, chains=chains or None, cautions=cautions)
 
 
-def chains_joined(values: Tensor) -> Tensor:
-    return values.flatten(0, 1) if values.ndim == 3 else values
+def is_ragged(values: Any, group_by_chain: bool) -> bool:
+    """Whether this is a list of chains of unequal length, and not a list of rows with one of the wrong length."""
+    if not isinstance(values, list | tuple) or not all(map(_is_sequence, values)):
+        return False
+    lengths = set(map(len, values))
+    if len(lengths) < 2:
+        return False
+    return group_by_chain or min(lengths) > len(values) or all(len(part) and _is_sequence(part[0]) for part in values)
+
+
+def _is_sequence(values: Any) -> bool:
+    return isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0
+
+
+def by_chain(values: Any, name: str) -> tuple[Stack, list[int]]:
+    """`[chain, draw, ...]` values, or a list of `[draw, ...]` chains, with the chains' lengths."""
+    if isinstance(values, list | tuple) and values and all(map(_is_sequence, values)):
+        chains = [as_tensor(chain, name) for chain in values if len(chain)] or [as_tensor([], name)]
+        shapes = sorted({tuple(chain.shape[1:]) for chain in chains})
+        if len(shapes) > 1:
+            raise ValueError(
+                f"the chains of {name} have draws of shapes {list(shapes[0])} and {list(shapes[1])}; "
+                "give every chain the shape [draw, ...] or, if these are different variables, put them in a dict"
+            )
+        return Stack(chains), [len(chain) for chain in chains]
+    tensor = as_tensor(values, name)
+    if tensor.ndim < 2:
+        raise ValueError(f"{name} has shape {list(tensor.shape)}, but group_by_chain=True needs [chain, draw, ...]")
+    return Stack([tensor], 2), [tensor.shape[1]] * len(tensor)

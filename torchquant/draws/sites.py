@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
-from torchquant._support.points import check_finite
 from torchquant._support.precision import floating
 
 
@@ -29,28 +28,16 @@ class Layout:
             for index in itertools.product(*map(range, shape))
         ]
 
-    def flatten(self, sites: Mapping[str, Any], count: int, what: str = "site") -> Tensor:
-        columns = []
-        for name, shape in self.shapes.items():
-            if name not in sites:
-                raise ValueError(f"{what} {name!r} is missing; give one for each of {list(self.shapes)}")
-            values = as_tensor(sites[name], f"{what} {name!r}").detach()
-            if values.shape != (count, *shape):
-                raise ValueError(f"{what} {name!r} has shape {list(values.shape)}; it must be {[count, *shape]}")
-            columns.append(floating(values).reshape(count, math.prod(shape)))
-            check_finite(columns[-1], f"{what} {name!r}")
-        return torch.cat(columns, dim=1)
-
     def joined(self, sites: Mapping[str, Tensor]) -> Tensor:
-        """`flatten` with no checks."""
+        """From `[m, *shape]` sites to `[m, width]` columns."""
         return torch.cat([floating(sites[name]).reshape(len(sites[name]), -1) for name in self.shapes], dim=1)
 
-    def unflatten(self, points: Tensor) -> dict[str, Tensor]:
-        """From `[..., width]` columns to `[..., *shape]` sites."""
-        parts = points.split(self._widths, dim=-1)
+    def unflatten(self, points: Any) -> dict[str, Any]:
+        """From `[..., width]` columns, of any library, to `[..., *shape]` sites."""
+        edges = itertools.pairwise([0, *itertools.accumulate(self._widths)])
         return {
-            name: part.reshape((*points.shape[:-1], *shape))
-            for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
+            name: points[..., start:stop].reshape((*points.shape[:-1], *shape))
+            for (name, shape), (start, stop) in zip(self.shapes.items(), edges, strict=True)
         }
 
 
@@ -76,6 +63,6 @@ def take(draws: Any, indices: Tensor) -> Any:
         return {name: take(values, indices) for name, values in draws.items()}
     if isinstance(draws, Tensor):
         return draws.detach()[indices.to(draws.device)]
-    if isinstance(draws, list | tuple):
+    if isinstance(draws, list | tuple | range):
         return [draws[index] for index in indices.tolist()]
     return getattr(draws, "iloc", draws)[indices.numpy(force=True)]

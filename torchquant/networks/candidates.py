@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchquant._support.autodiff import score_of
 from torchquant._support.notices import warn
+from torchquant._support.points import check_finite
 from torchquant._support.precision import widen
 from torchquant._support.progress import track
 from torchquant._support.tiles import tiles
@@ -75,7 +76,10 @@ def by_weights(members: Members, log_posterior: Callable[[State], Tensor] | None
     rows = []
     scores = []
     for index in track(range(len(members)), "Reading networks", progress):
-        row = layout.flatten(members.stacked([index]), 1, f"member {index}'s")
+        state = members.stacked([index])
+        for name in layout.shapes:
+            check_finite(state[name].reshape(1, -1), f"member {index}'s {name!r}")
+        row = layout.joined(state)
         rows.append(row)
         if log_posterior is not None:
             scores.append(score_of(lambda flat: _log_posterior_of_one(log_posterior, layout.unflatten(flat)), row))

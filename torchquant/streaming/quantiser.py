@@ -70,7 +70,7 @@ class StreamingQuantiser:
     def update(self, points: Any, *, scores: Any = None) -> None:
         """Take in `[b]` or `[b, d]` points or a dict of `[b, ...]` sites, with scores like them for a Stein kernel."""
         check_takes(self._quantiser.kernel, scores)
-        candidates = read_draws(points, scores)
+        candidates = read_draws(points, scores, carry=False)
         sites = points if isinstance(points, Mapping) else None
         self._add(candidates, sites, as_line=_is_line(points))
 

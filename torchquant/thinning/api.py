@@ -1,34 +1,39 @@
 """The public face of thinning."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
-from torchquant._support.checks import as_count, check_instance
+from torchquant._support.checks import as_count, as_positive, check_instance
+from torchquant._support.private_apis import shallow_copy
 from torchquant.adapters.sources import read_draws
+from torchquant.draws.draws import Draws
+from torchquant.kernels import SteinKernel
 from torchquant.kernels.interface import takes_scores
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
-from torchquant.thinning.choice import choose
-from torchquant.thinning.doubts import raise_doubts
+from torchquant.targets import Empirical
+from torchquant.thinning.choosing.focus import read_focus
 from torchquant.thinning.findings import Findings
-from torchquant.thinning.recipe import as_they_are, corrected
-from torchquant.thinning.report.report import CAUTION, Report
-from torchquant.thinning.report.writing import write_report
-
-POOL = 16384  # draws whose own sampling error is far below that of any small summary
-POOL_PER_POINT = 4  # a large summary still needs draws to choose among
+from torchquant.thinning.report.writing import attributes
+from torchquant.thinning.summary import Aim, report_on, summarise
 
 
 @torch.no_grad()
 def thin(
     source: Any,
-    size: int,
+    size: int | None = None,
     *,
     scores: Any = None,
     log_prob: Any = None,
     correct: bool = True,
+    focus: Any = None,
+    tolerance: float | None = None,
+    weights: Any = None,
+    group_by_chain: bool = False,
     quantiser: Quantiser | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -39,67 +44,107 @@ def thin(
     safe. Without them it compresses the draws as they are. `selection.report` says what it did.
 
     Args:
-        source: a finished Pyro or NumPyro `MCMC`, whose model gives the scores; an ArviZ `InferenceData` or
-            `DataTree`; `Candidates`; an array of shape `[n]`, `[n, d]` or `[chain, draw, d]`; or a dict of `[n, ...]`
-            sites. Chains are flattened one after another.
+        source: a finished Pyro or NumPyro `MCMC`, whose model gives the scores; an ArviZ or xarray object; an array of
+            shape `[n]`, `[n, d]` or `[chain, draw, d]`; a list of chains; a dict, named tuple or other tree of
+            `[n, ...]` arrays; a data frame; an `Empirical`; or `Candidates`.
         size: the number of draws to keep.
         scores: shaped like the draws, which must then be in an unconstrained space.
-        log_prob: in place of `scores`, a function from `[m, d]` draws, or a dict of `[m, ...]` sites, to `[m]` values.
+        log_prob: in place of `scores`, a function from `[m, d]` draws, or a tree of `[m, ...]` sites, to `[m]` values.
             It is also called near the draws, to look for walls. Or it is the stored values, one for each draw.
         correct: if false, nothing is dropped or reweighted, and no score is computed.
+        focus: what to spend the accuracy on: names or column numbers, a function from draws in their own structure to
+            `[m, k]` values, or an `[n, k]` array. Whole draws are still returned.
+        tolerance: in place of `size`, the error allowed in each mean, deviation and 5% and 95% quantile, in standard
+            deviations. About the fewest draws that meet it are kept.
+        weights: one for each draw, as from importance or nested sampling. They take the place of any correction.
+        group_by_chain: whether every array is `[chain, draw, ...]`.
         quantiser: replaces the default recipe. Its own `unique`, `seed` and `progress` then apply.
         seed: of all random choices.
         progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
 
     Returns:
-        A `Selection` whose `points` are the user's own draws, in the structure of `source`.
+        A `Selection` whose `points` are the user's own draws, in the structure of `source`. Its `indices` count a
+        frame's rows, and otherwise count through the chains one after another.
 
     >>> draws = torch.randn(4, 500, 3) + 0.3  # a sampler that misses the true mean, zero
     >>> small = tq.thin(draws, 50, scores=-draws)
     >>> small.points.shape, bool(small.points.mean(0).abs().max() < 0.05)
     (torch.Size([50, 3]), True)
     """
-    size = as_count(size, "size")
+    if (size is None) == (tolerance is None):
+        raise ValueError("pass exactly one of size, the number of draws to keep, and tolerance, the error to allow")
+    size = None if size is None else as_count(size, "size")
+    tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
     seed = as_count(seed, "seed", 0)
-    if quantiser is not None:
-        check_instance(quantiser, "quantiser", Quantiser, "Quantiser(SteinKernel(IMQKernel()))")
-    scored = bool(correct) if quantiser is None else takes_scores(quantiser.kernel)
-    if scored and not correct:
-        raise ValueError("correct=False, but a quantiser with a SteinKernel corrects bias; leave out one of them")
-    draws = read_draws(source, scores, log_prob, scored=scored, progress=progress)
-    if quantiser is None and size > len(draws):
-        raise ValueError(
-            f"size is {size}, but there are only {len(draws)} draws; "
-            "lower size or, if those are chains, flatten them or shape the array as [chain, draw, d]"
-        )
+    weighted = weights is not None or isinstance(source, Empirical)
+    if quantiser is None:
+        scored = bool(correct) and not weighted
+    else:
+        _check_quantiser(quantiser, correct, focus, tolerance)
+        scored = takes_scores(quantiser.kernel)
+    draws = read_draws(
+        source, scores, log_prob, weights=weights, group_by_chain=group_by_chain, scored=scored, progress=progress
+    )
 
     findings = Findings(draws.notes, draws.warnings)
-    random = np.random.default_rng(seed)
-    pool_size = max(POOL, POOL_PER_POINT * size)
-    if quantiser is None and correct:
-        measure = corrected(draws, pool_size, findings, random)
-    else:
-        measure = as_they_are(draws, pool_size, random)
-    raise_doubts(draws, measure, size, findings)
+    for caution in draws.cautions:
+        findings.warn(caution)
+    if weighted and quantiser is None and (scores is not None or log_prob is not None):
+        findings.note("the weights were taken to be exact, so neither scores nor log_prob was used")
     if quantiser is None:
-        selection = choose(draws, measure, size, seed, progress)
+        aim = Aim(size, tolerance, None if focus is None else read_focus(focus, draws), scored)
+        selection = _by_recipe(draws, aim, findings, seed, progress)
     else:
-        selection = quantiser(draws, size)
-        findings.note("your quantiser chose the draws, so any correction that it made is counted here as error")
-    selection.report = write_report(draws, measure, selection.indices, findings)
+        selection = _with_target(quantiser, draws)(draws, size)
+        with _default_device(torch.device("cpu")):
+            report_on(selection, draws, findings, seed)
     if draws.record is not None:
-        draws.record(selection.points, _attributes(selection.report, len(draws)))
+        draws.record(selection.points, attributes(selection.report, len(draws)))
     return selection
 
 
-def _attributes(report: Report, count: int) -> dict[str, Any]:
-    """What a container with attributes should remember. All of it can be written to netCDF."""
-    return {
-        "thinned_by": "torchquant",
-        "thinned_from_draws": count,
-        "thinning_dropped": report.dropped,
-        "thinning_input_r_hat": report.r_hat,
-        "thinning_input_ess": report.ess,
-        "thinning_worth": report.worth,
-        "thinning_note": CAUTION,
-    }
+def _by_recipe(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: bool | None) -> Selection:
+    if aim.size is not None and aim.size > len(draws):
+        raise ValueError(
+            f"size is {aim.size}, but there are only {len(draws)} draws; "
+            "lower size or, if those are chains, pass group_by_chain=True"
+        )
+    # The recipe works on the CPU, and the user's own functions must still see their default device.
+    if draws.density is not None:
+        draws = replace(draws, density=_keeping_default_device(draws.density))
+    if aim.focus is not None:
+        aim = aim._replace(focus=aim.focus._replace(at=_keeping_default_device(aim.focus.at)))
+    with _default_device(torch.device("cpu")):
+        return summarise(draws, aim, findings, seed, progress)
+
+
+def _check_quantiser(quantiser: Quantiser, correct: bool, focus: Any, tolerance: float | None) -> None:
+    check_instance(quantiser, "quantiser", Quantiser, "Quantiser(SteinKernel(IMQKernel()))")
+    if focus is not None or tolerance is not None:
+        raise ValueError("focus and tolerance belong to the recipe that quantiser replaces; leave out quantiser")
+    if not correct and isinstance(quantiser.kernel, SteinKernel):
+        raise ValueError("correct=False, but a quantiser with a SteinKernel corrects bias; leave out one of them")
+
+
+def _with_target(quantiser: Quantiser, draws: Draws) -> Quantiser:
+    if draws.weights is None:
+        return quantiser
+    if quantiser.target is not None or isinstance(quantiser.kernel, SteinKernel):
+        raise ValueError("quantiser has its own target, so it would ignore weights; leave out one of them")
+    twin = shallow_copy(quantiser)
+    twin.target = Empirical(draws.points, draws.weights)
+    return twin
+
+
+def _default_device(device: torch.device) -> AbstractContextManager[Any]:
+    return nullcontext() if torch.empty(0).device == device else device  # the context slows every operation
+
+
+def _keeping_default_device(function: Callable[..., Any]) -> Callable[..., Any]:
+    device = torch.empty(0).device
+
+    def call(*arguments: Any) -> Any:
+        with _default_device(device):
+            return function(*arguments)
+
+    return call

@@ -16,7 +16,10 @@ COLLAPSED = 0.05  # effective share of the pool: below this, the draws barely ov
 def raise_doubts(draws: Draws, measure: Measure, size: int, findings: Findings) -> None:
     _few_survivors(int(measure.survivors.kept.sum()), len(draws), size, findings)
     _lost_chains(measure, findings)
-    _collapse(measure, size, findings)
+    if draws.weights is None:
+        _collapse(measure, size, findings)
+    else:
+        _few_heavy_draws(measure, size, findings)
     _not_converged(draws, measure, findings)
     if draws.samplers_log_densities is not None and draws.log_densities is None:
         _low_log_density(draws.samplers_log_densities.numpy(), draws.chain_lengths, findings)
@@ -63,6 +66,15 @@ def _collapse(measure: Measure, size: int, findings: Findings) -> None:
         findings.warn(
             f"the weights collapsed onto about {effective:.0f} of {count} draws, so the summary may be poor. "
             "Check that the sampler has converged and covers the target, and that the scores are of the same target"
+        )
+
+
+def _few_heavy_draws(measure: Measure, size: int, findings: Findings) -> None:
+    effective = measure.effective_size_of_weights
+    if effective < min(2 * size, 0.9 * len(measure.survivors.kept)):
+        findings.warn(
+            f"the weights rest on about {effective:.0f} draws, so {size} distinct ones of equal weight may not match "
+            "them. Lower size, or draw more"
         )
 
 

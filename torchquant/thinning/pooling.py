@@ -6,11 +6,15 @@ from torch import Tensor
 
 from torchquant._support.points import as_weights
 from torchquant._support.tiles import tiles
+from torchquant.draws.table import Rows
 from torchquant.thinning.whitening import Whitening
 from torchquant.weights.continuous import balance
 
+NO_WEIGHT = 1e-9  # of the mean weight
+_THRESHOLD_ROUNDS = 10
 
-def rows_of(values: Tensor, which: Tensor | slice) -> Tensor:
+
+def rows_of(values: Rows, which: Tensor | slice) -> Tensor:
     """Some rows in float64 on the CPU, where the recipe works."""
     return values[which].cpu().double()
 
@@ -18,7 +22,7 @@ def rows_of(values: Tensor, which: Tensor | slice) -> Tensor:
 def evenly(count: int, size: int) -> Tensor:
     """The middles of `size` equal stretches of `count` places, or all of them."""
     size = min(size, count)
-    return (2 * torch.arange(size) + 1) * count // (2 * size)
+    return (2 * torch.arange(size, device="cpu") + 1) * count // (2 * size)
 
 
 def spread_over(indices: Tensor, count: int, random: np.random.Generator) -> Tensor:
@@ -29,7 +33,23 @@ def spread_over(indices: Tensor, count: int, random: np.random.Generator) -> Ten
     return indices[random.integers(edges[:-1], edges[1:])]
 
 
-def match_moments(pool: Tensor, draws: Tensor, kept: Tensor) -> Tensor:
+def resampled(weights: Tensor, count: int, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """About `count` indices at most, and weights that keep them unbiased. Heavy draws are sure to be among them."""
+    indices = (weights > NO_WEIGHT / len(weights)).nonzero()[:, 0]
+    weights = weights[indices]
+    if len(indices) > count:
+        threshold = 1 / count  # lowered until the chances of being kept add up to the count
+        for _ in range(_THRESHOLD_ROUNDS):
+            heavy = weights >= threshold
+            threshold = float(weights[~heavy].sum()) / max(1, count - int(heavy.sum()))
+        expected = (weights / threshold).clamp_max(1).cumsum(0) + random.random()
+        kept = expected.floor().diff(prepend=expected.new_zeros(1)) > 0
+        indices = indices[kept]
+        weights = weights[kept].clamp_min(threshold)
+    return indices, weights / weights.sum()
+
+
+def match_moments(pool: Tensor, draws: Rows, kept: Tensor) -> Tensor:
     """Weights near uniform that give the pool the means and variances of all the `kept` draws."""
     if len(pool) == kept.sum():
         return as_weights(None, pool)

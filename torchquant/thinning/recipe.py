@@ -1,5 +1,6 @@
 """From a sampler's draws to the weighted pool that a summary should match."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +14,9 @@ from torchquant.thinning.cleaning.shares import weigh_modes
 from torchquant.thinning.cleaning.survivors import Survivors
 from torchquant.thinning.convergence import Convergence, diagnose
 from torchquant.thinning.correction.correct import correct, meets_a_wall
+from torchquant.thinning.correction.weighting import effective_size
 from torchquant.thinning.findings import Findings
-from torchquant.thinning.pooling import evenly, match_moments, rows_of, spread_over
+from torchquant.thinning.pooling import evenly, match_moments, resampled, rows_of, spread_over
 
 MIN_MODE = 50  # draws: a smaller mode is left uncorrected
 
@@ -31,25 +33,39 @@ class Measure:
     corrections: set[str]  # of "modes", "bias" and "noise"
     remaining_bias: float = 0.0  # in standard deviations
 
+    @property
+    def effective_size_of_weights(self) -> float:
+        return effective_size(self.weights)
+
+    @property
+    def effective_size(self) -> float:
+        """Of the variable that the sampler knows least well."""
+        return min(self.effective_size_of_weights, float(self.convergence.ess.nan_to_num(math.inf).min()))
+
 
 def as_they_are(draws: Draws, pool_size: int, random: np.random.Generator) -> Measure:
     survivors = Survivors(draws)
+    if draws.weights is not None:  # such draws are no chain, and their order says nothing
+        survivors.badness = -draws.weights
+        pool, prior = resampled(draws.weights, pool_size, random)
+        unknown = draws.weights.new_full((len(draws.variables.names),), torch.nan)
+        return Measure(survivors, Convergence(unknown, unknown, 0), pool, prior, prior, set())
     pool, prior = _pooled(draws, survivors, pool_size, random)
     return Measure(survivors, diagnose(draws.variables, survivors.by_chain()), pool, prior, prior, set())
 
 
 def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.random.Generator) -> Measure:
     """Drop what is not of the target, weigh the modes, and correct the bias within each."""
-    if draws.scores is not None:
+    if draws.score_table is not None:
         draws = _unless_outwards(draws, evenly(len(draws), pool_size), findings, random)
-    if draws.scores is None and draws.log_densities is None:
+    if draws.score_table is None and draws.log_densities is None:
         return as_they_are(draws, pool_size, random)
     survivors = Survivors(draws)
     survivors.drop_frozen_ends()
     if draws.log_densities is not None:
         survivors.drop_by_density()
-    if draws.scores is not None:
-        survivors.drop_by_scores(draws.scores, spread_over(survivors.indices(), pool_size, random))
+    if draws.score_table is not None:
+        survivors.drop_by_scores(draws.score_table, spread_over(survivors.indices(), pool_size, random))
 
     pool, prior = _pooled(draws, survivors, pool_size, random)
     modes, shares = _modes(draws, pool, prior, findings)
@@ -59,14 +75,14 @@ def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.rando
     measure = Measure(survivors, diagnose(draws.variables, survivors.by_chain()), pool, prior, prior.clone(), set())
 
     unbiased = draws.exact_sampler and not measure.convergence.failed
-    labels = modes.labels(rows_of(draws.points, pool), _log_densities(draws, pool))
+    labels = modes.labels(rows_of(draws.table, pool), _log_densities(draws, pool))
     for mode in labels.unique().tolist():
         members = labels == mode
         visited = prior[members].sum()
         weights = prior[members] / visited
         if abs(shares[mode] - visited) > 0.01:
             measure.corrections.add("modes")
-        if draws.scores is not None and int(members.sum()) >= min(MIN_MODE, len(pool)):
+        if draws.score_table is not None and int(members.sum()) >= min(MIN_MODE, len(pool)):
             weights, outcome, bias = correct(draws, pool[members], weights, unbiased, findings, random)
             measure.corrections |= {outcome} - {"none"}
             measure.remaining_bias = max(measure.remaining_bias, bias)
@@ -77,26 +93,26 @@ def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.rando
 
 def _unless_outwards(draws: Draws, sample: Tensor, findings: Findings, random: np.random.Generator) -> Draws:
     """The draws, without their scores if those point away from them, as at a wall or with the wrong sign."""
-    assert draws.scores is not None
-    if not point_outwards(rows_of(draws.points, sample), rows_of(draws.scores, sample)):
+    assert draws.score_table is not None
+    if not point_outwards(rows_of(draws.table, sample), rows_of(draws.score_table, sample)):
         return draws
     if meets_a_wall(draws, sample, findings, random):
-        return replace(draws, scores=None)
+        return replace(draws, score_table=None)
     findings.warn(
         "the scores look wrong for the draws, so they were ignored: they point outwards. Check their sign. "
         "A score is the gradient of the log density, not of a loss or a potential energy"
     )
-    return replace(draws, scores=None, log_densities=None)
+    return replace(draws, score_table=None, log_densities=None)
 
 
 def _pooled(draws: Draws, survivors: Survivors, size: int, random: np.random.Generator) -> tuple[Tensor, Tensor]:
     pool = spread_over(survivors.indices(), size, random)
-    return pool, match_moments(rows_of(draws.points, pool), draws.points, survivors.kept)
+    return pool, match_moments(rows_of(draws.table, pool), draws.table, survivors.kept)
 
 
 def _modes(draws: Draws, pool: Tensor, prior: Tensor, findings: Findings) -> tuple[Modes, Tensor]:
     """The separated modes, and the share of the target that each has."""
-    points = rows_of(draws.points, pool)
+    points = rows_of(draws.table, pool)
     log_densities = _log_densities(draws, pool)
     modes = find_modes(points, log_densities)
     if not modes.cuts:

@@ -1,6 +1,8 @@
 """The log density of one NumPyro draw in unconstrained space. Importing this imports NumPyro and JAX."""
 
+import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,12 +26,15 @@ from torchquant.draws.sites import count_draws, take
 Draw = dict[str, Any]
 
 
-def _trace(model: Callable[[], Any], draw: Draw) -> dict[str, Any]:
-    trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), draw)).get_trace()
-    for name, site in trace.items():
-        if site["type"] == "plate" and len(site["value"]) < site["args"][0]:
-            raise subsampled(name)
-    return trace
+def _trace(model: Callable[[], Any], supply: Callable[[dict[str, Any]], Any], seed: int = 0) -> dict[str, Any]:
+    """Run the model with each latent site at `supply(site)`, so that no prior need be sampled."""
+
+    def value(site: dict[str, Any]) -> Any:
+        if site["type"] == "plate" and (site["args"][1] or site["args"][0]) < site["args"][0]:
+            raise subsampled(site["name"])
+        return supply(site) if site["type"] == "sample" and not site["is_observed"] else None
+
+    return handlers.trace(handlers.substitute(handlers.seed(model, seed), substitute_fn=value)).get_trace()
 
 
 class ModelDensity:
@@ -41,25 +46,24 @@ class ModelDensity:
         self.latent: Draw = {}
         self._continuous: list[str] = []
         self._enumerates = False
-        trace = _trace(model, {})
+        trace = _trace(model, partial(_first_draw, samples))
         for name, site in trace.items():
             if site["type"] != "sample" or site["is_observed"]:
                 continue
-            if name in samples:
-                self.latent[name] = with_shape(name, np.asarray(samples[name]), jnp.shape(site["value"]))
-                if not site["fn"].support.is_discrete:
-                    self._continuous.append(name)
-            elif site["fn"].has_enumerate_support:
+            if name not in samples:
                 self._enumerates = True
-            else:
-                raise missing_site(name)
+                continue
+            self.latent[name] = with_shape(name, np.asarray(samples[name]), jnp.shape(site["value"]))
+            if not site["fn"].support.is_discrete:
+                self._continuous.append(name)
         if not self._continuous:
             raise nothing_continuous()
+        self.has_random_params = _params_differ(trace, _trace(model, partial(_first_draw, samples), seed=1))
         dims = [frame.dim for site in trace.values() for frame in site.get("cond_indep_stack", ())]
         self._plate_depth = max((-dim for dim in dims if dim is not None), default=0)
 
     def unconstrain(self, draw: Draw, nudge: Any) -> Draw:
-        sites = _trace(self._model, draw)
+        sites = _trace(self._model, lambda site: draw.get(site["name"]))
         return {
             name: unconstrain(biject_to(sites[name]["fn"].support), draw[name], nudge, jnp) for name in self._continuous
         }
@@ -72,8 +76,28 @@ class ModelDensity:
         return -potential_energy(model, (), {}, point, enum=self._enumerates)
 
 
+def _params_differ(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    values = ([site["value"] for site in trace.values() if site["type"] == "param"] for trace in (first, second))
+    return not all(map(np.array_equal, *map(jax.tree.leaves, values)))
+
+
+def _first_draw(samples: Mapping[str, Any], site: dict[str, Any]) -> Any:
+    name = site["name"]
+    if name not in samples:
+        if not site["fn"].has_enumerate_support:
+            raise missing_site(name)
+        return None
+    shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+    first = np.asarray(samples[name][:1])
+    if first.size != math.prod(shape) and first.shape[2:] == shape:  # within scan, each step takes its own part
+        return jnp.asarray(first[0])
+    return jnp.asarray(with_shape(name, first, shape)[0])
+
+
 class PotentialDensity:
     """A `potential_fn` is already in unconstrained space, and takes any tree of arrays."""
+
+    has_random_params = False
 
     def __init__(self, potential: Any, draws: Any) -> None:
         self._potential = potential

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.private_apis import numpyro_model, numpyro_potential, run_arguments
+from torchquant._support.private_apis import numpyro_model, numpyro_potential, numpyro_uses_forward_mode, run_arguments
 from torchquant.adapters.numpyro.density import ModelDensity, PotentialDensity, named_leaves
 from torchquant.adapters.numpyro.scorer import NumPyroScorer
-from torchquant.adapters.unconstrained import bound, unconstrained_draws, with_doubt
+from torchquant.adapters.unconstrained import Unscorable, bound, unconstrained_draws, with_doubt, without_scores
 from torchquant.draws.draws import Draws
 
 TOLERANCE = 0.02  # in nats, and in scores times standard deviations: far above rounding, and below what could matter
@@ -28,8 +28,10 @@ def read_run(mcmc: Any, scored: bool, progress: bool | None) -> Draws:
 
 
 def _read(mcmc: Any, samples: Any, scored: bool, progress: bool | None) -> Draws:
+    forward_mode = numpyro_uses_forward_mode(mcmc.sampler)
+
     def read(density: Any, scored: bool = scored) -> Draws:
-        return unconstrained_draws(NumPyroScorer(density), samples, density.take, scored, progress)
+        return unconstrained_draws(NumPyroScorer(density, forward_mode), samples, density.take, scored, progress)
 
     model = numpyro_model(mcmc.sampler)
     arguments = run_arguments(mcmc)
@@ -43,25 +45,29 @@ def _read(mcmc: Any, samples: Any, scored: bool, progress: bool | None) -> Draws
     if model is None:
         density: Any = PotentialDensity(numpyro_potential(mcmc.sampler), samples)
     else:
-        density = ModelDensity(bound(model, *arguments), samples)
+        try:
+            density = ModelDensity(bound(model, *arguments), samples)
+        except Unscorable as error:
+            draws = read(PotentialDensity(None, samples), scored=False)
+            return without_scores(draws, error) if scored else draws
     draws = read(density)
-    if not scored or _agrees_with_last_states(draws, mcmc):
+    if not scored or _agrees_with_last_states(draws, mcmc, if_unknown=not density.has_random_params):
         return draws
 
     # The run fixed something that running the model again does not reproduce, such as a randomly initialised param.
     if model is not None:
         with suppress(Exception):  # a potential that was built inside a JAX transformation cannot be called outside it
             own = read(_WithPotential(density, numpyro_potential(mcmc.sampler, *arguments)))
-            if _agrees_with_last_states(own, mcmc):
+            if _agrees_with_last_states(own, mcmc, if_unknown=True):
                 return own
-    unscored = replace(draws, scores=None, log_densities=None, density=None)
+    unscored = replace(draws, score_table=None, log_densities=None, density=None)
     gradients = mcmc.get_extra_fields().get("z_grad")
     if gradients is not None:
-        return replace(unscored, scores=-_flat(draws, gradients, len(draws)))
+        return replace(unscored, score_table=-_flat(draws, gradients, len(draws)))
     return with_doubt(
         unscored,
-        "the model's scores differ from those that the sampler stored, so they were ignored and nothing was corrected. "
-        'Check that the model and its data are unchanged, or run with extra_fields=("z_grad",)',
+        "the model's scores differ from the sampler's, so they were ignored and nothing was corrected. Check that the "
+        'model and its data are unchanged. If a param is initialised at random, run with extra_fields=("z_grad",)',
     )
 
 
@@ -78,17 +84,17 @@ class _WithPotential:
         return -self._potential(point)
 
 
-def _agrees_with_last_states(draws: Draws, mcmc: Any) -> bool:
+def _agrees_with_last_states(draws: Draws, mcmc: Any, if_unknown: bool) -> bool:
     """Every sampler keeps each chain's last position, and most keep its gradient or its potential energy."""
     assert draws.density is not None
     state = mcmc.last_state
     if not hasattr(state, "potential_energy"):  # an ensemble stores none, and a Gibbs sampler's is of an earlier step
-        return True
+        return if_unknown
     chains = mcmc.num_chains
-    last_draws = torch.arange(1, chains + 1) * (len(draws) // chains) - 1
+    last_draws = torch.arange(1, chains + 1, device="cpu") * (len(draws) // chains) - 1
     values, scores = draws.density(_flat(draws, state.z, chains), last_draws)
     if getattr(state, "z_grad", None) is None:
-        energies = torch.tensor(np.array(state.potential_energy)).reshape(chains)
+        energies = torch.from_numpy(np.array(state.potential_energy)).reshape(chains)
         return torch.allclose(values, -energies.to(values), rtol=1e-5, atol=TOLERANCE)
     spreads = draws.points.std(0, correction=0)
     stored = -_flat(draws, state.z_grad, chains)
@@ -99,4 +105,6 @@ def _flat(draws: Draws, tree: Any, count: int) -> Tensor:
     """A tree like the sampler's position, as `[count, d]` columns in the order of the draws'."""
     assert draws.layout is not None
     leaves = named_leaves(jax.device_get(tree))
-    return torch.cat([torch.tensor(leaves[name]).reshape(count, -1) for name in draws.layout.shapes], dim=1)
+    return torch.cat(
+        [torch.from_numpy(np.array(leaves[name])).reshape(count, -1) for name in draws.layout.shapes], dim=1
+    )

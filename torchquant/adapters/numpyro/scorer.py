@@ -17,10 +17,10 @@ _TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
 class NumPyroScorer:
-    def __init__(self, density: Any) -> None:
+    def __init__(self, density: Any, forward_mode: bool = False) -> None:
         self.latent: Mapping[str, Any] = density.latent
         self._unconstrain = _chunked(lambda draw, nudge: (density.unconstrain(draw, nudge["value"]),))
-        self._score = _chunked(partial(_value_and_score, density.log_prob))
+        self._score = _chunked(partial(_value_and_score, density.log_prob, forward_mode))
 
     def unconstrain(self, draws: Mapping[str, Any], nudge: float, progress: bool | None) -> Sites:
         nudges = {"value": np.full(count_draws(draws), nudge)}
@@ -33,8 +33,15 @@ class NumPyroScorer:
         return values["value"], scores
 
 
-def _value_and_score(log_prob: Any, point: Any, draw: Any) -> tuple[Any, Any]:
-    value, score = jax.value_and_grad(log_prob)(point, draw)
+def _value_and_score(log_prob: Any, forward_mode: bool, point: Any, draw: Any) -> tuple[Any, Any]:
+    if not forward_mode:
+        try:
+            value, score = jax.value_and_grad(log_prob)(point, draw)
+            return {"value": value}, score
+        except ValueError as error:
+            if "Reverse-mode" not in str(error):  # a model given without its sampler may hold a while_loop too
+                raise
+    score, value = jax.jacfwd(lambda point: (log_prob(point, draw),) * 2, has_aux=True)(point)
     return {"value": value}, score
 
 

@@ -16,9 +16,9 @@ from torchquant._support.private_apis import (
 )
 from torchquant.adapters.pyro.scorer import PyroScorer
 from torchquant.adapters.scoring import Sites
-from torchquant.adapters.unconstrained import bound, not_run, unconstrained_draws
+from torchquant.adapters.unconstrained import Unscorable, bound, not_run, unconstrained_draws, without_scores
 from torchquant.candidates import Candidates
-from torchquant.draws.named import from_sites
+from torchquant.draws.containers import from_sites
 from torchquant.draws.sites import count_draws, take
 
 _EXACT_SAMPLERS = {"NUTS", "HMC", "RandomWalkKernel"}
@@ -72,7 +72,13 @@ def from_pyro(
         density: Any = partial(PotentialDensity, source.kernel.potential_fn, source.transforms or {}, sites)
     else:
         density = partial(ModelDensity, bound(model, model_args, model_kwargs), sites)
-    draws = unconstrained_draws(PyroScorer(pyro, density), samples, take, scored, progress)
+    try:
+        draws = unconstrained_draws(PyroScorer(pyro, density), samples, take, scored, progress)
+    except Unscorable as error:  # as after MCMC(save_params=...)
+        if chains is None:
+            raise
+        draws = from_sites(sites, None, samples)
+        draws = without_scores(draws, error) if scored else draws
     return replace(draws, chains=chains, exact_sampler=exact_sampler)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Draws
+from torchquant.draws.table import Rows
 from torchquant.engine.repeats import starts_run
 from torchquant.thinning.cleaning.burn_in import burn_in_length, has_settled, stretches
 from torchquant.thinning.cleaning.masses import MIN_DRAWS, Group, continuous_columns, is_negligible, rough_log_mass
@@ -83,11 +84,11 @@ class Survivors:
     def _group(self, indices: Tensor) -> Group:
         assert self._draws.log_densities is not None
         indices = indices[evenly(len(indices), GROUP_DRAWS)]
-        return Group(rows_of(self._draws.points, indices)[:, self._continuous], self._draws.log_densities[indices])
+        return Group(rows_of(self._draws.table, indices)[:, self._continuous], self._draws.log_densities[indices])
 
     @cached_property
     def _continuous(self) -> Tensor:
-        return continuous_columns(rows_of(self._draws.points, evenly(len(self._draws), GROUP_DRAWS)))
+        return continuous_columns(rows_of(self._draws.table, evenly(len(self._draws), GROUP_DRAWS)))
 
     def drop_frozen_ends(self) -> None:
         """A chain that stops moving for good, when it or another had been moving freely."""
@@ -96,16 +97,16 @@ class Survivors:
         ends = []
         for chain in filter(len, self.by_chain()):
             sample = chain[evenly(len(chain), GROUP_DRAWS)]
-            moves = starts_run(rows_of(self._draws.points, sample)).nonzero()[:, 0]
+            moves = starts_run(rows_of(self._draws.table, sample)).nonzero()[:, 0]
             longest_pause = max([longest_pause, *moves.diff().tolist()])
             ends.append((len(sample) - int(moves[-1]), chain[chain >= sample[moves[-1]]]))
         for pause, end in ends:
             frozen[end] = longest_pause > 0 and pause > max(MIN_DRAWS, FROZEN_PAUSE * longest_pause)
         self._drop(frozen, "stuck")
 
-    def drop_by_scores(self, scores: Tensor, pool: Tensor) -> None:
+    def drop_by_scores(self, scores: Rows, pool: Tensor) -> None:
         """`pool` stands for the draws that are still kept."""
-        pool_points = rows_of(self._draws.points, pool)
+        pool_points = rows_of(self._draws.table, pool)
         pool_scores = rows_of(scores, pool)
         screen = fit_screen(pool_points, pool_scores)
         if is_burn_in(screen, pool_points, pool_scores):
@@ -124,19 +125,19 @@ class Survivors:
         last_typical = torch.where(typical, positions, -1).cummax(0).values
         return outlying | (last_run > last_typical)
 
-    def _motionless(self, scores: Tensor) -> Tensor:
+    def _motionless(self, scores: Rows) -> Tensor:
         """The chains that cover far less than their scores say the target does, when another covers it."""
         motionless = torch.zeros_like(self.kept)
         chains = [chain for chain in self.by_chain() if len(chain) >= MIN_DRAWS]
         samples = [chain[evenly(len(chain), GROUP_DRAWS)] for chain in chains if len(chains) > 1]
-        spreads = [dispersions(rows_of(self._draws.points, rows), rows_of(scores, rows))[0] for rows in samples]
+        spreads = [dispersions(rows_of(self._draws.table, rows), rows_of(scores, rows))[0] for rows in samples]
         if any(spread.median() > MOVING_DISPERSION for spread in spreads):
             for chain, spread in zip(chains, spreads, strict=True):
                 motionless[chain] = spread.abs().max() < STUCK_DISPERSION
         return motionless
 
     def drop_islands(self, modes: Modes, negligible: Tensor) -> None:
-        points = self._draws.points
+        points = self._draws.table
         log_densities = self._draws.log_densities
         assert log_densities is not None
         labels = [modes.labels(rows_of(points, tile), log_densities[tile]) for tile in tiles(*points.shape)]

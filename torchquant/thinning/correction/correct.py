@@ -43,9 +43,9 @@ def correct(
     draws: Draws, pool: Tensor, prior: Tensor, unbiased: bool, findings: Findings, random: np.random.Generator
 ) -> Correction:
     """Weights for the draws at `pool`. `unbiased` says that they are a converged run of an exact sampler."""
-    assert draws.scores is not None
-    points = rows_of(draws.points, pool)
-    scores = rows_of(draws.scores, pool)
+    assert draws.score_table is not None
+    points = rows_of(draws.table, pool)
+    scores = rows_of(draws.score_table, pool)
     uncorrected = Correction(prior, "none")
     frozen = (points.amax(0) == points.amin(0)) & (scores.mean(0).abs() > FROZEN_SCORE)
     if frozen.any():
@@ -105,7 +105,7 @@ def _as_far_as_possible(
 
 def meets_a_wall(draws: Draws, pool: Tensor, findings: Findings, random: np.random.Generator) -> bool:
     """Whether the density function, if there is one, has a wall or a jump among these draws. If so, it warns."""
-    wall = None if draws.density is None else find_wall(draws.density, rows_of(draws.points, pool), pool, random)
+    wall = None if draws.density is None else find_wall(draws.density, rows_of(draws.table, pool), pool, random)
     if wall is not None:
         findings.warn(
             f"the density {wall} among the draws, where scores mislead, so no bias was corrected. {_WALL_CURE}"

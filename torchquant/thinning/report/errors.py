@@ -9,6 +9,7 @@ from torchquant._support.points import as_weights
 from torchquant.thinning.normal_scores import quantiles
 
 TAILS = (0.05, 0.95)
+_ALL = slice(None)
 
 
 class Errors(NamedTuple):
@@ -34,7 +35,8 @@ class Marginals:
     def in_deviations(self, differences: Tensor) -> Tensor:
         return torch.where(self.sd > 0, differences / self.sd, 0)
 
-    def errors_of(self, values: Tensor) -> Errors:
+    def errors_of(self, values: Tensor, wanted: list[int] | slice = _ALL) -> Errors:
+        """The worth is of the `wanted` columns."""
         summary = Marginals(values, as_weights(None, values))
         mean = self.in_deviations(summary.mean - self.mean)
         sd = self.in_deviations(summary.sd - self.sd)
@@ -44,7 +46,7 @@ class Marginals:
         kurtosis = self._weights @ self.in_deviations(self._values - self.mean) ** 4
         tail_errors = torch.stack([self._rank_error(*pair) for pair in zip(summary.tails, TAILS, strict=True)])
         relative = (mean.square(), 4 * sd.square() / (kurtosis - 1).clamp_min(0.5), tail_errors.mean(0))
-        worst = max(float(errors[self.sd > 0].mean().nan_to_num(0)) for errors in relative)
+        worst = max(float(errors[wanted][self.sd[wanted] > 0].mean().nan_to_num(0)) for errors in relative)
         return Errors(mean.abs(), sd.abs(), quantile, 1 / worst if worst else torch.inf)
 
     def _rank_error(self, quantile: Tensor, probability: float) -> Tensor:

@@ -51,6 +51,7 @@ class Report:
     _facts: tuple[tuple[str, str], ...]
     _names: tuple[str, ...]
     _table: dict[str, np.ndarray]
+    _focus: tuple[int, ...] = ()  # rows
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for every variable. It needs the extra `pandas`.
@@ -105,9 +106,10 @@ class Report:
         return f"<div><p>{facts}</p><table>{table}</table><p><small>{footnotes}</small></p></div>"
 
     def _shown(self) -> list[int]:
-        """Every variable, or else those that are worst in some column, then the next worst, and so on."""
-        badness = [-values if key == "ess" else abs(values) for key, values in self._table.items()]
-        orders = [np.argsort(-np.nan_to_num(bad, nan=-np.inf), kind="stable") for bad in badness if bad.any()]
+        """Of the focus or of every variable: those that are worst in some column, then the next worst."""
+        rows = np.array(self._focus or range(len(self._names)))
+        badness = [-values[rows] if key == "ess" else abs(values[rows]) for key, values in self._table.items()]
+        orders = [rows[np.argsort(-np.nan_to_num(bad, nan=-np.inf), kind="stable")] for bad in badness if bad.any()]
         worst_first = dict.fromkeys(np.stack([order[:MAX_ROWS] for order in orders], axis=1).ravel().tolist())
         return sorted(list(worst_first)[:MAX_ROWS])
 
@@ -123,8 +125,10 @@ class Report:
         return cells
 
     def _footnotes(self) -> list[str]:
-        omitted = [f"These are the worst {MAX_ROWS} of {len(self._names):,} variables; to_frame() has them all."]
-        return [*(omitted if len(self._names) > MAX_ROWS else []), f"{_UNITS}.", f"{CAUTION}."]
+        shown = len(self._shown())
+        which = f"These {shown} of {len(self._names):,} variables are {'in focus' if self._focus else 'the worst'}"
+        omitted = [f"{which}; to_frame() has them all."] if shown < len(self._names) else []
+        return [*omitted, f"{_UNITS}.", f"{CAUTION}."]
 
 
 def shortened(name: str) -> str:

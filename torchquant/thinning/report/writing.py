@@ -1,6 +1,7 @@
 """Putting a report together."""
 
 import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torchquant.thinning.correction.weighting import effective_size
 from torchquant.thinning.findings import Findings
 from torchquant.thinning.recipe import Measure
 from torchquant.thinning.report.errors import Marginals
-from torchquant.thinning.report.report import Report, shortened
+from torchquant.thinning.report.report import CAUTION, Report, shortened
 
 MAX_CHAINS = 6  # that are named
 _CORRECTIONS = {
@@ -23,12 +24,22 @@ _CORRECTIONS = {
 }
 
 
-def write_report(draws: Draws, measure: Measure, chosen: Tensor, findings: Findings) -> Report:
+class Watched(NamedTuple):
+    """What is reported on, at draws that begin with the pool."""
+
+    names: list[str]
+    values: Tensor
+    wanted: list[int]  # the columns that the summary was chosen for
+
+
+def write_report(draws: Draws, measure: Measure, watched: Watched, chosen: Tensor, findings: Findings) -> Report:
+    """`chosen` holds the watched values of the summary."""
     variables = draws.variables
-    pool = variables.at(measure.pool).cpu().double()
+    pool = watched.values[: len(measure.pool)]
     target = Marginals(pool, measure.weights)
     before = Marginals(pool, measure.prior) if measure.corrections else target
-    errors = target.errors_of(variables.at(chosen).cpu().double())
+    errors = target.errors_of(chosen, watched.wanted)
+    focused = len(watched.wanted) < len(watched.names)
     mean_moved = target.in_deviations(target.mean - before.mean)
     sd_moved = target.in_deviations(target.sd - before.sd)
 
@@ -36,18 +47,22 @@ def write_report(draws: Draws, measure: Measure, chosen: Tensor, findings: Findi
     whole = measure.convergence
     if dropped:
         whole = diagnose(variables, torch.arange(len(draws)).split(draws.chain_lengths))
-    supported = min(effective_size(measure.weights), float(measure.convergence.ess.nan_to_num(math.inf).min()))
-    supported = min(supported, int(starts_run(pool).sum()))
+    supported = min(measure.effective_size, int(starts_run(pool).sum()))
     # The summary's error adds to that of the draws.
     worth = max(1.0, 1 / (1 / errors.worth + 1 / supported + measure.remaining_bias**2))
     r_hat, ess = _worst(whole)
+    state = describe_convergence(whole, variables.names)
+    if draws.weights is not None:
+        ess = effective_size(draws.weights)
+        state = f"weighted, with an effective size of {ess:,.0f}"
 
     moves = torch.maximum(mean_moved.abs(), sd_moved.abs())
     corrections = "; ".join(text for kind, text in _CORRECTIONS.items() if kind in measure.corrections)
-    furthest = f"{shortened(variables.names[int(moves.argmax())])} moved most, by {moves.max():.2f} sd"
+    furthest = f"{shortened(watched.names[int(moves.argmax())])} moved most, by {moves.max():.2f} sd"
+    scope = " for the focus" if focused else ""
     facts = [
-        ("Summary", f"{len(chosen):,} of {len(draws):,} draws, worth about {worth:,.0f} independent ones"),
-        ("Input", describe_convergence(whole, variables.names)),
+        ("Summary", f"{len(chosen):,} of {len(draws):,} draws, worth about {worth:,.0f} independent ones{scope}"),
+        ("Input", state),
         *(("Dropped", _describe_dropped(group, draws.chains is not None)) for group in measure.survivors.dropped),
         ("Kept", describe_convergence(measure.convergence, variables.names)) if dropped else ("Dropped", "nothing"),
         ("Corrected", f"{corrections}; {furthest}" if corrections else "nothing"),
@@ -55,15 +70,15 @@ def write_report(draws: Draws, measure: Measure, chosen: Tensor, findings: Findi
         *(("Warning", warning) for warning in findings.warnings),
     ]
     headline = [
-        f"worth about {worth:,.0f} independent draws",
+        f"worth about {worth:,.0f} independent draws{scope}",
         f"{dropped:,} of {len(draws):,} dropped",
         f"corrected by up to {moves.max():.2f} sd" if corrections else "not corrected",
         *([] if math.isnan(r_hat) else [f"R-hat {r_hat:.2f}"]),
         *([f"{len(findings.warnings)} WARNING{'S' * (len(findings.warnings) > 1)}"] if findings.warnings else []),
     ]
     table = {
-        "r_hat": whole.r_hat,
-        "ess": whole.ess,
+        "r_hat": _padded(whole.r_hat, len(watched.names)),
+        "ess": _padded(whole.ess, len(watched.names)),
         "mean_moved": mean_moved,
         "sd_moved": sd_moved,
         "mean_error": errors.mean,
@@ -79,9 +94,27 @@ def write_report(draws: Draws, measure: Measure, chosen: Tensor, findings: Findi
         tuple(findings.warnings),
         ", ".join(headline),
         tuple(facts),
-        tuple(variables.names),
+        tuple(watched.names),
         {key: values.numpy() for key, values in table.items()},
+        tuple(watched.wanted) if focused else (),
     )
+
+
+def attributes(report: Report, count: int) -> dict[str, Any]:
+    """What a container with attributes should remember. All of it can be written to netCDF."""
+    return {
+        "thinned_by": "torchquant",
+        "thinned_from_draws": count,
+        "thinning_dropped": report.dropped,
+        "thinning_input_r_hat": report.r_hat,
+        "thinning_input_ess": report.ess,
+        "thinning_worth": report.worth,
+        "thinning_note": CAUTION,
+    }
+
+
+def _padded(values: Tensor, length: int) -> Tensor:
+    return torch.nn.functional.pad(values, (0, length - len(values)), value=math.nan)
 
 
 def _worst(convergence: Convergence) -> tuple[float, float]:

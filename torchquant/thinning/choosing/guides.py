@@ -14,9 +14,9 @@ REDUNDANT = 0.98  # rank correlation with another guide, at which the log densit
 
 def density_guides(draws: Draws, offered: Tensor, points: Tensor, white: Tensor, weights: Tensor) -> Tensor:
     """`[n, k]` values at the `offered` draws, of which the first have `weights`."""
-    guides = [_crowding(white, white[evenly(len(weights), LANDMARKS)])]
-    if draws.scores is not None:
-        scores = rows_of(draws.scores, offered)
+    guides = [crowding(white, len(weights))]
+    if draws.score_table is not None:
+        scores = rows_of(draws.score_table, offered)
         centred = points - weights @ points[: len(weights)]
         guides.append((centred * scores).sum(1))  # for a Gaussian, twice the log density
         guides.append(-scores.square() @ (weights @ centred[: len(weights)].square()))  # also falls away from each mode
@@ -28,8 +28,12 @@ def density_guides(draws: Draws, offered: Tensor, points: Tensor, white: Tensor,
     return torch.stack(guides, dim=1)
 
 
-def _crowding(white: Tensor, landmarks: Tensor) -> Tensor:
-    """How close each draw is to its nearest neighbours."""
+def crowding(white: Tensor, pooled: int) -> Tensor:
+    """How close each draw is to its nearest neighbours among the first `pooled`."""
+    landmarks = white[evenly(pooled, LANDMARKS)]
     count = min(NEIGHBOURS, len(landmarks))
-    nearest = [torch.cdist(white[tile], landmarks).topk(count, largest=False) for tile in tiles(len(white), LANDMARKS)]
-    return -torch.cat([distances[:, count // 4 :].mean(1) for distances, _ in nearest])  # a landmark is its own nearest
+    distances = []
+    for tile in tiles(len(white), LANDMARKS):
+        nearest = torch.cdist(white[tile], landmarks).topk(count, largest=False).values
+        distances.append(nearest[:, count // 4 :].mean(1))  # a landmark is its own nearest
+    return -torch.cat(distances)

@@ -1,0 +1,65 @@
+"""A log density works in torch, JAX or NumPy, for many draws or for one."""
+
+from collections import namedtuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from torch.testing import assert_close
+
+import torchquant as tq
+from tests.reference import normal
+from torchquant.adapters.sources import read_draws
+
+X = normal(60, 2) + 0.3
+Position = namedtuple("Position", "a b")
+
+
+@pytest.mark.parametrize(
+    "log_prob",
+    [
+        lambda x: -x.square().sum() / 2,
+        lambda x: -(x[0] ** 2 + x[1] ** 2) / 2 if x[0] < 100 else 0,
+        lambda x: -jnp.sum(x**2, axis=1) / 2,
+        lambda x: jax.scipy.stats.norm.logpdf(x).sum(),
+        jax.jit(lambda x: -jnp.sum(x.at[0].add(0.0) ** 2) / 2),
+    ],
+    ids=["torch, one", "torch, branching", "jax, many", "jax, one", "jax's own arrays"],
+)
+def test_differentiable_forms_give_scores(log_prob):
+    assert_close(read_draws(X, log_prob=log_prob).scores, -X, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("total", [torch.sum, jnp.sum])
+def test_a_function_sees_the_tree(total):
+    draws = read_draws(
+        {"p": Position(X[:, 0], X[:, 1:])}, log_prob=lambda t: -(total(t["p"].a ** 2) + total(t["p"].b ** 2)) / 2
+    )
+    assert_close(draws.scores, -X, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "log_prob",
+    [
+        lambda x: -0.5 * np.sum(x**2),
+        lambda x: stats.norm.logpdf(x).sum(axis=1),
+        lambda x: -np.inf if x[0] > 1000 else -0.5 * np.dot(x, x),
+        lambda x: -x.detach().square().sum(1) / 2,
+    ],
+    ids=["numpy, one", "scipy, many", "numpy, branching", "detached"],
+)
+def test_a_function_with_no_gradient_still_finds_burn_in(log_prob):
+    x = torch.cat([normal(40, 2) + torch.linspace(50, 5, 40)[:, None], normal(300, 2)]).numpy()
+    with pytest.warns(UserWarning, match="only its values were used"):
+        assert 40 <= tq.thin(x, 10, log_prob=log_prob).report.dropped < 70
+
+
+@pytest.mark.parametrize(
+    ("log_prob", "cause"), [(lambda x: x * x, r"must map \[n, d\] to \[n\]"), (lambda x: x["mu"], "Error")]
+)
+def test_a_function_that_never_works(log_prob, cause):
+    with pytest.raises(ValueError, match=rf"log_prob failed.*{cause}.*scores="):
+        tq.thin(X, 5, log_prob=log_prob)

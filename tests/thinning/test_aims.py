@@ -1,0 +1,160 @@
+"""Weights, a focus and a tolerance."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import torchquant as tq
+from tests.reference import normal, standard_log_prob
+from torchquant.thinning.pooling import resampled
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("count", [3000, 40_000])
+def test_importance_weights(count):
+    x = (3 * normal(count, 1)).sort(0).values  # in order, as from nested sampling
+    weights = (x[:, 0] ** 2 / 18 - 2 * (x[:, 0] - 1) ** 2).exp()
+    selection = tq.thin(x, 40, weights=1e300 * weights)
+    assert_allclose([selection.points.mean(), selection.points.std(correction=0)], [1, 0.5], atol=0.03)
+    assert selection.report.ess == pytest.approx(float(weights.sum() ** 2 / weights.square().sum()))
+
+
+def test_an_empirical_or_a_quantiser_takes_the_weights_too():
+    x = normal(2, 200, 2)
+    weights = (x[..., 0] > 0).double()
+    expected = tq.thin(x, 8, weights=weights)
+    assert (expected.points[:, 0] > 0).all()
+    assert_array_equal(tq.thin(tq.Empirical(x.flatten(0, 1), weights.flatten()), 8).indices, expected.indices)
+    quantiser = tq.Quantiser(tq.EnergyKernel())
+    assert tq.thin(x, 8, weights=weights, quantiser=quantiser).points[:, 0].mean() == pytest.approx(0.8, abs=0.1)
+    assert quantiser.target is None
+
+
+def test_weights_on_too_few_draws_warn():
+    with pytest.warns(UserWarning, match="rest on about 3 draws"):
+        selection = tq.thin(normal(50), 5, weights=torch.arange(50) < 3)
+    assert {0, 1, 2} < {*selection.indices.tolist()}
+
+
+@given(seed=st.integers(0, 99), skew=st.floats(0, 4))
+def test_resampling_is_unbiased(seed, skew):
+    weights, random = (skew * normal(60, seed=seed)).softmax(0), np.random.default_rng(seed)
+    total = torch.zeros_like(weights)
+    for _ in range(100):
+        indices, kept = resampled(weights, 20, random)
+        assert len(indices.unique()) == len(indices) <= 21
+        total[indices] += kept / 100
+    assert_allclose(total, weights, atol=0.012)
+
+
+def test_a_focus_gets_the_accuracy():
+    x, wanted = normal(2000, 60), [3, 17, 40, 59]
+    selection = tq.thin(x, 32, focus=wanted)
+    assert_array_equal(selection.points, x[selection.indices])
+    chosen, everything = selection.points[:, wanted], x[:, wanted]
+    assert (chosen.mean(0) - everything.mean(0)).square().mean().sqrt() < 0.2 / 32**0.5
+    assert (chosen.std(0, correction=0) - everything.std(0)).square().mean().sqrt() < 0.25 / 64**0.5
+    assert [line.split()[0] for line in str(selection.report).splitlines() if line.startswith("x[")] == [
+        f"x[{j}]" for j in wanted
+    ]
+
+
+def test_every_way_of_giving_a_focus():
+    x = normal(2, 150, 5).numpy()
+    sites = {"mu": x[..., 0], "theta": x[..., 1:3], "theta_raw": x[..., 3:]}
+    data = xarray.Dataset(
+        {name: (("chain", "draw", f"{name}_k")[: values.ndim], values) for name, values in sites.items()}
+    )
+    frame = pd.DataFrame(x.reshape(-1, 5), columns=["mu", "theta[1]", "theta[2]", "a", "b"])
+    expected = tq.thin(x[..., 1:3], 6, correct=False, focus=slice(None)).indices
+    for source, focus in [
+        (x, [1, -3]),
+        (x, np.array([False, True, True, False, False])),
+        (x, x[..., 1:3]),
+        (x, x.reshape(-1, 5)[:, 1:3]),
+        (x, lambda draws: np.take(draws.astype(float), [1, 2], axis=1)),
+        (x, lambda draws: draws.narrow(1, 1, 2)),
+        (sites, "theta"),
+        (sites, ["theta[0]", "theta[1]"]),
+        (sites, lambda draws: {"wanted": draws["theta"]}),
+        (data, lambda draws: draws.theta),
+        (frame, "theta"),
+        (frame, lambda rows: (rows["theta[1]"], rows["theta[2]"])),
+    ]:
+        assert_array_equal(
+            tq.thin(source, 6, focus=focus, group_by_chain=source is sites).indices, expected, repr(focus)
+        )
+
+
+def test_burn_in_and_bias_are_judged_on_everything():
+    x = normal(2000, 3) + 0.3
+    x[:300, 2] += torch.linspace(100, 10, 300)
+    selection = tq.thin(x, 30, log_prob=standard_log_prob, focus=[0])
+    assert selection.indices.min() >= 300
+    assert abs(selection.points[:, 0].mean()) < 0.04
+
+
+def worst_error(chosen, everything):
+    def describe(x):
+        return np.vstack([x.mean(0), x.std(0), np.quantile(x, [0.05, 0.95], axis=0)])
+
+    return (abs(describe(chosen) - describe(everything)) / everything.std(0)).max()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tolerance_is_met_with_far_fewer_draws_than_chance_needs():
+    x = normal(3000, 3).numpy()
+    x[:, 2] = np.exp(x[:, 2] / 4)
+    chosen = tq.thin(x, tolerance=0.15).points.numpy()
+    assert worst_error(chosen, x) <= 0.15
+    assert np.median([worst_error(x[start::5][: 6 * len(chosen)], x) for start in range(5)]) > 0.15
+    assert len(tq.thin(x, tolerance=0.5)) < len(chosen) / 2
+    assert len(tq.thin(x, tolerance=0.15, focus=[0])) < len(chosen)
+
+
+def test_a_tolerance_beyond_the_draws_own_accuracy_warns():
+    x = normal(60, 2).numpy()
+    with pytest.warns(UserWarning, match="not accurate to a tolerance of 0.05"):
+        assert len(tq.thin(x, tolerance=0.05)) > 20
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "exactly one of size"),
+        ({"size": 3, "tolerance": 0.1}, "exactly one of size"),
+        ({"tolerance": 0}, "tolerance must be positive"),
+        ({"size": 3, "focus": "thta"}, r"focus has 'thta'.*\['theta'\]"),
+        ({"size": 3, "focus": [2]}, "focus has column 2"),
+        ({"size": 3, "focus": []}, "focus is empty"),
+        ({"size": 3, "focus": normal(19, 2)}, r"focus has shape \[19, 2\]"),
+        ({"size": 3, "focus": lambda draws: draws["theta"].log()}, "focus has NaN in row"),
+        ({"size": 3, "focus": lambda draws: draws["theta"].sum()}, "one row for each"),
+        ({"size": 3, "focus": [0], "quantiser": tq.Quantiser(tq.EnergyKernel())}, "leave out quantiser"),
+        ({"size": 3, "weights": normal(20)}, r"exp\(w - w.max\(\)\)"),
+        ({"size": 3, "weights": torch.zeros(20)}, "all zero"),
+        ({"size": 3, "weights": torch.ones(19)}, r"weights has shape \[19\]"),
+    ],
+)
+def test_bad_aims(options, message):
+    with pytest.raises(ValueError, match=message):
+        tq.thin({"theta": normal(20, 2)}, **options)
+
+
+def test_under_another_default_device():
+    x, seen = normal(300, 2) + 0.4, set()
+    options = {
+        "log_prob": lambda x: seen.add(torch.empty(0).device.type) or standard_log_prob(x),
+        "focus": torch.square,
+    }
+    expected = tq.thin(x, 6, **options).indices
+    seen.clear()
+    with torch.device("meta"):
+        selection = tq.thin(x, 6, **options)
+        assert selection.discrepancy > 0
+    assert (selection.indices.tolist(), seen) == (expected.tolist(), {"meta"})

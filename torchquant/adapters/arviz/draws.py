@@ -1,0 +1,150 @@
+"""xarray's containers as draws."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from torchquant._support.optional import require
+from torchquant.adapters.arviz.groups import groups_of, restore
+from torchquant.candidates import Candidates
+from torchquant.draws.arrays import read_array
+from torchquant.draws.contents import Contents, chains_from, draws_from
+from torchquant.draws.draws import Draws
+from torchquant.draws.table import Stack
+
+_USUAL_SAMPLE_DIMS = [("chain", "draw"), ("sample",), ("__sample__",), ("draw",)]
+
+
+def from_arviz(
+    data: Any,
+    *,
+    var_names: Sequence[str] | None = None,
+    group: str = "posterior",
+    scores: Any = None,
+    sample_dims: Sequence[str] | None = None,
+) -> Candidates:
+    """Candidates from an `InferenceData`, a `DataTree` or a `Dataset`.
+
+    `points` is `[chain × draw, d]`, over `var_names` (by default all) in `group`. ArviZ stores no gradients, so there
+    are scores only if they are given, by variable or as `[chain, draw, d]`. `sample_dims` names the dimensions that
+    count draws, if they are not `chain` and `draw`, `sample`, or `draw` alone.
+
+    Chosen draws are restored to the same type. Draws from several chains become one chain, with their origins in the
+    coordinates `source_chain` and `source_draw`. Every group with the same draws is thinned to match: for the
+    posterior, all but the prior's and the warm-up's.
+
+    >>> import xarray
+    >>> posterior = xarray.Dataset({"mu": (("chain", "draw"), torch.randn(4, 100).numpy())})
+    >>> candidates = tq.adapters.from_arviz(xarray.DataTree.from_dict({"posterior": posterior}))
+    >>> tq.thin(candidates, 10).points["posterior"].mu.shape
+    (1, 10)
+    """
+    require("xarray", "arviz", "from_arviz")
+    groups = groups_of(data)
+    if group == "posterior" and group not in groups and groups.get(""):
+        group = ""
+    if group not in groups:
+        raise ValueError(f"the data have no group {group!r}; choose group= from {[name for name in groups if name]}")
+    source = groups[group]
+    dims = _sample_dims(source, sample_dims)
+    if dims is None:
+        raise _no_sample_dims(source, "pass adapters.from_arviz(data, sample_dims=[...])")
+    per_draw = [name for name, values in source.items() if {*dims} <= {*values.dims}]
+    wanted = per_draw if var_names is None else [var_names] if isinstance(var_names, str) else var_names
+    for name in wanted:
+        if name not in per_draw:
+            raise ValueError(f"{group or 'data'} has no draws of {name!r}; choose var_names from {per_draw}")
+    numeric = [name for name in wanted if source[name].dtype.kind in "biufc"]
+    contents = Contents(
+        {str(name): _stack(source[name], dims, f"variable {name!r}") for name in numeric},
+        partial(restore, data, group, dims),
+        "variable",
+        nest=dict,
+        scores_by_name=partial(_scores_by_name, source, group),
+        carried={str(name): "not numbers" for name in wanted if name not in numeric},
+    )
+    draws = draws_from(_with_chains(contents, source, dims), scores)
+    return replace(draws, samplers_log_densities=_samplers_log_densities(groups, group, draws), record=_record)
+
+
+def read_data_array(source: Any, group_by_chain: bool) -> Contents:
+    """One variable. Like any array, it comes back as a tensor."""
+    dims = _sample_dims(source, None)
+    if dims is not None:
+        stack = _stack(source, dims, "source")
+        return _with_chains(Contents({"x": stack}, stack.__getitem__, None), source, dims)
+    unnamed = all(str(dim).startswith("dim_") for dim in source.dims)
+    if not unnamed and not group_by_chain and source.ndim != 3:
+        raise _no_sample_dims(source, "rename them")
+    contents = read_array(source.data, group_by_chain)
+    if not unnamed and not group_by_chain:
+        contents.cautions = [
+            f"the dimensions {source.dims} were read as chain, draw and variable. Rename them to be sure"
+        ]
+    return contents
+
+
+def _sample_dims(source: Any, given: Sequence[str] | None) -> tuple[str, ...] | None:
+    given = given or source.attrs.get("sample_dims")
+    named = [(given,) if isinstance(given, str) else tuple(given)] if given is not None else []
+    present = {*source.dims}
+    for dims in [*named, *_USUAL_SAMPLE_DIMS]:
+        if dims == ("sample",) and "chain" in present:
+            dims = ("chain", "sample")
+        if {*dims} <= present:
+            return dims
+    return None
+
+
+def _no_sample_dims(source: Any, cure: str) -> ValueError:
+    return ValueError(
+        f"source has dimensions {list(source.dims)}, but draws lie along 'chain' and 'draw', or 'sample'; {cure}"
+    )
+
+
+def _stack(values: Any, dims: tuple[str, ...], name: str) -> Stack:
+    return Stack.of(values.transpose(*dims, ...).data, name, len(dims))
+
+
+def _with_chains(contents: Contents, source: Any, dims: tuple[str, ...]) -> Contents:
+    contents.sample_dims = dims
+    *chain_sizes, length = (source.sizes[dim] for dim in dims)
+    labels = {
+        name: source[name].to_numpy()
+        for name in ("chain", "draw")
+        if name in source.coords and source[name].dims == dims
+    }
+    if chain_sizes or dims == ("draw",):
+        contents.chains = [length] * math.prod(chain_sizes)
+    elif "chain" in labels:  # stacked, and perhaps shuffled, as by arviz.extract
+        contents.chains, contents.order = chains_from(labels["chain"], labels.get("draw"))
+    return contents
+
+
+def _scores_by_name(source: Any, group: str, scores: Any) -> Mapping[str, Any] | None:
+    if hasattr(scores, "subtree") or callable(getattr(scores, "groups", None)):
+        scores = groups_of(scores).get(group, scores)
+    if not isinstance(scores, Mapping):
+        return None
+    return {str(name): _like(values, source[name]) for name, values in scores.items() if name in source}
+
+
+def _like(values: Any, variable: Any) -> Any:
+    return values.transpose(*variable.dims) if {*getattr(values, "dims", ())} == {*variable.dims} else values
+
+
+def _samplers_log_densities(groups: dict[str, Any], group: str, draws: Draws) -> Tensor | None:
+    statistics = groups.get("sample_stats", {})
+    if group != "posterior" or "lp" not in statistics or draws.order is not None:
+        return None
+    if statistics["lp"].sizes != {dim: groups[group].sizes[dim] for dim in draws.sample_dims}:
+        return None
+    return _stack(statistics["lp"], draws.sample_dims, "lp").whole().double()
+
+
+def _record(data: Any, attributes: Mapping[str, Any]) -> None:
+    data.attrs = {**data.attrs, **attributes}

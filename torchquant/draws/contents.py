@@ -1,0 +1,186 @@
+"""What every container is read into, and how that becomes draws."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquant._support.tiles import TILE_ELEMENTS, tiles
+from torchquant.draws.draws import Draws
+from torchquant.draws.per_draw import per_draw
+from torchquant.draws.sites import Layout
+from torchquant.draws.table import Stack, rows_from
+
+# What Stan's interfaces, R's posterior and BlackJAX keep beside the parameters.
+BOOKKEEPING = {
+    *("lp__", "accept_stat__", "stepsize__", "treedepth__", "n_leapfrog__", "divergent__", "energy__", "int_time__"),
+    *("chain__", "iter__", "draw__", "log_p__", "log_g__", "lp_approx__", "path__"),
+    *(".chain", ".iteration", ".draw", ".log_weight", "logdensity", "logdensity_grad"),
+}
+_MAX_LISTED = 12
+
+
+@dataclass
+class Contents:
+    """Named variables with known chains, and the way to put a selection back by position."""
+
+    variables: dict[str, Stack]
+    take: Callable[[Tensor], Any]
+    noun: str | None  # what errors call a variable; a plain array has no names
+    nest: Callable[[dict[str, Any]], Any] | None = None
+    # From scores in a container like this one to each variable's, or `None` if they are one plain array.
+    scores_by_name: Callable[[Any], Mapping[str, Any] | None] | None = None
+    chains: list[int] | None = None
+    order: Tensor | None = None
+    sample_dims: tuple[str, ...] = ()
+    carried: dict[str, str] = field(default_factory=dict)  # what is returned but not compared, and why
+    cautions: list[str] = field(default_factory=list)
+
+    def label(self, name: str) -> str:
+        return "source" if self.noun is None else f"{self.noun} {name!r}"
+
+
+def draws_from(contents: Contents, scores: Any = None, carry: bool = True) -> Draws:
+    """With `carry`, bookkeeping and variables that are always NaN are left out of the comparison."""
+    _check_counts(contents)
+    every_variable = contents.variables
+    contents = _comparable(contents, carry and contents.noun is not None)
+    layout = Layout({name: stack.shape for name, stack in contents.variables.items()})
+    if layout.width == 0:
+        carried = f", only {_listed(list(contents.carried))}" if contents.carried else ""
+        raise ValueError(f"source has no numbers to compare{carried}; pass at least one variable's draws")
+    named = contents.noun is not None
+    reasons = dict.fromkeys(contents.carried.values())
+    draws = Draws(
+        rows_from(list(contents.variables.values())),
+        None,
+        contents.take,
+        names=layout.names if named else None,
+        layout=layout if named else None,
+        nest=contents.nest,
+        chains=contents.chains,
+        order=contents.order,
+        sample_dims=contents.sample_dims,
+        notes=[_carried_note(contents.carried, reason) for reason in reasons],
+        cautions=contents.cautions,
+    )
+    if scores is None:
+        return draws
+    by_name = None if contents.scores_by_name is None else contents.scores_by_name(scores)
+    if by_name is None:
+        return with_flat_scores(draws, scores, Layout({name: stack.shape for name, stack in every_variable.items()}))
+    stacks = [_score_of(name, by_name, contents, draws) for name in contents.variables]
+    return replace(draws, score_table=rows_from(stacks))
+
+
+def with_flat_scores(draws: Draws, scores: Any, everything: Layout | None = None) -> Draws:
+    """The scores have the draws' columns, or else those of `everything`, which includes what is only carried."""
+    stack = per_draw(scores, "scores", draws)
+    width = draws.table.shape[1]
+    if stack.width != width and everything is not None and draws.layout is not None and stack.width == everything.width:
+        stack = Stack([draws.layout.joined(everything.unflatten(stack.whole().reshape(len(stack), -1)))])
+    if stack.width != width:
+        raise ValueError(
+            f"scores has {stack.width} columns but must match source, which has {width}; "
+            "pass the gradient of the log density at every draw"
+        )
+    _refuse_non_finite(stack, "scores", "remove or repair the draws whose scores are not finite")
+    return replace(draws, score_table=rows_from([stack]), log_densities=None, density=None, exact_sampler=False)
+
+
+def _score_of(name: str, scores: Mapping[str, Any], contents: Contents, draws: Draws) -> Stack:
+    label = f"the score of {contents.label(name)}"
+    if name not in scores:
+        raise ValueError(f"{label} is missing; give one for each of {_listed(list(contents.variables))}")
+    stack = per_draw(scores[name], label, draws, contents.variables[name].shape)
+    _refuse_non_finite(stack, label, "remove or repair the draws whose scores are not finite")
+    return stack
+
+
+def _check_counts(contents: Contents) -> None:
+    first = next(iter(contents.variables), "")
+    for name, stack in contents.variables.items():
+        if len(stack) == 0:
+            raise ValueError(f"{contents.label(name)} is empty; pass at least one draw")
+        if len(stack) != len(contents.variables[first]):
+            raise ValueError(
+                f"{contents.label(name)} has {len(stack)} draws but {first!r} has {len(contents.variables[first])}; "
+                "give every one the same number of draws, as its first dimension"
+            )
+
+
+def _comparable(contents: Contents, carry: bool) -> Contents:
+    variables = {}
+    carried = dict(contents.carried)
+    cautions = list(contents.cautions)
+    cure = "remove or repair those draws"
+    if contents.noun is not None:
+        cure += ", or leave it out" + " with adapters.from_arviz(data, var_names=...)" * (contents.noun == "variable")
+    for name, stack in contents.variables.items():
+        if carry and name in BOOKKEEPING:
+            carried[name] = "bookkeeping"
+            continue
+        if carry and _first_non_finite(stack) is not None:
+            missing = torch.stack([stack[tile].isnan().all(0) for tile in _tiles(stack)]).all(0)
+            if missing.all():
+                carried[name] = "always NaN"
+                continue
+            if missing.any():  # a constant takes no part in the comparison
+                carried[f"part of {name}"] = "always NaN"
+                stack = Stack([stack.whole().masked_fill(missing, 0)])
+            _refuse_non_finite(stack, contents.label(name), cure)
+        elif not carry:
+            _refuse_non_finite(stack, contents.label(name), cure)
+        variables[name] = stack
+    if ".log_weight" in carried:
+        cautions.append("the draws have a .log_weight, which was not used. Pass its exponential as weights=")
+    return replace(contents, variables=variables, carried=carried, cautions=cautions)
+
+
+def _tiles(stack: Stack) -> Any:
+    return tiles(len(stack), stack.width, TILE_ELEMENTS)
+
+
+def _first_non_finite(stack: Stack) -> tuple[list[int], float] | None:
+    for tile in _tiles(stack):
+        values = stack[tile]
+        # A sum is the quickest full read, and is finite whenever all is well.
+        if values.is_floating_point() and not values.sum().isfinite() and not values.isfinite().all():
+            row, *element = (~values.isfinite()).nonzero()[0].tolist()
+            return [tile.start + row, *element], float(values[(row, *element)])
+    return None
+
+
+def _refuse_non_finite(stack: Stack, label: str, cure: str) -> None:
+    found = _first_non_finite(stack)
+    if found is not None:
+        (row, *element), value = found
+        where = f", column {', '.join(map(str, element))}" if element else ""
+        raise ValueError(f"{label} has {'NaN' if np.isnan(value) else 'an infinite value'} in row {row}{where}; {cure}")
+
+
+def chains_from(labels: np.ndarray, times: np.ndarray | None) -> tuple[list[int], Tensor | None]:
+    """The chains' lengths, and the order that puts rows one chain after another unless they already are."""
+    _, firsts, codes, counts = np.unique(labels.astype(str), return_index=True, return_inverse=True, return_counts=True)
+    first_rows = firsts[codes]  # so that chains keep the order in which they appear
+    order = np.argsort(first_rows, kind="stable")
+    if times is not None:
+        by_time = np.lexsort((times, first_rows))
+        repeated = (np.diff(times[by_time]) == 0) & (np.diff(first_rows[by_time]) == 0)
+        order = order if repeated.any() else by_time  # runs that were joined repeat their labels
+    in_order = np.array_equal(order, np.arange(len(order)))
+    return counts[firsts.argsort()].tolist(), None if in_order else torch.from_numpy(order)
+
+
+def _carried_note(carried: dict[str, str], reason: str) -> str:
+    return (
+        f"carried along but not compared ({reason}): {_listed([name for name in carried if carried[name] == reason])}"
+    )
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
+    return ", ".join(names[:_MAX_LISTED]) + more

@@ -1,0 +1,71 @@
+"""Arguments that hold something for each draw: scores, log densities, weights and quantities of interest."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchquant._support.conversion import as_tensor
+from torchquant._support.points import check_finite
+from torchquant.draws.draws import Draws
+from torchquant.draws.table import Stack
+
+
+def per_draw(values: Any, name: str, draws: Draws, shape: tuple[int, ...] | None = None) -> Stack:
+    """`values` is flat, or grouped by chain as the draws are. Each draw's entry has `shape`, if that is given."""
+    chains = draws.chains if draws.order is None else None
+    if draws.sample_dims and {*draws.sample_dims} <= {*getattr(values, "dims", ())}:
+        values = values.transpose(*draws.sample_dims, ...)
+    if isinstance(values, list | tuple) and chains and [_length(chain) for chain in values] == chains:
+        stacks = [Stack([as_tensor(chain, name) for chain in values])]
+        found = f"draws of shape {list(stacks[0].shape)}"
+    else:
+        tensor = as_tensor(values, name)
+        stacks = [Stack([tensor], leading) for leading in _leading_dimensions(tensor, len(draws), chains)]
+        found = f"shape {list(tensor.shape)}"
+    for stack in stacks:
+        if shape is None or stack.shape == shape or (shape == () and stack.width == 1):
+            return stack
+    each = ["..."] if shape is None else list(shape)
+    options = [[len(draws), *each], *([[len(chains), chains[0], *each]] if chains and len(set(chains)) == 1 else [])]
+    shaped = " or ".join(f"[{', '.join(map(str, option))}]" for option in options)
+    raise ValueError(f"{name} has {found} but must match source; pass one value for each draw, shaped {shaped}")
+
+
+def _length(values: Any) -> int | None:
+    return len(values) if isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0 else None
+
+
+def _leading_dimensions(values: Tensor, count: int, chains: list[int] | None) -> list[int]:
+    """Each number of first dimensions that could be counting the draws."""
+    grouped = values.ndim >= 2 and values.shape[0] * values.shape[1] == count
+    if grouped and chains is not None:
+        grouped = [values.shape[1]] * values.shape[0] == chains
+    return [2] * grouped + [1] * (values.shape[:1] == (count,))
+
+
+def numbers_per_draw(values: Any, name: str, draws: Draws) -> Tensor:
+    return per_draw(values, name, draws, ()).whole().flatten().cpu().double()
+
+
+def with_stored_values(draws: Draws, log_prob: Any) -> Draws:
+    values = numbers_per_draw(log_prob, "log_prob", draws)
+    check_finite(values.masked_fill(values == -torch.inf, 0)[:, None], "log_prob")
+    if not values.isfinite().any():
+        raise ValueError("log_prob is −inf for every draw; check that it is of the same model and space")
+    return replace(draws, log_densities=values)
+
+
+def with_weights(draws: Draws, weights: Any) -> Draws:
+    values = numbers_per_draw(weights, "weights", draws)
+    if (values < 0).any():
+        raise ValueError(
+            f"weights is negative in row {int((values < 0).nonzero()[0])}; "
+            "pass weights of 0 or more, and for log weights w, pass exp(w - w.max())"
+        )
+    check_finite(values[:, None], "weights")
+    if not values.any():
+        raise ValueError("weights are all zero; for log weights w, pass exp(w - w.max()), which cannot underflow")
+    values = values / values.max()  # so that their sum cannot overflow
+    return replace(draws, weights=values / values.sum())

@@ -1,0 +1,1 @@
+"""Which draws to keep, for what, and how many."""
