@@ -146,7 +146,7 @@ def test_other_sample_dims():
     posterior = groups()["posterior"]
     expected = tq.thin(posterior, 6).indices.tolist()
     renamed = posterior.rename(chain="walker", draw="step")
-    with pytest.raises(ValueError, match="'chain' and 'draw'.*sample_dims="):
+    with pytest.raises(ValueError, match=r"'chain' and 'draw'.*sample_dims="):
         tq.thin(renamed, 6)
     selection = tq.thin(tq.adapters.from_arviz(renamed, sample_dims=["walker", "step"]), 6)
     assert (selection.indices.tolist(), selection.points.mu.sizes) == (expected, {"walker": 1, "step": 6})
@@ -156,5 +156,5 @@ def test_other_sample_dims():
 
 def test_a_variable_that_is_sometimes_nan_is_named():
     posterior = groups()["posterior"]
-    with pytest.raises(ValueError, match="variable 'ratio' has NaN in row .*var_names"):
+    with pytest.raises(ValueError, match=r"variable 'ratio' has NaN in row .*var_names"):
         tq.thin(posterior.assign(ratio=posterior.mu.where(posterior.mu > 0)), 6)
