@@ -50,7 +50,7 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
         ess = _effective_sizes(measure, len(watched.names))[wanted]
         names = [watched.names[column] for column in wanted]
         choose = partial(chooser.choose, seed=seed)
-        places = fewest(choose, watched.values[:, wanted], measure.weights, ess, names, aim.tolerance, findings)
+        places = fewest(choose, watched.values[:, wanted], measure, ess, names, aim.tolerance, findings, random)
     raise_doubts(draws, measure, len(places), findings)
 
     selection = chooser.selection(places)

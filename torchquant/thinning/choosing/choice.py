@@ -30,7 +30,7 @@ class Chooser:
         self._offered = offered
         self._values = values
         self._target = Empirical(values[:pooled], measure.weights)
-        self._proved: dict[int, bool] = {}
+        self._proved: list[int] = []
 
         points = values.cpu().double()
         parts = Geometry(points[:pooled], measure.weights).parts()
@@ -56,13 +56,14 @@ class Chooser:
 
     def choose(self, size: int, seed: int) -> Tensor:
         """Places among the offered draws."""
-        places, self._proved[size] = Simultaneous().select(Task(self._problem, size, True, np.random.default_rng(seed)))
+        places, optimal = Simultaneous().select(Task(self._problem, size, True, np.random.default_rng(seed)))
+        self._proved = places if optimal else []
         return torch.tensor(places)
 
     def selection(self, places: Tensor) -> Selection:
         indices = self._offered[places].to(self._draws.table.device)
         history = partial(_history, self._kernel, self._target, self._values[places])
-        optimal = self._proved.get(len(places), False)
+        optimal = places.tolist() == self._proved
         points = self._draws.restore(indices)
         return Selection(indices, points, as_weights(None, indices), history, optimal, self._kernel, self._target)
 

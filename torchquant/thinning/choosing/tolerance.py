@@ -3,14 +3,18 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant.thinning.choosing.polish import Polisher
 from torchquant.thinning.findings import Findings
 from torchquant.thinning.normal_scores import quantiles
+from torchquant.thinning.recipe import Measure
 from torchquant.thinning.report.errors import TAILS, Marginals
 
-FIRST_SIZE = 16
+MIN_SIZE = 10  # fewer have no 5% quantile
+MIN_PER_TOLERANCE = 3.0  # divided by the tolerance: fewer draws could meet it, but would get little else right
 MAX_SIZE = 2048  # choosing more takes minutes, and saves little
 CLOSE_ENOUGH = 1.12  # between a size that fails and one that does not
 SPARE = 0.7  # of the tolerance, the least that is left to the summary when the draws' own error takes its share
@@ -20,13 +24,15 @@ ACCURATE = 1.5  # Monte Carlo standard errors that must fit within the tolerance
 def fewest(
     choose: Callable[[int], Tensor],
     values: Tensor,
-    weights: Tensor,
+    measure: Measure,
     ess: Tensor,
     names: list[str],
     tolerance: float,
     findings: Findings,
+    random: np.random.Generator,
 ) -> Tensor:
     """Places in a pool of `[n, k]` values. `choose(size)` gives some, and `ess` is each column's effective size."""
+    weights = measure.weights
     target = Marginals(values, weights)
     own_errors = _monte_carlo_errors(target, values, weights, ess)
     if ACCURATE * own_errors.max() > tolerance:
@@ -38,16 +44,24 @@ def fewest(
         )
     # The summary's error adds to the draws' own.
     allowed = (tolerance**2 - own_errors.square()).clamp_min((SPARE * tolerance) ** 2).sqrt()
+    if measure.corrections == {"noise"}:  # the draws as they were are an honest estimate too, so stay near both
+        before = Marginals(values, measure.prior)
+        moves = torch.cat(
+            [(target.mean - before.mean)[None], (target.sd - before.sd)[None], target.tails - before.tails]
+        )
+        allowed = allowed.minimum(tolerance - target.in_deviations(moves).abs().amax(0)).clamp_min(tolerance / 2)
+    polisher = Polisher(target, values, weights, allowed)
     tried: dict[int, tuple[float, Tensor]] = {}
 
     def excess(size: int) -> float:
         """The worst error of a summary of this size, as a multiple of what is allowed."""
-        places = torch.arange(size) if size == len(values) else choose(size)
-        tried[size] = float((_worst_errors(target, values[places]) / allowed).max()), places
+        places = torch.arange(size) if size == len(values) else polisher.polished(choose(size), random)
+        tried[size] = polisher.worst_error(places), places
         return tried[size][0]
 
     most = min(len(values), MAX_SIZE)
-    fails, size = 0, min(FIRST_SIZE, most)
+    size = min(max(MIN_SIZE, math.ceil(MIN_PER_TOLERANCE / tolerance)), most)
+    fails = size - 1
     while (ratio := excess(size)) > 1 and size < most:
         fails = size
         size = min(most, math.ceil(size * min(max(ratio, 1.5), 4)))
@@ -60,18 +74,11 @@ def fewest(
         return places
     while size > max(fails + 1, CLOSE_ENOUGH * fails):
         middle = (fails + size) // 2
-        fails, size = (middle, size) if excess(middle) > 1 else (fails, middle)
+        if excess(middle) > 1:
+            fails = middle
+        else:
+            size = middle
     return tried[size][1]
-
-
-def _worst_errors(target: Marginals, chosen: Tensor) -> Tensor:
-    """For each column. The tails must hold by Hazen's rule, and by the one that NumPy and torch use by default."""
-    errors = target.errors_of(chosen)
-    ordered = chosen.sort(0).values
-    places = chosen.new_tensor(TAILS) * (len(chosen) - 1)
-    default_tails = ordered[places.floor().long()].lerp(ordered[places.ceil().long()], places.frac()[:, None])
-    by_default_rule = target.in_deviations(default_tails - target.tails).abs().amax(0)
-    return torch.stack([errors.mean, errors.sd, errors.quantile, by_default_rule]).amax(0)
 
 
 def _monte_carlo_errors(target: Marginals, values: Tensor, weights: Tensor, ess: Tensor) -> Tensor:
