@@ -185,6 +185,14 @@ def test_parameters_that_only_look_like_bookkeeping_are_compared():
     assert read_draws(frame).names == ["draw", "sigma_log__", "index"]
 
 
+def test_a_whole_sampler_state_is_compared_by_its_position():
+    x = normal(50, 2)
+    state = namedtuple("State", "position logdensity logdensity_grad")({"x": x}, x.sum(1), {"x": -x})
+    draws = read_draws(state, state.logdensity_grad)
+    assert draws.names == ["position.x[0]", "position.x[1]"]
+    assert_array_equal(draws.scores, -x)
+
+
 def test_elements_that_are_always_nan():
     matrices = normal(200, 2, 2).tril() + torch.tensor([[0, torch.nan], [0, 0]])
     selection = tq.thin({"L": matrices}, 5)
@@ -198,6 +206,7 @@ def test_elements_that_are_always_nan():
         ({"mu": normal(8, 60), "theta": normal(8, 60, 2)}, "8 chains of 60 draws, pass group_by_chain=True"),
         ({"mu": normal(70, 60), "theta": normal(70, 60, 2)}, "70 chains of 60 draws"),
         (normal(200, 4, 2), r"swapaxes\(0, 1\)"),
+        (normal(30, 16, 2).cumsum(0), "swapaxes"),
         (pd.DataFrame({"a": normal(50), ".log_weight": normal(50)}), "weights="),
         (xarray.DataArray(normal(2, 30, 2), dims=("walker", "step", "k")), "Rename them"),
     ],

@@ -47,9 +47,10 @@ def test_a_function_sees_the_tree(total):
         lambda x: -0.5 * np.sum(x**2),
         lambda x: stats.norm.logpdf(x).sum(axis=1),
         lambda x: -np.inf if x[0] > 1000 else -0.5 * np.dot(x, x),
+        lambda x: (-0.5 * np.sum(x**2), "blob"),
         lambda x: -x.detach().square().sum(1) / 2,
     ],
-    ids=["numpy, one", "scipy, many", "numpy, branching", "detached"],
+    ids=["numpy, one", "scipy, many", "numpy, branching", "with blobs", "detached"],
 )
 def test_a_function_with_no_gradient_still_finds_burn_in(log_prob):
     x = torch.cat([normal(40, 2) + torch.linspace(50, 5, 40)[:, None], normal(300, 2)]).numpy()
@@ -60,6 +61,17 @@ def test_a_function_with_no_gradient_still_finds_burn_in(log_prob):
 @pytest.mark.parametrize(
     ("log_prob", "cause"), [(lambda x: x * x, r"must map \[n, d\] to \[n\]"), (lambda x: x["mu"], "Error")]
 )
+def test_stored_values_in_another_order_are_ignored():
+    chains = normal(4, 50, 2).repeat_interleave(2, 1)  # half of the proposals were rejected
+    values = -chains.square().sum(2) / 2
+    with pytest.warns(UserWarning, match="differs between draws that are equal"):
+        assert tq.thin(chains, 5, log_prob=values.T.flatten()).report.dropped == 0
+    with pytest.raises(ValueError, match=r"log_prob.swapaxes\(0, 1\)"):
+        tq.thin(chains, 5, log_prob=values.T)
+    with pytest.raises(TypeError, match=r"pass source\['lp__'\]"):
+        tq.thin(chains, 5, log_prob="lp__")
+
+
 def test_a_function_that_never_works(log_prob, cause):
     with pytest.raises(ValueError, match=rf"log_prob failed.*{cause}.*scores="):
         tq.thin(X, 5, log_prob=log_prob)

@@ -185,7 +185,7 @@ def test_draws_with_no_density_are_dropped():
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        (torch.zeros(30, 2), r"shaped \[60\] or \[2, 30\]"),
+        (torch.zeros(30, 2), r"shaped \[2, 30\]"),
         (torch.zeros(59), "one value for each draw"),
         (torch.zeros(60).index_fill(0, torch.tensor(7), torch.nan), "log_prob has NaN in row 7"),
         (torch.full((60,), -torch.inf), "for every draw"),

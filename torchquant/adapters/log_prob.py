@@ -80,7 +80,12 @@ def _forms(function: Function) -> Iterator[Form]:
         yield partial(_in_jax, function, True)
     for convert in (lambda points: points.cpu().double().numpy().copy(), Tensor.clone):
         yield partial(_values_alone, function, convert)
-        yield partial(_values_alone, lambda points: [float(function(point)) for point in points], convert)
+        yield partial(_values_alone, partial(_one_by_one, function), convert)
+
+
+def _one_by_one(function: Function, points: Any) -> list[float]:
+    results = map(function, points)
+    return [float(result[0] if isinstance(result, tuple) else result) for result in results]  # emcee's blobs follow
 
 
 def _values_alone(function: Function, convert: Function, points: Tensor) -> tuple[Tensor, None]:

@@ -2,11 +2,14 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from torchquant._support.conversion import as_tensor
 from torchquant.draws.contents import Contents
 from torchquant.draws.table import Stack
 
 _MANY_CHAINS = 100  # and four times their length: such an array is more often [draw, chain, d]
+_CHAINS_TO_COMPARE = 20
 
 
 def read_array(source: Any, group_by_chain: bool) -> Contents:
@@ -21,12 +24,23 @@ def read_array(source: Any, group_by_chain: bool) -> Contents:
                 "for [chain, draw, ...], pass group_by_chain=True, and for [n, ...], pass {'x': source}"
             )
         stack, chains = by_chain(values, "source") if values.ndim == 3 else (Stack([values]), [])
-        if len(chains) >= max(_MANY_CHAINS, 4 * max(chains, default=0)):
+        if chains and _looks_swapped(values):
             cautions.append(
                 f"source was read as {len(chains)} chains of {chains[0]} draws. If it is [draw, chain, d], as from "
                 "emcee or CmdStanPy, pass source.swapaxes(0, 1); if not, pass group_by_chain=True"
             )
     return Contents({"x": stack}, stack.__getitem__, None, chains=chains or None, cautions=cautions)
+
+
+def _looks_swapped(values: Tensor) -> bool:
+    """Whether `[chain, draw, d]` is more likely `[draw, chain, d]`: by its shape, or as each "chain" follows the last."""
+    chains, length, _ = values.shape
+    if chains >= max(_MANY_CHAINS, 4 * length):
+        return True
+    if chains < _CHAINS_TO_COMPARE or length < 2:
+        return False
+    corner = values[:_MANY_CHAINS, :_MANY_CHAINS, :1].detach().cpu().double()
+    return bool(corner.diff(dim=0).square().mean() < corner.diff(dim=1).square().mean() / 2)
 
 
 def is_ragged(values: Any, group_by_chain: bool) -> bool:

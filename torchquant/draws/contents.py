@@ -120,7 +120,7 @@ def _comparable(contents: Contents, carry: bool) -> Contents:
     if contents.noun is not None:
         cure += ", or leave it out" + " with adapters.from_arviz(data, var_names=...)" * (contents.noun == "variable")
     for name, stack in contents.variables.items():
-        if carry and name in BOOKKEEPING:
+        if carry and is_bookkeeping(name):
             carried[name] = "bookkeeping"
             continue
         if carry and _first_non_finite(stack) is not None:
@@ -138,6 +138,10 @@ def _comparable(contents: Contents, carry: bool) -> Contents:
     if ".log_weight" in carried:
         cautions.append("the draws have a .log_weight, which was not used. Pass its exponential as weights=")
     return replace(contents, variables=variables, carried=carried, cautions=cautions)
+
+
+def is_bookkeeping(name: str) -> bool:
+    return name in BOOKKEEPING or name.startswith(("logdensity_grad.", "logdensity_grad["))
 
 
 def _tiles(stack: Stack) -> Any:

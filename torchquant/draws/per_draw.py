@@ -11,10 +11,15 @@ from torchquant._support.points import check_finite
 from torchquant.draws.draws import Draws
 from torchquant.draws.table import Stack
 
+_ROWS_CHECKED = 2048
+_MIN_REPEATS = 10
+
 
 def per_draw(values: Any, name: str, draws: Draws, shape: tuple[int, ...] | None = None) -> Stack:
     """`values` is flat, or grouped by chain as the draws are. Each draw's entry has `shape`, if that is given."""
     chains = draws.chains if draws.order is None else None
+    if isinstance(values, str):
+        raise TypeError(f"{name} must hold the values themselves; pass source[{values!r}], and not its name")
     if draws.sample_dims and {*draws.sample_dims} <= {*getattr(values, "dims", ())}:
         values = values.transpose(*draws.sample_dims, ...)
     if isinstance(values, list | tuple) and chains and [_length(chain) for chain in values] == chains:
@@ -30,7 +35,10 @@ def per_draw(values: Any, name: str, draws: Draws, shape: tuple[int, ...] | None
     each = ["..."] if shape is None else list(shape)
     options = [[len(draws), *each], *([[len(chains), chains[0], *each]] if chains and len(set(chains)) == 1 else [])]
     shaped = " or ".join(f"[{', '.join(map(str, option))}]" for option in options)
-    raise ValueError(f"{name} has {found} but must match source; pass one value for each draw, shaped {shaped}")
+    cure = f"pass one value for each draw, shaped {shaped}"
+    if chains and tuple(getattr(values, "shape", ()))[:2] == (chains[0], len(chains)):
+        cure = f"it is [draw, chain], so pass {name}.swapaxes(0, 1), which is shaped {shaped.rpartition(' or ')[2]}"
+    raise ValueError(f"{name} has {found} but must match source; {cure}")
 
 
 def _length(values: Any) -> int | None:
@@ -54,7 +62,21 @@ def with_stored_values(draws: Draws, log_prob: Any) -> Draws:
     check_finite(values.masked_fill(values == -torch.inf, 0)[:, None], "log_prob")
     if not values.isfinite().any():
         raise ValueError("log_prob is −inf for every draw; check that it is of the same model and space")
+    if _misaligned(draws, values):
+        caution = (
+            "log_prob differs between draws that are equal, so it was ignored. Check that its values are in the order of "
+            "the draws: flat values must run through the chains one after another"
+        )
+        return replace(draws, cautions=[*draws.cautions, caution])
     return replace(draws, log_densities=values)
+
+
+def _misaligned(draws: Draws, values: Tensor) -> bool:
+    """A sampler that rejects a proposal repeats its draw, and so must repeat its log density."""
+    rows = draws.table[:_ROWS_CHECKED].cpu()
+    repeats = (rows[1:] == rows[:-1]).all(1)
+    same_value = values[1 : len(rows)].isclose(values[: len(rows) - 1], rtol=1e-4, atol=1e-2)
+    return int(repeats.sum()) >= _MIN_REPEATS and float(same_value[repeats].double().mean()) < 0.5
 
 
 def with_weights(draws: Draws, weights: Any) -> Draws:

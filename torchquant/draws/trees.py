@@ -211,4 +211,6 @@ def _scores_by_name(names: Mapping[Path, str], scores: Any) -> dict[str, Any] | 
     if not (_has_fields(scores) or (is_tree(scores) and top_level == set(range(len(scores))))):
         return None
     found = dict(_leaves(scores, _holds_arrays)) | dict(_leaves(scores, is_tree))
+    if "position" in top_level:  # a BlackJAX state, whose gradients are shaped like its position alone
+        found = {("position", *path): leaf for path, leaf in found.items()} | found
     return {name: found[path] for path, name in names.items() if path in found}

@@ -55,7 +55,7 @@ def _lost_chains(measure: Measure, findings: Findings) -> None:
     if lost:
         findings.warn(
             f"{len(lost)} of {len(chains)} chains did not converge and had all their draws dropped, beginning with "
-            f"chain {lost[0]}. Check how the sampler was started"
+            f"chain {lost[0]}, counting from 0. Check how the sampler was started"
         )
 
 

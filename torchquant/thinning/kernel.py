@@ -15,7 +15,7 @@ from torchquant.thinning.whitening import Whitening
 # Each part is scaled so that independent draws have about the same error in it, and then weighted by these.
 MARGINALS = 0.4  # people read marginal intervals, which the joint energy distance hardly sees in many dimensions
 VARIANCES = 0.1  # energy kernels alone pull the points inwards
-MEANS = 0.02  # of the columns as they are, since every other part may see a skewed one only through its ranks
+MEANS = 0.04  # of the columns as they are, since every other part may see a skewed one only through its ranks
 JOINT = 0.02  # in many dimensions, the energy kernel prefers the draws of small norm and high density
 JOINT_SPREAD = 0.006
 MIN_NORMALITY = 0.7  # correlation with its own normal scores, below which a column is replaced by them

@@ -9,13 +9,13 @@ from torch import Tensor
 from torchquant._support.points import as_weights
 from torchquant.draws.draws import Draws
 from torchquant.engine import Pool, Problem
-from torchquant.kernels import Kernel
+from torchquant.kernels import EnergyKernel, Kernel, LinearKernel
 from torchquant.selection import Selection
 from torchquant.strategies import Simultaneous
 from torchquant.strategies.base import Task
 from torchquant.targets import Empirical
 from torchquant.thinning.choosing.guides import crowding, density_guides
-from torchquant.thinning.kernel import Geometry, JointQuantity, Part, summed
+from torchquant.thinning.kernel import Geometry, JointQuantity, MarginalEnergyKernel, Part, summed
 from torchquant.thinning.recipe import Measure
 
 
@@ -47,8 +47,7 @@ class Chooser:
         guide_parts = JointQuantity(guides[:pooled], measure.weights).parts()
         features += [part.features(guides) for part in guide_parts]
 
-        on_rows = _side_by_side(parts + guide_parts, [block.shape[1] for block in features])
-        rows = torch.cat(features, dim=1)
+        on_rows, rows = _side_by_side(parts + guide_parts, features)
         del features, white
         self._problem = Problem(
             on_rows, Pool(on_rows, rows, progress=progress), Empirical(rows[:pooled], measure.weights)
@@ -77,14 +76,23 @@ def on_offer(measure: Measure, size: int) -> Tensor:
     return torch.cat([measure.pool, others[badness[others].argsort(stable=True)[: size - len(measure.pool)]]])
 
 
-def _side_by_side(parts: list[Part], widths: list[int]) -> Kernel:
-    """The same kernel, on rows that hold each part's features already computed."""
-    start = 0
-    sliced = []
-    for part, width in zip(parts, widths, strict=True):
-        sliced.append(part._replace(features=partial(torch.narrow, dim=1, start=start, length=width)))
-        start += width
-    return summed(sliced)
+def _side_by_side(parts: list[Part], features: list[Tensor]) -> tuple[Kernel, Tensor]:
+    """The same kernel, on rows that hold the features. Parts of one kind become one, which is quicker."""
+    degrees = {EnergyKernel: 1, MarginalEnergyKernel: 1, LinearKernel: 2}  # of homogeneity, so scales move inside
+    blocks: list[Tensor] = []
+    merged = []
+    for kind, degree in degrees.items():
+        start = sum(block.shape[1] for block in blocks)
+        own = [
+            values * part.scale ** (1 / degree)
+            for part, values in zip(parts, features, strict=True)
+            if type(part.kernel) is kind
+        ]
+        assert kind is not EnergyKernel or len(own) == 1  # it is no sum over columns
+        length = sum(block.shape[1] for block in own)
+        merged.append(Part(1.0, kind(), partial(torch.narrow, dim=1, start=start, length=length)))
+        blocks += own
+    return summed(merged), torch.cat(blocks, dim=1)
 
 
 @torch.no_grad()
