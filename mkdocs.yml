@@ -9,7 +9,9 @@ watch: [README.md, CONTRIBUTING.md, torchquant]
 nav:
   - Home: index.md
   - Guides:
+      - tutorial.md
       - thinning.md
+      - sources.md
       - strategies.md
       - ensembles.md
       - peers.md

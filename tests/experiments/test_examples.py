@@ -24,9 +24,9 @@ ROOT = Path(__file__).parents[2]
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
 
-    def run(name, draws):
+    def run(name, draws, *options):
         """The decimals on each printed line that has any, the panels of the figure, and the script's variables."""
-        monkeypatch.setattr(sys, "argv", [name, "--draws", str(draws)])
+        monkeypatch.setattr(sys, "argv", [name, "--draws", str(draws), *options])
         pyplot.close("all")
         with pyro.get_param_store().scope():
             variables = runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
@@ -107,6 +107,27 @@ def test_pyro_regression(run):
         assert errors[1] == pytest.approx(100 * np.mean(abs(np.asarray(own_spread) / spread - 1)), abs=0.1)
     first_ten, compressed = np.array(printed)
     assert (compressed < 0.6 * first_ten).all()
+
+
+@pytest.mark.filterwarnings("ignore:thin. the draws themselves")  # so short a run is less accurate than the tolerance
+def test_simulator(run):
+    printed, (outputs, _), script = run("simulator", 200, "--tolerance", "0.25")
+    thinned, as_many, as_accurate = (error for error, _ in printed[-6:-3])
+    everything, chosen = script.everything, script.everything[script.small.indices]
+    assert_allclose(script.forecast, chosen)
+    assert_allclose(outputs.collections[1].get_offsets(), chosen[:, [0, 2]])
+
+    # The rates in posteriordb's reference draws, whose priors differ a little, and the pelts' own cycle.
+    assert_allclose([script.posterior[name].mean() for name in script.RATES], [0.55, 0.028, 0.8, 0.024], rtol=0.1)
+    pelts = np.column_stack([script.PELTS.max(0), script.PELTS.min(0)]).ravel()
+    assert_allclose(everything.mean(0), pelts, rtol=0.75)
+
+    gaps = [chosen.mean(0) - everything.mean(0), chosen.std(0) - everything.std(0)]
+    gaps += [*np.subtract(*(np.quantile(part, [0.05, 0.95], axis=0, method="hazen") for part in (chosen, everything)))]
+    assert thinned == pytest.approx(np.abs(gaps / everything.std(0)).max(), abs=1e-3)
+    assert as_accurate == pytest.approx(thinned, rel=0.15)
+    assert thinned < min(0.3, 0.6 * as_many)
+    assert script.matched > 2 * len(chosen)
 
 
 def test_the_torchrun_example():
