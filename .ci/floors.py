@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from configparser import ConfigParser
 from pathlib import Path
 
-# Libraries that we only compare against. Their own requirements are newer than our floors.
-PEERS = {"coreax", "goodpoints", "kernax"}
+# Libraries that we only compare against, or whose output we read. Some of their requirements are newer than our floors.
+PEERS = {"blackjax", "coreax", "dynesty", "emcee", "goodpoints", "kernax", "pymc"}
 
 # Old releases set no upper bound on these, and break with their newest versions.
 CONTEMPORARIES = [

@@ -33,7 +33,7 @@ def read_array(source: Any, group_by_chain: bool) -> Contents:
 
 
 def _looks_swapped(values: Tensor) -> bool:
-    """Whether `[chain, draw, d]` is more likely `[draw, chain, d]`: by its shape, or as each "chain" follows the last."""
+    """Whether this is more likely `[draw, chain, d]`: by its shape, or as each "chain" follows on from the last."""
     chains, length, _ = values.shape
     if chains >= max(_MANY_CHAINS, 4 * length):
         return True

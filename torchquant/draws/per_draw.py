@@ -64,8 +64,8 @@ def with_stored_values(draws: Draws, log_prob: Any) -> Draws:
         raise ValueError("log_prob is −inf for every draw; check that it is of the same model and space")
     if _misaligned(draws, values):
         caution = (
-            "log_prob differs between draws that are equal, so it was ignored. Check that its values are in the order of "
-            "the draws: flat values must run through the chains one after another"
+            "log_prob differs between draws that are equal, so it was ignored. Check that its values are in the "
+            "order of the draws: flat values must run through the chains one after another"
         )
         return replace(draws, cautions=[*draws.cautions, caution])
     return replace(draws, log_densities=values)

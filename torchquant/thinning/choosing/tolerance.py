@@ -40,7 +40,8 @@ def fewest(
         findings.warn(
             f"the draws themselves are not accurate to a tolerance of {tolerance:g}: the Monte Carlo error of "
             f"{names[int(own_errors.argmax())]} is {own_errors.max():.2g} standard deviations, which "
-            f"leaves too little room. The summary only matches them. Draw about {needed:,} times as many, or raise tolerance"
+            f"leaves too little room. The summary only matches them. Draw about {needed:,} times as many, "
+            "or raise tolerance"
         )
     # The summary's error adds to the draws' own.
     allowed = (tolerance**2 - own_errors.square()).clamp_min((SPARE * tolerance) ** 2).sqrt()
