@@ -58,9 +58,6 @@ def test_a_function_with_no_gradient_still_finds_burn_in(log_prob):
         assert 40 <= tq.thin(x, 10, log_prob=log_prob).report.dropped < 70
 
 
-@pytest.mark.parametrize(
-    ("log_prob", "cause"), [(lambda x: x * x, r"must map \[n, d\] to \[n\]"), (lambda x: x["mu"], "Error")]
-)
 def test_stored_values_in_another_order_are_ignored():
     chains = normal(4, 50, 2).repeat_interleave(2, 1)  # half of the proposals were rejected
     values = -chains.square().sum(2) / 2
@@ -72,6 +69,9 @@ def test_stored_values_in_another_order_are_ignored():
         tq.thin(chains, 5, log_prob="lp__")
 
 
+@pytest.mark.parametrize(
+    ("log_prob", "cause"), [(lambda x: x * x, r"must map \[n, d\] to \[n\]"), (lambda x: x["mu"], "Error")]
+)
 def test_a_function_that_never_works(log_prob, cause):
     with pytest.raises(ValueError, match=rf"log_prob failed.*{cause}.*scores="):
         tq.thin(X, 5, log_prob=log_prob)
