@@ -88,7 +88,7 @@ def _first_draw(samples: Mapping[str, Any], site: dict[str, Any]) -> Any:
             raise missing_site(name)
         return None
     shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-    first = np.asarray(samples[name][:1])
+    first = np.asarray(samples[name])[:1]
     if first.size != math.prod(shape) and first.shape[2:] == shape:  # within scan, each step takes its own part
         return jnp.asarray(first[0])
     return jnp.asarray(with_shape(name, first, shape)[0])

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchquant.thinning.convergence import standard_errors
-from torchquant.thinning.correction.weighting import effective_size
 from torchquant.thinning.whitening import Whitening
 
 FALSE_ALARMS = 1e-3  # the chance that unbiased draws are taken for biased ones
@@ -54,7 +53,7 @@ def remaining_bias(points: Tensor, scores: Tensor, weights: Tensor) -> float:
     white = whitening.whiten(points)
     white_scores = whitening.whiten_scores(scores)
     excess = -white.T @ (weights[:, None] * white_scores) - torch.eye(whitening.rank, dtype=white.dtype)
-    relative_error = max(effective_size(weights) ** -0.5, float((standard_errors(white) / white.std(0)).median()))
+    relative_error = float((standard_errors(white) / white.std(0)).median())
     noise = relative_error * float((weights @ white_scores.square()).mean().sqrt())
     root_rank = math.sqrt(whitening.rank)
     in_mean = float((weights @ white_scores).norm()) - noise * (root_rank + SIGNIFICANT)
