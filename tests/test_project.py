@@ -71,7 +71,10 @@ def test_imports_follow_the_layers():
     level = {name: number for number, layer in enumerate(LAYERS) for name in layer}
     for path, own, (package, *rest) in imports():
         assert package != "torchquant" or level[rest[0]] <= level[own], path
-        assert package not in {"pyro", "numpyro", "jax", "arviz", "xarray", "lightning"} or own == "adapters", path
+        assert (
+            package not in {"pyro", "numpyro", "jax", "arviz", "xarray", "lightning", "transformers", "peft"}
+            or own == "adapters"
+        ), path
 
 
 def test_the_solvers_know_nothing_of_kernels():

@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
-    "adapters.functional": {"Runner": "networks.functional"},
+    "adapters.functional": {"Runner": "networks.running.runner"},
     "adapters.pyro_module": {"Conditioned": "adapters.pyro.module"},
     "kernels.gradient_free": {"GradientFreeSteinKernel": "kernels.stein.gradient_free"},
     "kernels.stein": {"SteinKernel": "kernels.stein.kernel"},

@@ -21,3 +21,22 @@ def perturbed(model, count, spread=0.3):
 @torch.no_grad()
 def outputs(members, *args):
     return torch.stack([member.eval()(*args) for member in members])
+
+
+def with_own(model, member, *layers):
+    """The model, with some of its layers taken from a member."""
+    mixed = copy.deepcopy(model)
+    for layer in layers:
+        mixed.get_submodule(layer).load_state_dict(member.get_submodule(layer).state_dict())
+    return mixed
+
+
+class Recurrent(nn.Module):
+    """vmap cannot run this."""
+
+    def __init__(self):
+        super().__init__()
+        self.recur, self.head = nn.LSTM(1, 5, batch_first=True), nn.Linear(5, 3)
+
+    def forward(self, x):
+        return self.head(self.recur(x[..., None])[0][..., -1, :])

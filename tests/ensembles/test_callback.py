@@ -1,3 +1,5 @@
+import threading
+
 import lightning
 import pytest
 import torch
@@ -134,3 +136,55 @@ def test_a_real_trainer_with_checkpoint_and_resume(tmp_path):
     resumed, unbroken = fit(7, "resumed", tmp_path / "half.ckpt"), fit(7, "whole")
     assert torch.equal(resumed.indices, unbroken.indices)
     assert torch.equal(resumed(X), unbroken(X))
+
+
+class Untidy(Classifier):
+    """Keeps its losses, as Lightning's docs suggest, and things that cannot be copied."""
+
+    def __init__(self):
+        super().__init__()
+        self.outputs, self.lock, self.numbers = [], threading.Lock(), (number for number in range(9))
+
+    def training_step(self, batch, index):
+        loss = super().training_step(batch, index)
+        self.outputs.append({"loss": loss})
+        return loss
+
+
+class Pair(Classifier):
+    def forward(self, x):
+        return super().forward(x), x
+
+
+def fit_quietly(model, callback):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    callbacks = [tq.adapters.to_lightning(callback)]
+    trainer = lightning.Trainer(max_epochs=1, callbacks=callbacks, enable_checkpointing=False, **quiet)
+    trainer.fit(model, DataLoader(TensorDataset(X, Y), 4))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_module_that_keeps_its_step_outputs():
+    model = Untidy()
+    callback = watch(model, size=8)
+    fit_quietly(model, callback)
+    ensemble = callback.ensemble()
+    assert_close(ensemble(X)[ensemble.indices.argmax()], model(X))
+    assert model.outputs[0]["loss"].grad_fn is not None
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_unusable_model_is_refused_when_training_starts():
+    model = Pair()
+    with pytest.raises(TypeError, match="transform="):
+        fit_quietly(model, watch(model, warmup=1000))
+    assert model.global_step == 0
+    with pytest.raises(ValueError, match="do not sum to one"):
+        watch(small(), output="probabilities", warmup=1000).step()
+
+
+def test_a_model_that_updates_itself_when_it_is_called_is_not_affected():
+    model = nn.Embedding(5, 3, max_norm=0.1)
+    before = model.weight.clone()
+    tq.EnsembleCallback(model, 2, inputs=torch.arange(5), output="logits").step()
+    assert torch.equal(model.weight, before)

@@ -43,6 +43,39 @@ def test_is_inside_transform(transform, inside):
     assert answers == [inside]
 
 
+def test_version_of():
+    values = torch.zeros(3)
+    values[1:].add_(1)
+    assert (private_apis.version_of(values), private_apis.version_of(values.clone())) == (1, 0)
+
+
+def test_uncompiled_and_is_compiled():
+    module = nn.Linear(1, 1)
+    assert private_apis.uncompiled(torch.compile(module, backend="eager")) is private_apis.uncompiled(module) is module
+    assert private_apis.is_compiled(torch.compile(module.forward, backend="eager"))
+    assert not private_apis.is_compiled(module.forward)
+
+
+def test_tensor_slots():
+    module = nn.BatchNorm1d(2)
+    module.bias = None
+    slots = private_apis.tensor_slots(module)
+    assert {key for _, key in slots} == module.state_dict().keys()
+    for holder, key in slots:
+        holder[key] = torch.tensor(7.0)
+    assert module.weight == module.running_mean == 7
+
+
+def test_pyro_own_parameters():
+    module = PyroModule()
+    module.inner = PyroModule[nn.Linear](1, 1)
+    module.inner.bias = pyro.nn.PyroParam(torch.ones(1), constraint=torch.distributions.constraints.positive)
+    with pyro.get_param_store().scope():
+        module.inner(torch.ones(1))
+        assert set(pyro.get_param_store()) == {"inner.weight", "inner.bias"}
+    assert {"inner.weight", "inner.bias"} <= set(private_apis.pyro_own_parameters(module.inner))
+
+
 def test_shallow_copy():
     def parts(module):
         return [id(part) for part in (module.weight, module.running_mean, module.child)]

@@ -23,6 +23,26 @@ def is_inside_transform(values: Tensor) -> bool:
     return torch._C._functorch.is_functorch_wrapped_tensor(values)
 
 
+def version_of(values: Tensor) -> int:
+    """How many times a tensor has been changed in place."""
+    return values._version
+
+
+def uncompiled(module: Any) -> nn.Module:
+    """The module that `torch.compile` was given. Any other is returned as it is."""
+    return module._modules.get("_orig_mod", module)
+
+
+def is_compiled(function: Any) -> bool:
+    return hasattr(function, "_torchdynamo_orig_callable")
+
+
+def tensor_slots(module: nn.Module) -> list[tuple[dict[str, Any], str]]:
+    """The dicts and keys under which a module holds its own tensors. Any tensor can be put there."""
+    holders: list[Any] = [module._parameters, module._buffers]
+    return [(holder, key) for holder in holders for key, tensor in holder.items() if tensor is not None]
+
+
 def shallow_copy(module: Any) -> Any:
     """A module that shares its tensors and children with the original, but can be given others."""
     twin = copy.copy(module)
@@ -76,6 +96,11 @@ def is_pyro_module(module: nn.Module) -> bool:
 def pyro_priors(module: Any) -> dict[str, Any]:
     """The priors of a `PyroModule`'s own `PyroSample` attributes, by the names of their sites."""
     return {f"{module._pyro_name}.{name}".lstrip("."): prior for name, prior in module._pyro_samples.items()}
+
+
+def pyro_own_parameters(module: Any) -> list[str]:
+    """The names in the parameter store of a `PyroModule`'s own `PyroParam`s and `nn.Parameter`s."""
+    return [f"{module._pyro_name}.{name}".lstrip(".") for name in [*module._pyro_params, *module._parameters]]
 
 
 def numpyro_has_run(mcmc: Any) -> bool:

@@ -1,9 +1,10 @@
 """Other libraries' draws and networks as `Candidates`. Each library is imported only when its adapter is used."""
 
 from torchquant.adapters.arviz.draws import from_arviz
+from torchquant.adapters.huggingface.trainer import to_transformers
 from torchquant.adapters.lightning import to_lightning
 from torchquant.adapters.networks import from_networks
 from torchquant.adapters.numpyro.draws import from_numpyro
 from torchquant.adapters.pyro.draws import from_pyro
 
-__all__ = ["from_arviz", "from_networks", "from_numpyro", "from_pyro", "to_lightning"]
+__all__ = ["from_arviz", "from_networks", "from_numpyro", "from_pyro", "to_lightning", "to_transformers"]

@@ -15,6 +15,9 @@ class LightningEnsembleCallback(Callback):
         """Checkpoints are matched by this, so it must not change with the class's name."""
         return "torchquant.EnsembleCallback"
 
+    def on_train_start(self, *_: Any, **__: Any) -> None:
+        self.callback.start()
+
     def on_train_batch_start(self, trainer: Any, *_: Any, **__: Any) -> None:
         self._step_before = trainer.global_step
 

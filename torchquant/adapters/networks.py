@@ -1,35 +1,48 @@
-"""Networks as candidates, whether their members are plain weights or Pyro's draws."""
+"""Networks as candidates, whether their members are plain weights, files or Pyro's draws."""
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.checks import check_choice, check_instance
+from torchquant._support.optional import require
 from torchquant._support.private_apis import is_pyro_module
+from torchquant.adapters.checkpoints import read_checkpoint
+from torchquant.adapters.huggingface.peft import check_saved_config, saved_names
 from torchquant.candidates import Candidates
+from torchquant.networks.architecture import Architecture
 from torchquant.networks.candidates import by_predictions, by_weights
-from torchquant.networks.functional import State, evaluation_copy
-from torchquant.networks.members import Members
-from torchquant.networks.predictions import OUTPUTS
-from torchquant.networks.probes import read_probes
+from torchquant.networks.copying import evaluation_copy, plain
+from torchquant.networks.heads import Reading
+from torchquant.networks.members.members import Members
+from torchquant.networks.members.names import Names
+from torchquant.networks.probes import read_probes, same_random_state
+from torchquant.networks.probing import Prober
+from torchquant.networks.running.runner import Call
+from torchquant.networks.states import State
 
 
 @torch.no_grad()
 def from_networks(
-    model: nn.Module,
+    model: Callable[..., Any],
     members: Any,
     *,
     inputs: Any = None,
     output: str | None = None,
+    class_dim: int | None = -1,
+    transform: Callable[[Any], Tensor] | None = None,
     log_posterior: Callable[[State], Tensor] | None = None,
     progress: bool | None = None,
 ) -> Candidates:
     """Candidates from n networks, given as for `compress_ensemble`. They restore to a dict of stacked tensors.
 
-    With `inputs` and `output`, `points` describes each network's predictions. Without them it is the `[n, p]` weights,
-    and `log_posterior`, from a dict of one network's parameters to a scalar, gives their scores.
+    With `inputs` and `output`, `points` describes each network's predictions, which `class_dim` and `transform` say how
+    to read. Without them it is the `[n, p]` weights, and `log_posterior`, from a dict of one network's parameters to a
+    scalar, gives their scores. A Pyro model's draws go by the names of their sites.
 
     >>> def log_posterior(parameters):
     ...     return -parameters["weight"].square().sum() / 2
@@ -41,31 +54,89 @@ def from_networks(
         return by_weights(read_members(model, members), log_posterior, progress)
     if log_posterior is not None:
         raise ValueError("log_posterior gives scores of weights, not of predictions; leave out inputs and output")
-    candidates, _ = read_predictions(model, members, inputs, output, progress)
-    return candidates
+    reading = Reading(output, class_dim, transform)  # type: ignore[arg-type]
+    with same_random_state():
+        return by_predictions(*read_probed(model, members, inputs, reading), progress)
 
 
-def read_predictions(
-    model: nn.Module, members: Any, inputs: Any, output: Any, progress: bool | None
-) -> tuple[Candidates, Members]:
-    check_choice(output, "output", OUTPUTS)
+def read_probed(model: Callable[..., Any], members: Any, inputs: Any, reading: Reading) -> tuple[Members, Prober]:
+    check_model(model)
     probes = read_probes(model, inputs)
-    members = read_members(model, members)
-    return by_predictions(members, probes, output, progress), members
+    source = read_members(model, members, probes[0])
+    example = source.stacked(range(min(2, len(source)))).part(slice(1))
+    return source, Prober(source.architecture, reading, probes, example)
 
 
-def read_members(model: nn.Module, members: Any) -> Members:
-    check_instance(model, "model", nn.Module, "nn.Linear(3, 2)")
-    template = evaluation_copy(model)
+def check_model(model: Any) -> None:
+    if not callable(model) or isinstance(model, type):
+        raise TypeError(f"model must be a Module, such as nn.Linear(3, 2), or a Pyro model, not {model!r}")
+    if isinstance(model, nn.Module) and isinstance(plain(model), torch.jit.ScriptModule):
+        raise TypeError("model is scripted; pass the plain module that it was made from")
+
+
+def read_members(model: Callable[..., Any], members: Any, probe: Call | None = None) -> Members:
+    """A `probe` shows the sites and parameters of a Pyro model."""
+    check_model(model)
     if hasattr(members, "get_samples"):  # a Pyro MCMC
         members = members.get_samples()
-    if isinstance(members, Mapping) and any(map(is_pyro_module, model.modules())):
-        from torchquant.adapters.pyro.module import condition_on
+    if isinstance(model, nn.Module) and not _has_pyro_module(model):
+        return Members(read_architecture(model), members, partial(_read_file, plain(model)))
+    first, members = _first_and_all(members)
+    if isinstance(model, nn.Module) and not _is_pyro_draw(model, first):
+        return Members(read_architecture(model), members, read_checkpoint)
+    if not (isinstance(first, Mapping) or hasattr(first, "nodes")):
+        raise TypeError(
+            f"model must be a Module, such as nn.Linear(3, 2), not {model!r}, unless members are Pyro's draws by site"
+        )
+    return _pyro_members(model, members, probe)
 
-        template, draws = condition_on(template, members)
-        return Members(template, draws, trained=list(draws))
-    parameters = dict(model.named_parameters())
-    trained = [name for name, parameter in parameters.items() if parameter.requires_grad]
-    if not trained:  # a model frozen for inference does not say which parameters its members differ in
-        trained = list(parameters)
-    return Members(template, members, trained)
+
+def read_architecture(model: nn.Module) -> Architecture:
+    """For members that are states of the model."""
+    template = evaluation_copy(model)
+    if _has_pyro_module(model):  # it must not touch, or be touched by, the global store of parameters
+        from torchquant.adapters.pyro.members import trained_parameters
+        from torchquant.adapters.pyro.module import Conditioned
+
+        template = Conditioned(template, {}, trained_parameters(template)).eval()
+    return Architecture(model, template, saved_names(template))
+
+
+def _pyro_members(model: Callable[..., Any], draws: Any, probe: Call | None) -> Members:
+    require("pyro", "pyro", "a model that is a function")
+    from torchquant.adapters.pyro.members import condition_on
+
+    is_module = isinstance(model, nn.Module)
+    template, sites = condition_on(evaluation_copy(model) if isinstance(model, nn.Module) else model, draws, probe)
+    architecture = Architecture(model if is_module else nn.Module(), template)  # type: ignore[arg-type]
+    architecture.spellings = {f"site_{number}": name for number, name in enumerate(sites)}
+    architecture.trained = list(architecture.spellings)
+    return Members(architecture, dict(zip(architecture.spellings, sites.values(), strict=True)), read_checkpoint)
+
+
+def _read_file(model: nn.Module, path: Path) -> Any:
+    check_saved_config(path, model)
+    return read_checkpoint(path)
+
+
+def _has_pyro_module(model: nn.Module) -> bool:
+    return any(map(is_pyro_module, model.modules()))
+
+
+def _first_and_all(members: Any) -> tuple[Any, Any]:
+    """A look at the first member that does not use up an iterator. A dict of stacks stands for its own first."""
+    if isinstance(members, Mapping | str) or not isinstance(members, Iterable):
+        return members, members
+    if isinstance(members, Sequence | nn.ModuleList) or hasattr(members, "shape"):
+        return next(iter(members), None), members
+    remaining = iter(members)
+    first = list(itertools.islice(remaining, 1))
+    return next(iter(first), None), itertools.chain(first, remaining)
+
+
+def _is_pyro_draw(model: nn.Module, first: Any) -> bool:
+    """A `PyroModule`'s members are draws by site, unless they are its own state dicts."""
+    if not isinstance(first, Mapping):
+        return hasattr(first, "nodes")
+    is_checkpoint = any(isinstance(value, Mapping) for value in first.values())
+    return not is_checkpoint and len(Names(model).find(first)) < len(first)

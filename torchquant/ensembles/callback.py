@@ -1,35 +1,42 @@
 """Compressing an ensemble while it is being sampled."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.checks import as_count, check_choice, check_instance
+from torchquant._support.checks import as_count, check_instance
 from torchquant._support.formats import check_header, check_settings, header
 from torchquant._support.notices import warn
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
+from torchquant.adapters.networks import check_model, read_architecture
+from torchquant.ensembles.chosen import Chosen
 from torchquant.ensembles.compress import default_quantiser
 from torchquant.ensembles.ensemble import Ensemble
+from torchquant.ensembles.snapshots import Snapshots, renamed
 from torchquant.kernels import EnergyKernel
-from torchquant.networks.functional import Runner, State, evaluation_copy, stack, state_of
-from torchquant.networks.members import snapshot
-from torchquant.networks.predictions import OUTPUTS, describe, features
-from torchquant.networks.probes import read_probes
+from torchquant.networks.architecture import Architecture
+from torchquant.networks.descriptions import WIDTH, describe, features
+from torchquant.networks.heads import Reading
+from torchquant.networks.probes import read_probes, same_random_state
+from torchquant.networks.probing import Prober
+from torchquant.networks.states import Stack, State, state_of
 from torchquant.streaming.reservoir import Reservoir
 from torchquant.targets import Empirical
 
 CAPACITY_PER_MEMBER = 5  # networks held for each one kept: the final choice needs some to choose among
 MERGES_PER_CAPACITY = 0.125  # merging few at a time keeps the reservoir nearly full
+_FORMAT_1_DEFAULTS: dict[str, Any] = {"class_dim": -1, "width": 2**62}  # its descriptions were never reduced
 
 
 class EnsembleCallback:
     """Call `step()` after each training step, and `ensemble()` at any time for the `size` best snapshots so far.
 
-    After `warmup` steps, every `every`-th is a snapshot. At most `capacity` networks are held, on the CPU; the default
-    is 5 × `size`. `inputs` and `output` are as in `compress_ensemble`. Training is not affected in any way.
+    After `warmup` steps, every `every`-th is a snapshot. At most `capacity` networks are held, on the CPU, with frozen
+    tensors held once; the default is 5 × `size`. `inputs`, `output`, `class_dim` and `transform` are as in
+    `compress_ensemble`. Training is not affected in any way.
 
     >>> model = torch.nn.Linear(3, 2)
     >>> callback = tq.EnsembleCallback(model, 4, inputs=torch.randn(50, 3), output="logits", every=2, warmup=10)
@@ -47,13 +54,16 @@ class EnsembleCallback:
         *,
         inputs: Any,
         output: str,
+        class_dim: int | None = -1,
+        transform: Callable[[Any], Tensor] | None = None,
         every: int = 1,
         warmup: int = 0,
         capacity: int | None = None,
         seed: int = 0,
     ) -> None:
         check_instance(model, "model", nn.Module, "nn.Linear(3, 2)")
-        check_choice(output, "output", OUTPUTS)
+        check_model(model)
+        self._reading = Reading(output, class_dim, transform)
         self.model = model
         self.size = as_count(size, "size")
         self.output = output
@@ -68,41 +78,52 @@ class EnsembleCallback:
         merges = min(merges, self.capacity - self.size)  # so that `size` networks are always left
         self._reservoir = Reservoir(EnergyKernel(), self.capacity, merges, self.seed)
         self._probes = read_probes(model, inputs)
-        self._runner = Runner()
         self._steps = 0
-        self._networks: dict[int, State] = {}  # those in the reservoir, by their index among the snapshots
+        self._snapshots = Snapshots()  # those in the reservoir
         self._moments: Tensor | None = None  # the mean and variance of every snapshot's description
-        self._template: nn.Module | None = None
+        self._width = WIDTH
+        self._probing: tuple[Architecture, Prober] | None = None
 
     @property
     def held(self) -> int:
         """The number of networks now held."""
-        return len(self._networks)
+        return len(self._snapshots)
+
+    def start(self) -> None:
+        """Try the model on the probes, and raise if it cannot be used. The first `step()` does this if you do not."""
+        self._probing = None
+        self._prepared()
+
+    @torch.no_grad()
+    def _prepared(self) -> tuple[Architecture, Prober]:
+        """Made late, since a trainer may first build or move the model."""
+        if self._probing is None:
+            with same_random_state(), torch.inference_mode(False):
+                architecture = read_architecture(self.model)
+                example = _as_stack(architecture.own, architecture)
+                self._probing = architecture, Prober(architecture, self._reading, self._probes, example)
+                describe(self._probing[1], example, self._width)
+        return self._probing
 
     @torch.no_grad()
     def step(self) -> None:
         """Count one training step, and take a snapshot if one is due."""
+        architecture, prober = self._prepared()
         self._steps += 1
         since_warmup = self._steps - self.warmup
         if since_warmup <= 0 or since_warmup % self.every != 0:
             return
         index = since_warmup // self.every - 1
-        state = snapshot(state_of(self.model))
-        diverged = any(tensor.isnan().any() for tensor in state.values())
-        description = None if diverged else self._describe(state)
-        if description is None or not description.isfinite().all():
+        state = state_of(self.model)
+        with same_random_state():
+            description = describe(prober, _as_stack(renamed(state, architecture), architecture), self._width).cpu()
+        if description.isnan().any() or any(tensor.isnan().any() for tensor in state.values()):
             warn("EnsembleCallback skipped a snapshot with NaN or infinity; check whether training has diverged")
             return
         self._reservoir.add({"points": description, "indices": torch.tensor([index], device=description.device)})
-        self._networks[index] = state
-        self._networks = {kept: self._networks[kept] for kept in self._reservoir.held["indices"].tolist()}
+        self._snapshots.add(index, state)
+        self._snapshots.keep(self._reservoir.held["indices"].tolist())
         self._update_moments(widen(description[0]))
-
-    def _describe(self, state: State) -> Tensor:
-        if self._template is None:  # made late, since a trainer may first move the model
-            self._template = evaluation_copy(self.model)
-        stacked = stack([state], state_of(self._template))
-        return describe(self._runner, self._template, stacked, self._probes, self.output).cpu()
 
     def _update_moments(self, description: Tensor) -> None:
         """Welford's running mean and variance."""
@@ -136,24 +157,40 @@ class EnsembleCallback:
         quantiser = default_quantiser(self.output, self.seed, progress=False, target=target)
         selection = quantiser(features(descriptions, mean, variance, self.output), min(self.size, self.held))
         indices = held["indices"][selection.indices]
-        ensemble = Ensemble(self.model, [self._networks[index] for index in indices.tolist()], output=self.output)
-        ensemble.indices.copy_(indices)
-        return ensemble
+        architecture = read_architecture(self.model)
+        stack = self._snapshots.stacked(indices.tolist(), architecture)
+        chosen = Chosen(architecture, stack, indices, self._prepared()[1].head)
+        reading = self._reading
+        return Ensemble(
+            self.model, chosen, output=self.output, class_dim=reading.class_dim, transform=reading.transform
+        )
 
     def state_dict(self) -> dict[str, Any]:
         """Everything needed to carry on, probes included. It loads with `weights_only=True`."""
-        own = {"steps": self._steps, "networks": dict(self._networks), "moments": self._moments, "probes": self._probes}
-        return header("EnsembleCallback") | self._settings() | own | self._reservoir.state_dict()
+        own = {"steps": self._steps, "moments": self._moments, "probes": self._probes, "width": self._width}
+        parts = self._snapshots.state_dict() | self._reservoir.state_dict()
+        return header("EnsembleCallback") | self._settings() | own | parts
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Carry on from a `state_dict()`, exactly as an unbroken run would."""
         check_header(state, "EnsembleCallback")
+        state = _FORMAT_1_DEFAULTS | dict(state)
         check_settings(state, self._settings(), "EnsembleCallback")
         self._steps = state["steps"]
-        self._networks = dict(state["networks"])
+        self._snapshots.load_state_dict(state)
         self._moments = state["moments"]
         self._probes = state["probes"]
+        self._width = state["width"]
         self._reservoir.load_state_dict(state)
+        self._probing = None
 
     def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("size", "output", "every", "warmup", "capacity", "seed")}
+        own = {name: getattr(self, name) for name in ("size", "output", "every", "warmup", "capacity", "seed")}
+        return own | {"class_dim": self._reading.class_dim}
+
+
+def _as_stack(state: State, architecture: Architecture) -> Stack:
+    """One member, in tensors like the architecture's own."""
+    state = {name: state[name].to(own) for name, own in architecture.own.items()}
+    varying = {name: state.pop(name)[None] for name in architecture.trained}
+    return Stack(1, state, varying)

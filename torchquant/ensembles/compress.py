@@ -1,14 +1,19 @@
 """Compressing an ensemble that has already been sampled."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor
 
 from torchquant._support.checks import as_count, check_instance
-from torchquant.adapters.networks import read_predictions
+from torchquant.adapters.networks import read_probed
+from torchquant.ensembles.chosen import choose
 from torchquant.ensembles.ensemble import Ensemble
 from torchquant.kernels import EnergyKernel, LinearKernel, SteinKernel
+from torchquant.networks.candidates import by_predictions
+from torchquant.networks.heads import Reading
+from torchquant.networks.probes import same_random_state
 from torchquant.quantiser import Quantiser
 from torchquant.strategies import Simultaneous
 from torchquant.weights import optimal_weights
@@ -16,12 +21,14 @@ from torchquant.weights import optimal_weights
 
 @torch.no_grad()
 def compress_ensemble(
-    model: nn.Module,
+    model: Callable[..., Any],
     members: Any,
     size: int,
     *,
     inputs: Any,
     output: str,
+    class_dim: int | None = -1,
+    transform: Callable[[Any], Tensor] | None = None,
     quantiser: Quantiser | None = None,
     optimise_weights: bool = False,
     seed: int = 0,
@@ -30,12 +37,14 @@ def compress_ensemble(
     """Choose the `size` networks that together predict most like all of `members`.
 
     Args:
-        model: the architecture. It is left as it is.
-        members: a list or one-pass iterable of state dicts, modules or checkpoint paths; a dict of `[n, ...]` tensors;
-            an `[n, p]` tensor of flat parameters; or Pyro samples of a `PyroModule`.
+        model: the architecture, as a module or a Pyro model. It is left as it is.
+        members: a list or one-pass iterable of state dicts, modules, checkpoint files or folders; a dict of `[n, ...]`
+            tensors; an `[n, p]` tensor of flat parameters; or Pyro's draws. What they leave out comes from `model`.
         size: the number of networks to keep.
         inputs: unlabelled probes, best not trained on: a tensor, a tuple or dict of arguments, or a `DataLoader`.
-        output: what the model returns: `"logits"` or `"probabilities"`, with classes last, or `"regression"`.
+        output: what the model returns: `"logits"`, `"probabilities"` or `"regression"`.
+        class_dim: where the classes are in the output of a batch. `None` makes every output a binary label.
+        transform: maps what the model returns to a tensor. By default that is the tensor itself, or its `logits`.
         quantiser: replaces the default, which is `Simultaneous()` with `unique=True`.
         optimise_weights: whether to weight the chosen networks optimally on the simplex, and not equally.
         seed: of the default quantiser.
@@ -46,20 +55,24 @@ def compress_ensemble(
     10
     """
     size = as_count(size, "size")
+    reading = Reading(output, class_dim, transform)
     if quantiser is None:
         quantiser = default_quantiser(output, seed, progress)
     check_instance(quantiser, "quantiser", Quantiser, "Quantiser(EnergyKernel())")
     if isinstance(quantiser.kernel, SteinKernel):
         raise ValueError("predictions have no scores for a SteinKernel; for KSD on weights, use adapters.from_networks")
-    candidates, source = read_predictions(model, members, inputs, output, progress)
-    if quantiser.unique and size > len(source):
-        raise ValueError(f"size is {size}, but there are only {len(source)} members; lower size")
+    with same_random_state():
+        source, prober = read_probed(model, members, inputs, reading)
+        if quantiser.unique and size > len(source):
+            raise ValueError(f"size is {size}, but there are only {len(source)} members; lower size")
+        candidates = by_predictions(source, prober, progress)
     selection = quantiser(candidates.points, size)
     weights = None
     if optimise_weights:
         target = selection.target or candidates.points
         weights = optimal_weights(selection.points, target, selection.kernel)
-    return Ensemble(model, source, output=output, indices=selection.indices, weights=weights)
+    chosen = choose(source, selection.indices, prober.head)
+    return Ensemble(model, chosen, output=output, class_dim=class_dim, transform=transform, weights=weights)
 
 
 def default_quantiser(output: str, seed: int, progress: bool | None, target: Any = None) -> Quantiser:

@@ -1,5 +1,6 @@
 """A weighted set of networks with one architecture."""
 
+import operator
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -7,22 +8,32 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.checks import check_choice
-from torchquant._support.conversion import as_tensor
 from torchquant._support.formats import check_header, header
 from torchquant._support.points import as_weights
-from torchquant._support.precision import ready_for
+from torchquant._support.precision import floating, ready_for
 from torchquant.adapters.networks import read_members
-from torchquant.networks.functional import Runner, state_of
-from torchquant.networks.members import Members
-from torchquant.networks.predictions import OUTPUTS, probabilities
+from torchquant.ensembles.chosen import Chosen, choose
+from torchquant.ensembles.saved import prepare_to_load, saved_members
+from torchquant.ensembles.serving import Server
+from torchquant.networks.copying import duplicate
+from torchquant.networks.heads import Head, Reading, entropy
+from torchquant.networks.states import state_of
 
 
 class Ensemble(nn.Module):
     """m networks, always in eval mode, with `[m]` `weights` and their `[m]` `indices` in what they were chosen from.
 
-    `members` is given as for `compress_ensemble`, and `indices` picks among them; by default all are kept.
-    `ensemble(x)` stacks their outputs as `[m, ...]`.
+    `ensemble(x)` stacks their outputs as `[m, ...]`, and `ensemble[i]` is one of them as a plain module. Tensors that
+    they share are stored once. A call changes nothing, so many threads may call at once.
+
+    Args:
+        model: the architecture. It is left as it is.
+        members: as for `compress_ensemble`.
+        output: what the model returns: `"logits"`, `"probabilities"` or `"regression"`.
+        class_dim: where the classes are in the output of a batch. `None` makes every output a binary label.
+        transform: maps what the model returns to a tensor. By default that is the tensor itself, or its `logits`.
+        indices: which members to keep. By default all are kept.
+        weights: of the members that are kept. By default they are equal.
 
     >>> ensemble = tq.Ensemble(torch.nn.Linear(3, 2), torch.randn(5, 8), output="logits")
     >>> ensemble(torch.randn(7, 3)).shape, ensemble.predict(torch.randn(7, 3)).shape
@@ -32,39 +43,114 @@ class Ensemble(nn.Module):
     indices: Tensor
     weights: Tensor
 
-    def __init__(self, model: nn.Module, members: Any, *, output: str, indices: Any = None, weights: Any = None):
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        members: Any,
+        *,
+        output: str,
+        class_dim: int | None = -1,
+        transform: Callable[[Any], Tensor] | None = None,
+        indices: Any = None,
+        weights: Any = None,
+    ):
         super().__init__()
-        check_choice(output, "output", OUTPUTS)
-        source = members if isinstance(members, Members) else read_members(model, members)
-        indices = _as_indices(indices, len(source))
+        reading = Reading(output, class_dim, transform)
         with torch.inference_mode(False), torch.no_grad():
+            chosen = members if isinstance(members, Chosen) else choose(read_members(model, members), indices)
+            own = chosen.architecture.own
             # The template's own tensors become the stacks, so that tying, .to() and state dicts work as usual.
-            for name, stacked in source.stacked(indices.tolist()).items():
-                source.own[name].data = stacked
-            self.members = source.template
-            self.output = output
-            self._runner = Runner()
-            device = next(iter(source.own.values())).device
-            self.register_buffer("indices", indices.to(device, torch.int64, copy=True))
+            for name, tensor in chosen.stack.shared.items():
+                own[name].copy_(tensor)
+            for name, values in chosen.stack.varying.items():
+                own[name].data = values.detach().to(own[name], copy=values.is_inference())
+            self.members = chosen.architecture.template
+            device = next(iter(own.values())).device
+            self.register_buffer("indices", chosen.indices.to(device, torch.int64, copy=True))
             self.register_buffer("weights", as_weights(weights, self.indices))
+        self._server = Server(self.members, set(chosen.stack.varying), reading, chosen.head, chosen.architecture.live)
+
+    @property
+    def output(self) -> str:
+        """`"logits"`, `"probabilities"` or `"regression"`."""
+        return self._server.reading.output
+
+    @output.setter
+    def output(self, output: str) -> None:
+        self._server = self._server.reading_as(output)
 
     def __len__(self) -> int:
         return len(self.indices)
 
     def forward(self, *args: Any, **kwargs: Any) -> Tensor:
-        return self._runner(self.members, state_of(self.members), args, kwargs)
+        return self._server.outputs(len(self), (args, kwargs))
 
     def predict(self, *args: Any, **kwargs: Any) -> Tensor:
         """The weighted average of the members' probabilities, or of their outputs for regression."""
-        return self._average(probabilities(self(*args, **kwargs), self.output))
+        outputs, head = self._outputs_and_head(args, kwargs)
+        return self._average(head.predictions(outputs))
 
     def variance(self, *args: Any, **kwargs: Any) -> Tensor:
         """The weighted variance over members of what `predict` averages. It includes no observation noise."""
-        predictions = probabilities(self(*args, **kwargs), self.output)
+        outputs, head = self._outputs_and_head(args, kwargs)
+        predictions = head.predictions(outputs)
         return self._average((predictions - self._average(predictions)).square())
+
+    def entropy(self, *args: Any, **kwargs: Any) -> Tensor:
+        """The entropy of `predict` in nats: a classifier's whole uncertainty. It has no dimension for the classes.
+
+        >>> ensemble = tq.Ensemble(torch.nn.Linear(1, 2), torch.zeros(3, 4), output="logits")
+        >>> ensemble.entropy(torch.ones(1, 1))  # log 2
+        tensor([0.6931])
+        """
+        return entropy(self._average(self._distributions(args, kwargs)))
+
+    def mutual_information(self, *args: Any, **kwargs: Any) -> Tensor:
+        """The part of `entropy` that comes from the members' disagreement, and that more data would remove.
+
+        >>> sure_of_opposites = torch.tensor([[0.0, 0.0, 99.0, 0.0], [0.0, 0.0, 0.0, 99.0]])
+        >>> tq.Ensemble(torch.nn.Linear(1, 2), sure_of_opposites, output="logits").mutual_information(torch.ones(1, 1))
+        tensor([0.6931])
+        """
+        distributions = self._distributions(args, kwargs)
+        return (entropy(self._average(distributions)) - self._average(entropy(distributions))).clamp_min(0)
+
+    def _outputs_and_head(self, args: Any, kwargs: Any) -> tuple[Tensor, Head]:
+        outputs = self(*args, **kwargs)
+        if not outputs.is_floating_point():  # or the weights would be rounded to whole numbers
+            outputs = outputs.to(torch.get_default_dtype())
+        return outputs, self._server.head(outputs)
+
+    def _distributions(self, args: Any, kwargs: Any) -> Tensor:
+        if self.output == "regression":
+            raise ValueError("a regression's outputs have no entropy; use variance for the members' disagreement")
+        outputs, head = self._outputs_and_head(args, kwargs)
+        distributions = head.distributions(floating(outputs))
+        head.check_distributions(distributions)
+        return distributions
 
     def _average(self, values: Tensor) -> Tensor:
         return torch.tensordot(self.weights.to(values), values, dims=1)
+
+    def __getitem__(self, index: int) -> nn.Module:
+        """A copy of one member. It is of the model's own class, or for Pyro a module that fixes its sites."""
+        try:
+            index = range(len(self))[operator.index(index)]
+        except IndexError:
+            raise IndexError(f"there is no member {index} in an ensemble of {len(self)}") from None
+        state = self._server.stack(len(self)).member(index)
+        with torch.inference_mode(False):
+            copies = [(own, _copy_as(own, state[name])) for name, own in state_of(self.members).items()]
+            return duplicate(self.members, copies)
+
+    @property
+    def draws(self) -> dict[str, Tensor]:
+        """The members as a dict of `[m, ...]` tensors, by parameter or by Pyro site. They are views, not copies."""
+        stack = self._server.stack(len(self))
+        tensors = {name: tensor.expand(len(self), *tensor.shape) for name, tensor in stack.shared.items()}
+        tensors = {name: tensor.detach() for name, tensor in (tensors | stack.varying).items()}
+        sites = getattr(self.members, "pyro_sites", ())
+        return {name: tensors[f"site_{number}"] for number, name in enumerate(sites)} if sites else tensors
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -73,18 +159,38 @@ class Ensemble(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.weights = ready_for(fn, self.weights)
-        return super()._apply(fn, recurse)
+        super()._apply(fn, recurse)
+        self._server.reset()
+        return self
 
     def get_extra_state(self) -> dict[str, Any]:
-        return header("Ensemble") | {"output": self.output, "sites": getattr(self.members, "pyro_sites", None)}
+        sites, parameters = (getattr(self.members, name, None) for name in ("pyro_sites", "pyro_parameters"))
+        return header("Ensemble") | self._server.saved() | {"sites": sites, "parameters": parameters}
 
     def set_extra_state(self, state: Any) -> None:
         check_header(state, "Ensemble")
-        self.output = state["output"]
+        self._server = self._server.restored(state)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        self._server.restored(state_dict.get(f"{prefix}_extra_state"))  # so that a refusal comes before any change
+        with torch.inference_mode(False), torch.no_grad():
+            self._server.varying = prepare_to_load(self.members, self._server.stack(len(self)), state_dict, prefix)
+        self._server.reset()
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_server" not in state:  # a pickle of format 1, in which every tensor is a stack
+            members = state["_modules"]["members"]
+            server = Server(members, set(state_of(members)), Reading(state["output"]), noise_allowed=True)
+            state = {name: value for name, value in state.items() if name not in ("output", "_runner")}
+            state["_server"] = server
+        super().__setstate__(state)
 
     @classmethod
-    def load(cls, model: nn.Module, saved: Any) -> Self:
+    def load(cls, model: Callable[..., Any], saved: Any, *, transform: Callable[[Any], Tensor] | None = None) -> Self:
         """Rebuild an ensemble from `model` and its `state_dict()`, or from the file that was saved in.
+
+        A function cannot be saved, so an ensemble that had a `transform` must be given it again.
 
         >>> model = torch.nn.Linear(3, 2)
         >>> len(tq.Ensemble.load(model, tq.Ensemble(model, torch.randn(5, 8), output="logits").state_dict()))
@@ -94,14 +200,8 @@ class Ensemble(nn.Module):
             saved = torch.load(saved, map_location="cpu", weights_only=True)
         extra: Any = saved.get("_extra_state") if isinstance(saved, Mapping) else None
         check_header(extra, "Ensemble")
-        members = {
-            name.removeprefix("members."): values
-            for name, values in saved.items()
-            if name.startswith("members.") and not name.endswith("_extra_state")
-        }
-        if extra["sites"] is not None:  # a Pyro model, whose draws were saved by number
-            members = {site: members[f"site_{number}"] for number, site in enumerate(extra["sites"])}
-        ensemble = cls(model, members, output=extra["output"])
+        options: dict[str, Any] = {} if transform is None else {"transform": transform}  # a subclass may not take it
+        ensemble = cls(model, saved_members(saved), output=extra["output"], **options)
         ensemble.load_state_dict(saved)
         return ensemble
 
@@ -109,11 +209,6 @@ class Ensemble(nn.Module):
         return f"{len(self)} members, output={self.output!r}"
 
 
-def _as_indices(indices: Any, count: int) -> Tensor:
-    if indices is None:
-        return torch.arange(count, device="cpu")
-    indices = as_tensor(indices, "indices").clone()
-    integer_vector = indices.ndim == 1 and not indices.is_floating_point()
-    if not integer_vector or indices.min() < 0 or indices.max() >= count:
-        raise ValueError(f"indices must be a vector of integers below {count}, not {indices}")
-    return indices
+def _copy_as(own: Tensor, values: Tensor) -> Tensor:
+    copy = values.detach().clone()
+    return nn.Parameter(copy, own.requires_grad) if isinstance(own, nn.Parameter) else copy

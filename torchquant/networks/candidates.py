@@ -11,83 +11,57 @@ from torchquant._support.notices import warn
 from torchquant._support.points import check_finite
 from torchquant._support.precision import widen
 from torchquant._support.progress import track
-from torchquant._support.tiles import tiles
 from torchquant.candidates import Candidates
 from torchquant.draws.sites import Layout
-from torchquant.networks.functional import Runner, State
-from torchquant.networks.members import Members
-from torchquant.networks.predictions import describe, features
-from torchquant.networks.probes import Call
-
-_CHUNK = 16  # members to a vectorised call, each with all its activations
-_CHUNK_WEIGHTS = 2**22  # and no more weights than this, since large networks gain nothing from vmap
+from torchquant.networks.descriptions import describe, features
+from torchquant.networks.members.members import Members
+from torchquant.networks.probing import Prober
+from torchquant.networks.states import State
 
 
-def by_predictions(members: Members, probes: list[Call], output: str, progress: bool | None) -> Candidates:
-    runner = Runner()
-    parts = []
-    for tile in track(list(tiles(len(members), 1, _chunk_size(members))), "Predicting", progress):
-        states = members.stacked(range(len(members))[tile])
-        part = describe(runner, members.template, states, probes, output)
-        _refuse_non_finite(part, first_member=tile.start)
-        parts.append(part)
-    descriptions = torch.cat(parts)
-    if hasattr(members.template, "pyro_sites"):
-        _refuse_random_output(partial(describe, runner, members.template, members.stacked([0]), probes[:1], output))
-    if len(members) > 1 and torch.allclose(descriptions, descriptions[:1], rtol=1e-6, atol=0):
+def by_predictions(members: Members, prober: Prober, progress: bool | None) -> Candidates:
+    chunks = members.chunks(prober.most_members(prober.pieces))
+    rows = (row for chunk in chunks for row in describe(prober, chunk))
+    descriptions = []
+    for index in track(range(len(members)), "Predicting", progress):
+        descriptions.append(next(rows))
+        if descriptions[-1].isnan().any():
+            raise ValueError(
+                f"member {index} predicts NaN or infinity on inputs; leave that member out, or repair inputs"
+            )
+    return Candidates(_compared(torch.stack(descriptions), prober.head.output), restore=partial(_restore, members))
+
+
+def _compared(descriptions: Tensor, output: str) -> Tensor:
+    if len(descriptions) > 1 and torch.allclose(descriptions, descriptions[:1], rtol=1e-6, atol=0):
         warn(
-            "all members predict the same; state_dict() shares the model's live weights, so store a copy.deepcopy of it"
+            "all members predict the same; state_dict() shares the model's live weights, so store a copy.deepcopy "
+            "of it, and leave adapters enabled and unmerged"
         )
     variance, mean = torch.var_mean(widen(descriptions), dim=0, correction=0)
-    points = features(descriptions, mean, variance, output)
-    return Candidates(points, restore=lambda indices: members.stacked(indices.tolist()))
+    return features(descriptions, mean, variance, output)
 
 
-def _chunk_size(members: Members) -> int:
-    if members.on_disk:  # they may be there because few fit in memory
-        return 1
-    weights_per_member = sum(tensor.numel() for tensor in members.own.values())
-    return min(_CHUNK, _CHUNK_WEIGHTS // weights_per_member + 1)
-
-
-def _refuse_non_finite(descriptions: Tensor, first_member: int) -> None:
-    broken = (~descriptions.isfinite().all(1)).nonzero()
-    if len(broken) > 0:
-        raise ValueError(
-            f"member {first_member + int(broken[0])} predicts NaN or infinity on inputs; "
-            "leave that member out, or repair inputs"
-        )
-
-
-def _refuse_random_output(predict: Callable[[], Tensor]) -> None:
-    """Pyro silently samples any site that has no draw."""
-    with torch.random.fork_rng():
-        first = predict()
-        torch.rand(1, device=first.device)  # moves the generator on, since each prediction puts it back
-        if not torch.allclose(first, predict()):
-            raise ValueError(
-                "the model's output is random for one and the same member; give draws of every latent site, "
-                "and return the prediction and not a sample of the observation"
-            )
+def _restore(members: Members, indices: Tensor) -> State:
+    stacks = members.stacked(indices.tolist()).in_full()
+    return {spelling: stacks[name] for name, spelling in members.architecture.spellings.items()}
 
 
 def by_weights(members: Members, log_posterior: Callable[[State], Tensor] | None, progress: bool | None) -> Candidates:
-    layout = Layout({name: tuple(members.own[name].shape) for name in members.trained})
+    architecture = members.architecture
+    names = {architecture.spellings[name]: name for name in architecture.learnt}
+    layout = Layout({spelling: tuple(architecture.own[name].shape) for spelling, name in names.items()})
     rows = []
     scores = []
     for index in track(range(len(members)), "Reading networks", progress):
-        state = members.stacked([index])
-        for name in layout.shapes:
-            check_finite(state[name].reshape(1, -1), f"member {index}'s {name!r}")
-        row = layout.joined(state)
+        state = members.state(index)
+        for spelling, name in names.items():
+            check_finite(state[name].reshape(1, -1), f"member {index}'s {spelling!r}")
+        row = layout.joined({spelling: state[name][None] for spelling, name in names.items()})
         rows.append(row)
         if log_posterior is not None:
             scores.append(score_of(lambda flat: _log_posterior_of_one(log_posterior, layout.unflatten(flat)), row))
-    return Candidates(
-        torch.cat(rows),
-        torch.cat(scores) if scores else None,
-        restore=lambda indices: members.stacked(indices.tolist()),
-    )
+    return Candidates(torch.cat(rows), torch.cat(scores) if scores else None, restore=partial(_restore, members))
 
 
 def _log_posterior_of_one(log_posterior: Callable[[State], Tensor], stacked: State) -> Tensor:

@@ -2,7 +2,7 @@
 
 import inspect
 import random
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,20 +11,27 @@ import torch
 from torch import Tensor, nn
 
 from torchquant._support.conversion import as_tensor
+from torchquant._support.notices import warn
 from torchquant._support.private_apis import tree_leaves, tree_map_only
+from torchquant.networks.copying import plain
+from torchquant.networks.running.runner import Call
 
-Call = tuple[tuple[Any, ...], dict[str, Any]]  # the arguments of one forward pass
+_LABELS = frozenset({"y", "ys", "label", "labels", "label_ids", "target", "targets", "obs", "observed", "y_true"})
+
+Parameters = Mapping[str, inspect.Parameter]
 
 
-def read_probes(model: nn.Module, inputs: Any) -> list[Call]:
+def read_probes(model: Callable[..., Any], inputs: Any) -> list[Call]:
     """A copy of the inputs, read once, so that every member sees the same ones however a loader shuffles."""
-    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel | torch.jit.ScriptModule):
-        raise TypeError(f"model is a {type(model).__name__}; pass the plain module inside, such as model.module")
+    parameters = inspect.signature(plain(model).forward if isinstance(model, nn.Module) else model).parameters
     if isinstance(inputs, Tensor | np.ndarray | Mapping | tuple | list):
-        calls = [_as_call(model, inputs, labelled=False)]
+        calls = [_whole_call(_copied(inputs), parameters)]
     elif isinstance(inputs, Iterable) and not isinstance(inputs, str):
-        with _same_random_state(inputs):
-            calls = [_as_call(model, batch, labelled=True) for batch in inputs]
+        with same_random_state(inputs):
+            batches = [_copied(batch) for batch in inputs]
+        calls = [_unlabelled_call(batch, parameters) for batch in batches]
+        if batches:
+            _warn_of_dropped_inputs(batches[0], calls[0], parameters)
     else:
         raise TypeError(f"inputs must be a tensor, a tuple or dict of tensors, or a DataLoader, not {inputs!r}")
     if not any(isinstance(leaf, Tensor) and leaf.numel() for leaf in tree_leaves(calls)):
@@ -32,41 +39,69 @@ def read_probes(model: nn.Module, inputs: Any) -> list[Call]:
     return calls
 
 
-def _as_call(model: nn.Module, batch: Any, labelled: bool) -> Call:
-    """A loader's batch may hold labels too, so it is cut down to what `forward` asks for."""
+def _copied(batch: Any) -> Any:
     if isinstance(batch, Mapping):
         batch = dict(batch)
-    batch = tree_map_only((Tensor, np.ndarray), lambda values: as_tensor(values, "inputs").detach().clone(), batch)
-    parameters = inspect.signature(model.forward).parameters
-    if isinstance(batch, dict):
-        return _call_from_dict(batch, parameters, labelled)
-    if not isinstance(batch, tuple | list):
-        return (batch,), {}
-    if labelled:
-        required = sum(_is_required_positional(parameter) for parameter in parameters.values())
-        batch = batch[: max(1, required)]
-    return tuple(batch), {}
+    return tree_map_only((Tensor, np.ndarray), lambda values: as_tensor(values, "inputs").detach().clone(), batch)
 
 
-def _call_from_dict(batch: dict[str, Any], parameters: Mapping[str, inspect.Parameter], labelled: bool) -> Call:
-    if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
+def _whole_call(batch: Any, parameters: Parameters) -> Call:
+    if isinstance(batch, tuple | list):
+        return tuple(batch), {}
+    if isinstance(batch, dict) and (_takes_any_keyword(parameters) or batch.keys() & parameters.keys()):
         return (), batch
-    named = {name: value for name, value in batch.items() if name in parameters}
-    if not named:  # `forward` must want the dict itself
-        return (batch,), {}
-    if labelled:
-        return (), named
-    return (), batch
+    return (batch,), {}
 
 
-def _is_required_positional(parameter: inspect.Parameter) -> bool:
-    positional = parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
-    return positional and parameter.default is parameter.empty
+def _unlabelled_call(batch: Any, parameters: Parameters) -> Call:
+    """A loader's batch may hold labels too, so it is cut down to what `forward` asks for."""
+    args, kwargs = _whole_call(batch, parameters)
+    required = sum(_is_positional(parameter) and _is_required(parameter) for parameter in parameters.values())
+    if not _takes_any_keyword(parameters):
+        kwargs = {name: value for name, value in kwargs.items() if name in parameters}
+    return args[: max(1, required)], kwargs
+
+
+def _warn_of_dropped_inputs(batch: Any, call: Call, parameters: Parameters) -> None:
+    """What is dropped is usually the label. But if `forward` has an optional input, it may be that."""
+    args, kwargs = call
+    unfilled = [parameter for parameter in list(parameters.values())[len(args) :] if parameter.name not in kwargs]
+    optional = [parameter.name for parameter in unfilled if _may_be_an_input(parameter)]
+    if isinstance(batch, tuple | list):
+        extra = len(batch) - len(args)
+        takes_more = any(parameter.kind == parameter.VAR_POSITIONAL for parameter in parameters.values())
+        suspicious = (extra > 0 and optional) or (extra > 1 and takes_more)
+        dropped = f"only the first {len(args)} of the {len(batch)} items in each batch of inputs"
+    else:
+        unused = [name for name in batch if name not in kwargs and name not in _LABELS] if kwargs else []
+        suspicious = unused and optional
+        dropped = f"the batches of inputs without {', '.join(map(repr, unused))}"
+    if suspicious:
+        warn(
+            f"the model is given {dropped}, so it is probed with no {optional[0] if optional else 'other input'}; "
+            "to say what it gets, let the loader yield dicts with the names of forward's arguments as keys"
+        )
+
+
+def _may_be_an_input(parameter: inspect.Parameter) -> bool:
+    return (parameter.default is None or isinstance(parameter.default, Tensor)) and parameter.name not in _LABELS
+
+
+def _takes_any_keyword(parameters: Parameters) -> bool:
+    return any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
+
+
+def _is_positional(parameter: inspect.Parameter) -> bool:
+    return parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
+
+
+def _is_required(parameter: inspect.Parameter) -> bool:
+    return parameter.default is parameter.empty
 
 
 @contextmanager
-def _same_random_state(loader: Any) -> Iterator[None]:
-    """Shuffling and augmentation must not use up the training's random numbers."""
+def same_random_state(loader: Any = None) -> Iterator[None]:
+    """Shuffling, augmentation and models that draw noise must not use up the training's random numbers."""
     sampler = getattr(loader, "sampler", None)
     owned = [getattr(loader, "generator", None), getattr(sampler, "generator", None)]
     generators = [generator for generator in owned if isinstance(generator, torch.Generator)]

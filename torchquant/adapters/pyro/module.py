@@ -1,63 +1,97 @@
-"""A `PyroModule` and one draw of its sites, as an ordinary module. Importing this imports Pyro."""
+"""A Pyro model and one draw of its sites, as an ordinary module. Importing this imports Pyro."""
 
-from collections.abc import Mapping
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pyro
-import torch
+from pyro.params.param_store import param_with_module_name
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 
-from torchquant._support.conversion import as_tensor
-from torchquant._support.private_apis import is_pyro_module, pyro_priors
+from torchquant._support.notices import warn
 from torchquant.adapters.pyro.scorer import isolated
-from torchquant.draws.sites import count_draws
+
+PYRO_LOCK = threading.RLock()  # Pyro's handlers and its parameter store are global
+MODULE_DIVIDER = param_with_module_name("", "")  # in the names of parameters that a plain module holds itself
+
+
+def fits(draw_shape: Sequence[int], site_shape: Sequence[int]) -> bool:
+    """`Predictive` pads shapes with ones."""
+    return [size for size in draw_shape if size != 1] == [size for size in site_shape if size != 1]
 
 
 class _Fix(Messenger):
-    """Fixes latent sites at their draws. Sites whose draws are of other data, like observations, are left free."""
+    """Fixes latent sites and parameters. Sites whose draws are of other data, like observations, are left free."""
 
-    def __init__(self, draws: Mapping[str, Tensor]) -> None:
+    def __init__(self, draws: Mapping[str, Tensor], parameters: Mapping[str, Tensor]) -> None:
         super().__init__()
         self._draws = draws
+        self._parameters = parameters
+        self.fixed: dict[str, Any] = {}  # the messages of the sites that were fixed
 
     def _pyro_sample(self, msg: Any) -> None:
         if msg["is_observed"] or site_is_subsample(msg) or msg["name"] not in self._draws:
             return
         draw = self._draws[msg["name"]]
         shape = msg["fn"].batch_shape + msg["fn"].event_shape
-        if draw.squeeze().shape == tuple(size for size in shape if size != 1):  # Predictive pads shapes with ones
+        if fits(draw.shape, shape):
             msg["value"] = draw.reshape(shape)
             msg["is_observed"] = True
+            self.fixed[msg["name"]] = msg
+
+    def _pyro_param(self, msg: Any) -> None:
+        name = msg["name"]
+        initial = msg["args"][1] if len(msg["args"]) > 1 else msg["kwargs"].get("init_tensor")
+        if name in self._parameters:
+            msg["value"] = self._parameters[name]
+        elif initial is not None and not isinstance(initial, nn.Parameter) and MODULE_DIVIDER not in name:
+            warn(
+                f"pyro.param {name!r} was not in the parameter store when the ensemble was made, so it has its "
+                "initial value; load the trained store first"
+            )
 
 
 class Conditioned(nn.Module):
-    """Each site's draw is a buffer, so a member is a state like any other."""
+    """Each site's draw and each `pyro.param` is a buffer, so a member is a state like any other."""
 
-    def __init__(self, module: nn.Module, draw: Mapping[str, Tensor]) -> None:
+    pyro_sites: Sequence[str] = ()
+    pyro_parameters: Sequence[str] = ()
+
+    def __init__(self, model: Callable[..., Any], draw: Mapping[str, Tensor], parameters: Mapping[str, Tensor]) -> None:
         super().__init__()
-        self.module = module
+        self.module = model
+        self.hold(draw, parameters)
+
+    def hold(self, draw: Mapping[str, Tensor], parameters: Mapping[str, Tensor]) -> None:
+        for name, _ in list(self.named_buffers(recurse=False, remove_duplicate=False)):
+            delattr(self, name)
         self.pyro_sites = list(draw)
-        for number, value in enumerate(draw.values()):
-            self.register_buffer(f"site_{number}", value.clone())
+        self.pyro_parameters = list(parameters)
+        for kind, values in [("site", draw), ("param", parameters)]:
+            for number, value in enumerate(values.values()):
+                self.register_buffer(f"{kind}_{number}", value.detach().clone())
+
+    def draws(self) -> dict[str, Tensor]:
+        return {name: getattr(self, f"site_{number}") for number, name in enumerate(self.pyro_sites)}
+
+    def stored_parameters(self) -> dict[str, Tensor]:
+        return {name: getattr(self, f"param_{number}") for number, name in enumerate(self.pyro_parameters)}
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        draws = {name: getattr(self, f"site_{number}") for number, name in enumerate(self.pyro_sites)}
-        # An empty parameter store makes the module use its own parameters, not the global store's.
-        with isolated(pyro), pyro.get_param_store().scope(), _Fix(draws):
-            return self.module(*args, **kwargs)
+        return self.run(*args, **kwargs)[0]
 
-
-def condition_on(module: nn.Module, samples: Mapping[str, Any]) -> tuple[Conditioned, dict[str, Tensor]]:
-    """The conditioned module, and the samples under the names of its buffers."""
-    count_draws(samples)  # raises unless every site has the same number
-    sites = {
-        name: as_tensor(values, f"site {name!r}").detach() for name, values in samples.items() if name != "_RETURN"
-    }
-    for part in filter(is_pyro_module, module.modules()):
-        for name, prior in pyro_priors(part).items():
-            if name not in sites and isinstance(prior, torch.distributions.Distribution):
-                raise ValueError(f"model samples site {name!r}, but members has no draws of it; include every site")
-    conditioned = Conditioned(module, {name: values[0] for name, values in sites.items()}).eval()
-    return conditioned, {f"site_{number}": values for number, values in enumerate(sites.values())}
+    def run(self, *args: Any, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
+        """What the model returns, and the messages of the sites that were fixed."""
+        fix = _Fix(self.draws(), self.stored_parameters())
+        # An empty parameter store makes a module use its own parameters, not the global store's.
+        with PYRO_LOCK, isolated(pyro), pyro.get_param_store().scope(), fix:
+            returned = self.module(*args, **kwargs)
+        for name, msg in fix.fixed.items():
+            if returned is msg["value"]:
+                warn(
+                    f"the model returns the draws of site {name!r} as they are, whatever its inputs; "
+                    "return the prediction, and not a sample of the observation"
+                )
+        return returned, fix.fixed

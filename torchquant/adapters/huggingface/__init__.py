@@ -1,0 +1,1 @@
+"""Hugging Face's PEFT and Trainer."""

@@ -1,0 +1,106 @@
+"""Pyro's draws as the members of an ensemble. Importing this imports Pyro."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import pyro
+import torch
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor, nn
+
+from torchquant._support.conversion import as_tensor
+from torchquant._support.private_apis import is_pyro_module, pyro_own_parameters, pyro_priors
+from torchquant.adapters.pyro.module import MODULE_DIVIDER, PYRO_LOCK, Conditioned, fits
+from torchquant.adapters.pyro.scorer import isolated
+from torchquant.draws.sites import count_draws
+from torchquant.networks.copying import skeleton
+from torchquant.networks.rows import TRIAL_ROWS, take_rows
+from torchquant.networks.running.runner import Call
+
+Sites = dict[str, Tensor]
+
+
+def condition_on(model: Callable[..., Any], draws: Any, probe: Call | None) -> tuple[Conditioned, Sites]:
+    """The conditioned model, and its `[n, ...]` draws by site. `model` is a private copy, or a function."""
+    sites = _by_site(draws)
+    priors = _module_priors(model)
+    for name in priors:
+        if name not in sites:
+            raise ValueError(f"model samples site {name!r}, but members has no draws of it; include every site")
+    nodes = _traced(model, probe)
+    priors |= {name: node["fn"] for name, node in nodes.items() if _is_latent(node)}
+    sites = _chains_joined(sites, {name: prior.batch_shape + prior.event_shape for name, prior in priors.items()})
+    count_draws(sites)  # raises unless every site has the same number
+    draw = {name: values[0] for name, values in sites.items()}
+    return Conditioned(model, draw, trained_parameters(model, used=nodes or None)).eval(), sites
+
+
+def trained_parameters(model: Any, used: Iterable[str] | None = None) -> Sites:
+    """The values in Pyro's store, apart from those that modules hold themselves."""
+    own = {name for part in _pyro_modules(model) for name in pyro_own_parameters(part)}
+    with PYRO_LOCK:
+        store = pyro.get_param_store()
+        names = [name for name in store if name not in own and MODULE_DIVIDER not in name]
+        return {name: store[name].detach() for name in names if used is None or name in used}
+
+
+def _by_site(draws: Any) -> Sites:
+    """From a dict of `[n, ...]` draws, or from n dicts or traces."""
+    if isinstance(draws, Mapping):
+        return _as_tensors(draws)
+    rows = [_as_tensors(_values(draw)) for draw in draws]
+    for index, row in enumerate(rows):
+        for name in itertools.chain(rows[0], row):
+            if name not in row or name not in rows[0] or row[name].shape != rows[0][name].shape:
+                raise ValueError(f"members 0 and {index} differ in site {name!r}; give every draw the same sites")
+    return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+
+
+def _values(draw: Any) -> Mapping[str, Any]:
+    if isinstance(draw, pyro.poutine.Trace):
+        return {name: node["value"] for name, node in draw.nodes.items() if _is_latent(node)}
+    if not isinstance(draw, Mapping):
+        raise TypeError(f"a Pyro model's draw must be a dict of sites or a trace, not {type(draw).__name__}")
+    return draw
+
+
+def _as_tensors(sites: Mapping[str, Any]) -> Sites:
+    return {name: as_tensor(values, f"site {name!r}").detach() for name, values in sites.items() if name != "_RETURN"}
+
+
+def _is_latent(node: Any) -> bool:
+    return node["type"] == "sample" and not node["is_observed"] and not site_is_subsample(node)
+
+
+def _pyro_modules(model: Any) -> list[nn.Module]:
+    return list(filter(is_pyro_module, model.modules())) if isinstance(model, nn.Module) else []
+
+
+def _module_priors(model: Any) -> dict[str, Any]:
+    priors = {name: prior for part in _pyro_modules(model) for name, prior in pyro_priors(part).items()}
+    return {name: prior for name, prior in priors.items() if isinstance(prior, torch.distributions.Distribution)}
+
+
+def _traced(model: Callable[..., Any], probe: Call | None) -> dict[str, Any]:
+    """The sites and parameters of a run from the prior, if there can be one."""
+    if probe is None:
+        return {}
+    args, kwargs = take_rows(probe, slice(TRIAL_ROWS))
+    trace = pyro.poutine.trace(skeleton(model) if isinstance(model, nn.Module) else model)
+    with PYRO_LOCK, isolated(pyro), contextlib.suppress(Exception):  # a prior may be improper, or too vague to run
+        return dict(trace.get_trace(*args, **kwargs).nodes)
+    return {}
+
+
+def _chains_joined(sites: Sites, shapes: Mapping[str, Any]) -> Sites:
+    """Draws are grouped by chain if they have the sites' shapes only after two leading dimensions."""
+    known = [name for name in sites if name in shapes]
+    leading = {values.shape[:2] for values in sites.values()}
+    may_be_grouped = len(leading) == 1 and len(next(iter(leading))) == 2
+    if not may_be_grouped or any(fits(sites[name].shape[1:], shapes[name]) for name in known):
+        return sites
+    if not any(fits(sites[name].shape[2:], shapes[name]) for name in known):
+        return sites
+    return {name: values.flatten(0, 1) for name, values in sites.items()}

@@ -1,0 +1,38 @@
+"""The members that an ensemble is made of."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchquant._support.conversion import as_tensor
+from torchquant.networks.architecture import Architecture
+from torchquant.networks.heads import Head
+from torchquant.networks.members.members import Members
+from torchquant.networks.states import Stack
+
+
+@dataclass
+class Chosen:
+    """An ensemble takes the architecture's template for its own. `head` is known if the model has been probed."""
+
+    architecture: Architecture
+    stack: Stack
+    indices: Tensor
+    head: Head | None = None
+
+
+def choose(members: Members, indices: Any, head: Head | None = None) -> Chosen:
+    indices = _as_indices(indices, len(members))
+    return Chosen(members.architecture, members.stacked(indices.tolist()), indices, head)
+
+
+def _as_indices(indices: Any, count: int) -> Tensor:
+    if indices is None:
+        return torch.arange(count, device="cpu")
+    indices = as_tensor(indices, "indices").clone()
+    integer_vector = indices.ndim == 1 and len(indices) > 0 and not indices.is_floating_point()
+    if not integer_vector or indices.dtype == torch.bool or indices.min() < 0 or indices.max() >= count:
+        raise ValueError(f"indices must be a vector of integers below {count}, not {indices}")
+    return indices

@@ -1,0 +1,126 @@
+"""Running an ensemble's stored members."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchquant._support.formats import check_header
+from torchquant._support.notices import warn
+from torchquant._support.private_apis import is_inside_transform
+from torchquant.networks.heads import Head, Reading, find_head
+from torchquant.networks.probing import RANDOM_OUTPUT
+from torchquant.networks.running.runner import Call, Plan, Runner
+from torchquant.networks.running.tracing import Trace
+from torchquant.networks.running.worker import slots_of
+from torchquant.networks.states import Stack, state_of
+
+
+class Server:
+    """`members` is a module whose `varying` tensors are stacks.
+
+    Without a `head`, the model has not been probed. Then its first call checks it and finds the head, once for all.
+    """
+
+    def __init__(
+        self,
+        members: nn.Module,
+        varying: set[str],
+        reading: Reading,
+        head: Head | None = None,
+        live: Mapping[str, Any] | None = None,
+        noise_allowed: bool = False,
+    ) -> None:
+        self.varying = varying
+        self.reading = reading
+        self._members = members
+        self._probed_head = head
+        self._live = live or {}
+        self._noise_allowed = noise_allowed  # for files of format 1, which must predict as they did
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget everything that was derived from the members' tensors."""
+        self._runner = Runner(self._members, self.reading.transform, self._live)
+        self._slots: list[tuple[str, dict[str, Any], str]] | None = None
+        self._head = self._probed_head
+        self._last: tuple[list[Any], Stack] | None = None
+
+    def stack(self, count: int) -> Stack:
+        """Read from the module each time, since its tensors may be replaced."""
+        if self._slots is None:
+            self._slots = [(name, *slots[0]) for name, slots in slots_of(self._members).items()]
+        stack = Stack(count, {}, {})
+        for name, holder, key in self._slots:
+            (stack.varying if name in self.varying else stack.shared)[name] = holder[key]
+        return stack
+
+    def outputs(self, count: int, call: Call) -> Tensor:
+        if torch.compiler.is_dynamo_compiling():  # planning and pooling are not to be traced
+            return torch.compiler.disable(self._outputs)(count, call)
+        return self._outputs(count, call)
+
+    def _outputs(self, count: int, call: Call) -> Tensor:
+        stack = self._with_known_views(self.stack(count))
+        if self._head is None and not torch.compiler.is_compiling():
+            plan = self._runner.plan(stack, call)
+            if self._runner.is_random(stack, call):
+                if not self._noise_allowed:
+                    raise ValueError(RANDOM_OUTPUT)
+                warn(RANDOM_OUTPUT)
+            self._head = find_head(self.reading, plan)
+        return self._runner(stack, call)
+
+    def _with_known_views(self, stack: Stack) -> Stack:
+        """The last call's stack if it is of the same memory. Making each member's views can take a tenth of a call."""
+        if torch.compiler.is_compiling():
+            return stack
+        tensors = [*stack.shared.values(), *stack.varying.values()]
+        if any(tensor.requires_grad or is_inside_transform(tensor) for tensor in tensors):
+            return stack
+        places = [(id(tensor), tensor.data_ptr()) for tensor in tensors]
+        last = self._last
+        if last is None or last[0] != places:
+            self._last = last = places, stack
+        return last[1]
+
+    def head(self, outputs: Tensor) -> Head:
+        if self._head is None:  # an export of an ensemble that was never called has only the shape to go by
+            return find_head(self.reading, Plan(Trace(), tuple(outputs.shape[1:]), changes_inputs=False))
+        return self._head
+
+    def saved(self) -> dict[str, Any]:
+        return {
+            "output": self.reading.output,
+            "class_dim": self.reading.class_dim,
+            "transformed": self.reading.transform is not None,
+            "head": None if self._probed_head is None else dataclasses.asdict(self._probed_head),
+            "varying": self._varying_keys(),
+            "noise_allowed": self._noise_allowed,
+        }
+
+    def _varying_keys(self) -> list[str]:
+        """A tied tensor has several keys in a state dict."""
+        stacks = {id(tensor) for name, tensor in state_of(self._members).items() if name in self.varying}
+        return [key for key, tensor in self._members.state_dict(keep_vars=True).items() if id(tensor) in stacks]
+
+    def restored(self, saved: Mapping[str, Any] | None) -> "Server":
+        """A server of the same members that reads them as `saved` says."""
+        if saved is None:
+            return self
+        check_header(saved, "Ensemble")
+        if saved.get("transformed") and self.reading.transform is None:
+            raise ValueError("this Ensemble was saved with a transform; pass the same one as transform=")
+        reading = Reading(saved["output"], saved.get("class_dim", self.reading.class_dim), self.reading.transform)
+        head = Head(**saved["head"]) if saved.get("head") else None
+        return Server(self._members, self.varying, reading, head, self._live, saved.get("noise_allowed", True))
+
+    def reading_as(self, output: str) -> "Server":
+        reading = dataclasses.replace(self.reading, output=output)
+        return Server(self._members, self.varying, reading, None, self._live, self._noise_allowed)
+
+    def __reduce__(self) -> Any:
+        """Workers, plans and references to the user's model are not copied or saved."""
+        return Server, (self._members, self.varying, self.reading, self._probed_head, None, self._noise_allowed)

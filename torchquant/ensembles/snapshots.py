@@ -1,0 +1,50 @@
+"""Snapshots of a model in training, with what they share held once."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchquant.networks.architecture import Architecture
+from torchquant.networks.states import Stack, State, differences, snapshot, stack
+
+
+class Snapshots:
+    """The `first` snapshot is held whole, on the CPU. Of each one in `changes`, only what differs from it is held."""
+
+    def __init__(self) -> None:
+        self.first: State = {}
+        self.changes: dict[int, State] = {}  # by their index among the snapshots
+
+    def __len__(self) -> int:
+        return len(self.changes)
+
+    def add(self, index: int, state: State) -> None:
+        if not self.first:
+            self.first = snapshot(state)
+        self.changes[index] = snapshot(differences(state, self.first))
+
+    def keep(self, indices: list[int]) -> None:
+        self.changes = {index: self.changes[index] for index in indices}
+
+    def stacked(self, indices: list[int], architecture: Architecture) -> Stack:
+        """On the architecture's devices, under its names."""
+        states = [renamed(self.first | self.changes[index], architecture) for index in indices]
+        reference = {name: states[0][name].to(own) for name, own in architecture.own.items()}
+        return stack([differences(state, states[0]) for state in states], reference)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"first": self.first, "networks": dict(self.changes)}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        networks = {index: _on_cpu(network) for index, network in state["networks"].items()}
+        self.first = _on_cpu(state["first"]) if "first" in state else next(iter(networks.values()), {})  # format 1
+        self.changes = {index: differences(network, self.first) for index, network in networks.items()}
+
+
+def renamed(state: State, architecture: Architecture) -> State:
+    """A whole state of the user's model, under the architecture's names."""
+    names = architecture.translate(state, "a snapshot")
+    return architecture.own | {own: state[name].detach() for name, own in names.items()}
+
+
+def _on_cpu(state: State) -> State:
+    return {name: tensor.cpu() for name, tensor in state.items()}

@@ -1,0 +1,134 @@
+"""What a model's output means."""
+
+import numbers
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchquant._support.checks import check_choice
+from torchquant._support.notices import warn
+from torchquant.networks.running.runner import Plan, Transform
+from torchquant.networks.running.tracing import Layer
+
+OUTPUTS = ("logits", "probabilities", "regression")
+_PROBABILITY_SLACK = 1e-2  # half precision sums to one only roughly
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the user said that the model's output is to be read."""
+
+    output: str
+    class_dim: int | None = -1
+    transform: Transform | None = None
+
+    def __post_init__(self) -> None:
+        check_choice(self.output, "output", OUTPUTS)
+        if isinstance(self.class_dim, bool) or not isinstance(self.class_dim, numbers.Integral | None):
+            raise TypeError(f"class_dim must be an integer or None, not {self.class_dim!r}")
+        if self.class_dim is not None:  # a NumPy integer would not load with weights_only=True
+            object.__setattr__(self, "class_dim", int(self.class_dim))
+        if self.transform is not None and not callable(self.transform):
+            raise TypeError(f"transform must be a function of what the model returns, not {self.transform!r}")
+
+
+@dataclass(frozen=True)
+class Head:
+    """`axis` is where the classes are. It counts from the end, so it holds with or without a batch or a stack.
+
+    In a `binary` head every number is the chance of a label of its own, and `axis`, if there is one, has length one.
+    """
+
+    output: str
+    axis: int | None
+    binary: bool
+
+    def predictions(self, outputs: Tensor) -> Tensor:
+        """What is averaged over members: probabilities, or a regression's outputs."""
+        if self.output != "logits":
+            return outputs
+        if self.binary:
+            return outputs.sigmoid()
+        return outputs.softmax(self._checked_axis(outputs))
+
+    def distributions(self, outputs: Tensor) -> Tensor:
+        """A classifier's probabilities, with the classes last. A binary label has two."""
+        chances = self.predictions(outputs)
+        if not self.binary:
+            return chances.movedim(self._checked_axis(outputs), -1)
+        if self.axis is not None and chances.ndim > -self.axis:
+            chances = chances.squeeze(self.axis)
+        return torch.stack([chances, 1 - chances], dim=-1)
+
+    def check_distributions(self, distributions: Tensor) -> None:
+        if self.output != "probabilities":
+            return
+        negative = (distributions < 0).any()
+        unnormalised = ((distributions.sum(-1) - 1).abs() > _PROBABILITY_SLACK).any()
+        if negative or unnormalised:
+            raise ValueError(
+                'output="probabilities", but the model returns values that are negative or do not sum to one over '
+                'the classes; use output="logits" or "regression", say where the classes are with class_dim, or '
+                "pass class_dim=None if each value is a label of its own"
+            )
+
+    def _checked_axis(self, outputs: Tensor) -> int:
+        """For `[m, ...]` outputs."""
+        assert self.axis is not None
+        if outputs.ndim <= -self.axis:
+            raise ValueError(
+                f"the model returned shape {list(outputs.shape[1:])}, which lacks the classes that it had in "
+                f"dimension {self.axis}; pass inputs like those that the ensemble was made with"
+            )
+        return self.axis
+
+
+def find_head(reading: Reading, plan: Plan) -> Head:
+    """The head of the model whose pass is in `plan`. That pass may have been of one example, with no batch."""
+    shape = plan.shape
+    layer = plan.trace.last_layer
+    if reading.output == "regression":
+        return Head(reading.output, None, binary=False)
+    if reading.class_dim is None or not shape:
+        return Head(reading.output, None, binary=True)
+    if len(shape) == 1 and reading.class_dim in (-1, 1):
+        classes = shape[0] > 1 and _is_one_row_of_classes(shape[0], layer)
+        return Head(reading.output, -1 if classes else None, binary=not classes)
+
+    dimensions = len(shape) + int(_lacks_batch(shape, layer))
+    axis = reading.class_dim if reading.class_dim < 0 else reading.class_dim - dimensions
+    if not -len(shape) <= axis < 0:
+        raise ValueError(f"class_dim is {reading.class_dim}, but the model returns shape {list(shape)}; lower it")
+    if reading.class_dim == -1 and reading.output == "logits":  # probabilities can be checked, and are
+        _warn_if_classes_seem_elsewhere(shape, layer)
+    return Head(reading.output, axis, binary=shape[axis] == 1)
+
+
+def _is_one_row_of_classes(length: int, layer: Layer | None) -> bool:
+    """A vector is either one example's classes or a batch of binary labels. The last layer's width tells which."""
+    return layer is not None and layer.width == length and (layer.convolution or length not in layer.shape[:-1])
+
+
+def _lacks_batch(shape: tuple[int, ...], layer: Layer | None) -> bool:
+    return layer is not None and layer.convolution and not layer.batched and len(shape) == len(layer.shape)
+
+
+def _warn_if_classes_seem_elsewhere(shape: tuple[int, ...], layer: Layer | None) -> None:
+    if layer is None:
+        return
+    shown = f"the model returns shape {list(shape)}, and classes are taken to be its last dimension"
+    silence = f"class_dim={len(shape) - 1} if that is right"
+    channels_first = layer.convolution and len(shape) == len(layer.shape) and shape[int(layer.batched)] == layer.width
+    elsewhere = layer.width != shape[-1] and layer.width in shape[1:-1]
+    if channels_first or elsewhere:
+        place = 1 if channels_first else shape.index(layer.width, 1)
+        warn(f"{shown}, but its last layer has {layer.width} outputs; pass class_dim={place}, or {silence}")
+    elif layer.width == 1 and shape[-1] > 1:
+        warn(f"{shown}, but its last layer has one output; pass class_dim=None for binary labels, or {silence}")
+
+
+def entropy(distributions: Tensor) -> Tensor:
+    """In nats, over the last dimension. Its gradient is finite where a probability is zero."""
+    floor = torch.finfo(distributions.dtype).tiny
+    return -(distributions * distributions.clamp_min(floor).log()).sum(-1)

@@ -1,0 +1,1 @@
+"""Every way of giving an ensemble's members."""

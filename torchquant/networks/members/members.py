@@ -1,0 +1,164 @@
+"""Each member's state, on request."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from torchquant._support.conversion import as_tensor
+from torchquant._support.notices import warn
+from torchquant.draws.sites import Layout, count_draws
+from torchquant.networks.architecture import Architecture
+from torchquant.networks.members.spool import Spool
+from torchquant.networks.states import Stack, State, count_numbers, differences, stack
+
+_NESTED_STATES = ("state_dict", "model_state_dict", "model", "module", "net")  # where checkpoints keep the weights
+_CHUNK_NUMBERS = 2**22  # of varying weights, in members that are run together
+
+
+class Members:
+    """Members of an architecture. Any tensor that they leave out is the model's own."""
+
+    def __init__(self, architecture: Architecture, members: Any, read_file: Callable[[Path], Any]) -> None:
+        self.architecture = architecture
+        self._read_file = read_file
+        self._first_given: set[str] | None = None
+        self._items = self._listed(members)
+        if len(self._items) == 0:
+            raise ValueError("members is empty; pass at least one network")
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def state(self, index: int) -> State:
+        """One member's tensors, like the architecture's own in names, dtypes and devices."""
+        if isinstance(self._items, Spool):  # checked on the way in
+            return {name: tensor.to(self.architecture.own[name]) for name, tensor in self._items[index].items()}
+        return self._state(self._items[index], index)
+
+    def stacked(self, indices: Sequence[int]) -> Stack:
+        reference = self.state(indices[0])
+        changes = (differences(self.state(index), reference) for index in indices[1:])
+        return stack([{}, *changes], reference)
+
+    def chunks(self, most: int) -> Iterator[Stack]:
+        """All the members in order, in stacks of bounded size."""
+        reference = self.state(0)
+        changes: list[State] = []
+        numbers = 0
+        for index in range(len(self)):
+            changes.append(differences(self.state(index), reference) if index else {})
+            numbers += count_numbers(changes[-1])
+            if len(changes) == most or numbers >= _CHUNK_NUMBERS or index == len(self) - 1:
+                yield stack(changes, reference)
+                changes = []
+                numbers = 0
+
+    def _listed(self, members: Any) -> Any:
+        if isinstance(members, Tensor | np.ndarray):
+            return as_tensor(members, "members")
+        if isinstance(members, Mapping):
+            stacks = _flattened(members)
+            return [{name: values[i] for name, values in stacks.items()} for i in range(count_draws(stacks))]
+        if isinstance(members, str | os.PathLike) or not isinstance(members, Iterable):
+            raise TypeError(f"members must hold many networks, such as a list of state dicts or paths, not {members!r}")
+        if isinstance(members, Sequence | nn.ModuleList):
+            return members
+        spool = Spool()
+        for index, item in enumerate(members):
+            spool.append(self._state(item, index))
+        return spool
+
+    def _state(self, item: Any, index: int) -> State:
+        owner = f"member {index} ({item})" if isinstance(item, str | os.PathLike) else f"member {index}"
+        given = self._state_dict(item, owner)
+        names = self.architecture.translate(given, owner)
+        self._check_complete(set(names.values()), owner)
+        state = dict(self.architecture.own)
+        for name, own_name in names.items():
+            tensor = as_tensor(given[name], f"{name!r} in {owner}")
+            own = state[own_name]
+            if tensor.shape != own.shape:
+                raise ValueError(
+                    f"{name!r} has shape {list(tensor.shape)} in {owner} but {list(own.shape)} in model; "
+                    "pass the model that the members came from, and stack a dict of members along one new first "
+                    "dimension"
+                )
+            state[own_name] = tensor.detach().to(own)
+        return state
+
+    def _check_complete(self, given: set[str], owner: str) -> None:
+        """Members may hold only some parameters. But one that lacks what another has is probably damaged."""
+        if not given:
+            raise ValueError(f"{owner} holds no tensors; pass a state dict of the model")
+        if self._first_given is None:
+            self._first_given = given
+            self._warn_of_missing_biases(given, owner)
+        uneven = (given ^ self._first_given).intersection(self.architecture.learnt)
+        if uneven:
+            name = min(uneven)
+            state, other = ("has", "lacks") if name in given else ("lacks", "has")
+            raise ValueError(
+                f"{owner} {state} {self.architecture.spellings[name]!r}, which an earlier member {other}; "
+                "give the same parameters in every member"
+            )
+
+    def _warn_of_missing_biases(self, given: set[str], owner: str) -> None:
+        """Few people vary a layer's weight and not its bias, so the model is likelier to be the wrong one."""
+        for name in self.architecture.trained:
+            if name.endswith("bias") and name not in given and name.removesuffix("bias") + "weight" in given:
+                warn(
+                    f"{owner} lacks {self.architecture.spellings[name]!r} but has that layer's weight, so the bias is "
+                    "taken from model; freeze it there if that is meant"
+                )
+                return
+
+    def _state_dict(self, item: Any, owner: str) -> Mapping[str, Any]:
+        """The state dict that a path, a module, a flat vector or a training checkpoint stands for."""
+        if isinstance(item, str | os.PathLike):
+            item = self._read(Path(item), owner)
+        if isinstance(item, nn.Module):
+            item = item.state_dict()
+        if isinstance(item, Tensor | np.ndarray):
+            item = self._unflatten(as_tensor(item, "members"))
+        if not isinstance(item, Mapping):
+            raise TypeError(f"{owner} is a {type(item).__name__}; pass a state dict, a module or a path")
+        nested = next((item[key] for key in _NESTED_STATES if isinstance(item.get(key), Mapping)), item)
+        return _flattened(nested)
+
+    def _read(self, path: Path, owner: str) -> Any:
+        try:
+            return self._read_file(path)
+        except Exception as error:  # each format has errors of its own, and few name the file
+            message = f"{owner} cannot be read: {error}"
+            # The kind of error is kept where programs may be catching it.
+            raise (type(error) if isinstance(error, OSError | ImportError) else ValueError)(message) from error
+
+    def _unflatten(self, vector: Tensor) -> State:
+        own = self.architecture.own
+        everything, trained = (
+            Layout({name: tuple(own[name].shape) for name in names})
+            for names in (self.architecture.parameters, self.architecture.trained)
+        )
+        for layout in (everything, trained):
+            if vector.shape == (layout.width,):
+                return layout.unflatten(vector)
+        raise ValueError(
+            f"a flat member has shape {list(vector.shape)}, but model has {everything.width} parameters, of which "
+            f"{trained.width} require grad; use parameters_to_vector for each row, and let only the parameters in "
+            "it require grad"
+        )
+
+
+def _flattened(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested dicts, as a `TensorDict` holds a module, under dotted names."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        if isinstance(value, Mapping) and not str(key).endswith("_extra_state"):
+            flat |= _flattened(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat

@@ -1,0 +1,1 @@
+"""Running one architecture with many sets of weights."""

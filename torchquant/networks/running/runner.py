@@ -1,0 +1,230 @@
+"""Many members' outputs, by vmap or by a loop, whichever should be quicker."""
+
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchquant._support.private_apis import is_inside_transform, tree_leaves, tree_map_only, version_of
+from torchquant._support.tiles import tiles
+from torchquant.networks.running.tracing import Trace, Tracer
+from torchquant.networks.running.worker import Worker
+from torchquant.networks.states import Stack, State, same, state_of
+
+Call = tuple[tuple[Any, ...], dict[str, Any]]  # the arguments of one forward pass
+Transform = Callable[[Any], Tensor]
+
+ACTIVATION_NUMBERS = 2**22  # the most in one result, over all the members that run together
+_FILTERS_LOCK = threading.RLock()  # filters of warnings are global
+
+
+@dataclass
+class Plan:
+    """How to run calls of about one size. It comes from counts and not clocks, so results can be reproduced."""
+
+    trace: Trace
+    shape: tuple[int, ...]  # of the traced member's output
+    changes_inputs: bool
+    vmap_works: bool | None = None  # unknown until it is tried
+    reuse_works: bool | None = None
+
+
+class Runner:
+    """Never changes `template`, and may be called from many threads at once.
+
+    `live` has weak references to the tensors of the user's own model, which no member should be seen to use.
+    """
+
+    def __init__(self, template: nn.Module, transform: Transform | None, live: Mapping[str, Any]) -> None:
+        self._template = template
+        self._transform = transform
+        self._live = live
+        self._plans: dict[tuple[tuple[str, ...], int], Plan] = {}
+        self._written: list[str] | None = None  # the tensors that a pass changes in place, once that is known
+        self._idle: dict[tuple[str, ...], list[Worker]] = {}
+
+    def __call__(self, members: Stack, call: Call) -> Tensor:
+        """`[m, ...]` outputs."""
+        if torch.compiler.is_compiling():  # an export, whose tensors have no values to plan by
+            return self._loop(Worker(self._template, tuple(members.varying)), members, call, copy_inputs=False)
+        plan = self.plan(members, call)
+        worker = self._borrow(members)
+        outputs = self._vectorised(worker, members, call, plan)
+        if outputs is None:
+            outputs = self._with_reuse(worker, members, call, plan)
+        if outputs is None:
+            outputs = self._loop(worker, members, call, plan.changes_inputs)
+        self._give_back(worker, members)  # not after an exception, which may have left it in any state
+        return outputs
+
+    def plan(self, members: Stack, call: Call) -> Plan:
+        size = sum(tensor.numel() for tensor in _tensors(call))
+        key = tuple(members.varying), size.bit_length()
+        if key not in self._plans:
+            self._plans[key] = self._traced(members, call)
+        return self._plans[key]
+
+    def is_random(self, members: Stack, call: Call) -> bool:
+        """Whether one member gives two answers."""
+        copy_inputs = self.plan(members, call).changes_inputs
+        first_member = members.part(slice(1))
+        worker = self._borrow(members)
+        with torch.no_grad(), torch.random.fork_rng():
+            first = self._loop(worker, first_member, call, copy_inputs)
+            if is_inside_transform(first):
+                return False
+            # For models that put the generators back. The CPU's also keeps a spare normal, which seeding clears.
+            torch.default_generator.manual_seed(int(torch.randint(2**31, (), device=first.device)))
+            second = self._loop(worker, first_member, call, copy_inputs)
+        self._give_back(worker, members)
+        return not agree(first, second)
+
+    def _borrow(self, members: Stack) -> Worker:
+        try:
+            return self._idle[tuple(members.varying)].pop()
+        except LookupError:
+            return Worker(self._template, tuple(members.varying))
+
+    def _give_back(self, worker: Worker, members: Stack) -> None:
+        self._idle.setdefault(tuple(members.varying), []).append(worker)
+
+    def _output(self, worker: Worker, shared: State, varying: State, call: Call) -> Tensor:
+        """Of the member that has these varying tensors. The shared ones are already loaded."""
+        worker.load(varying)
+        if self._written:
+            worker.load({name: (varying if name in varying else shared)[name].clone() for name in self._written})
+        args, kwargs = call
+        return _prediction(worker.module(*args, **kwargs), self._transform)
+
+    def _loop(self, worker: Worker, members: Stack, call: Call, copy_inputs: bool) -> Tensor:
+        worker.load(members.shared)
+        rows = members.rows if members.varying else [{}]
+        calls = (_copied(call) if copy_inputs else call for _ in rows)
+        outputs = torch.stack([self._output(worker, members.shared, *pair) for pair in zip(rows, calls, strict=True)])
+        return outputs if members.varying else outputs.repeat_interleave(members.count, dim=0)
+
+    def _with_reuse(self, worker: Worker, members: Stack, call: Call, plan: Plan) -> Tensor | None:
+        """The loop, with shared submodules run once. `None` if there are none, or if they have side effects."""
+        worthwhile = worker.can_reuse and members.varying and members.count > 1 and plan.trace.shared_cost > 0
+        if not worthwhile or plan.reuse_works is False or any(map(is_inside_transform, _tensors(call))):
+            return None
+        try:
+            with worker.reusing():
+                outputs = self._loop(worker, members, call, plan.changes_inputs)
+        except Exception:  # the plain loop raises a real fault again
+            plan.reuse_works = plan.reuse_works or False
+            return None
+        if plan.reuse_works is None:
+            plainly = self._loop(worker, members.part(slice(-1, None)), call, plan.changes_inputs)
+            plan.reuse_works = agree(outputs[-1:].detach(), plainly.detach())
+        return outputs if plan.reuse_works else None
+
+    def _vectorised(self, worker: Worker, members: Stack, call: Call, plan: Plan) -> Tensor | None:
+        """`None` if the loop is to be used."""
+        group = min(members.count, ACTIVATION_NUMBERS // plan.trace.largest_varying)
+        if not members.varying or plan.vmap_works is False or group < 2 or not plan.trace.favours_vmap(group):
+            return None
+
+        def output(*tensors: Tensor) -> Tensor:
+            varying = dict(zip(members.varying, tensors, strict=True))
+            return self._output(worker, members.shared, varying, _copied(call) if plan.changes_inputs else call)
+
+        def outputs() -> Tensor:
+            worker.load(members.shared)
+            mapped = torch.vmap(output, randomness="different")
+            if group == members.count:
+                return mapped(*members.varying.values())
+            return torch.cat([mapped(*members.part(rows).varying.values()) for rows in tiles(members.count, 1, group)])
+
+        try:
+            result = outputs() if plan.vmap_works else _without_hidden_loops(outputs)
+        except Exception:  # recurrent layers, branches on values and the like; the loop raises a real fault again
+            plan.vmap_works = plan.vmap_works or False
+            return None
+        plan.vmap_works = True
+        return result
+
+    def _traced(self, members: Stack, call: Call) -> Plan:
+        state = members.member(0)
+        others = [*((name, reference()) for name, reference in self._live.items()), *state_of(self._template).items()]
+        suspects = {id(tensor): (name, tensor) for name, tensor in others if tensor is not None}
+
+        with torch.inference_mode(False), torch.no_grad():  # outside inference mode, tensors count their changes
+            call = _copied(call)
+            written = state if self._written is None else self._written
+            copies = {name: state[name].clone() for name in written}
+        used = state | copies
+        tracer = Tracer([used[name] for name in members.varying], suspects.keys() - set(map(id, used.values())))
+        worker = self._borrow(members)
+        worker.load(used)
+        with torch.no_grad(), tracer:
+            output = _prediction(worker.module(*call[0], **call[1]), self._transform)
+        worker.load(state)  # so that the copies are freed
+        self._give_back(worker, members)
+        if self._written is None:
+            self._written = [name for name, copy in copies.items() if _has_changed(copy, state[name])]
+
+        for name, stray in (suspects[key] for key in tracer.trace.strays):
+            if name in members.varying or not same(stray, state[name]):
+                raise ValueError(
+                    f"the model reaches {name!r} through a closure, a global or a plain list, so every member would "
+                    "use the same value; reach each layer and parameter as an attribute of self, inside a method"
+                )
+        changes_inputs = any(version_of(tensor) > 0 for tensor in _tensors(call))
+        return Plan(tracer.trace, tuple(output.shape), changes_inputs)
+
+
+def _has_changed(copy: Tensor, original: Tensor) -> bool:
+    """Some of torch's kernels write to a tensor without counting it."""
+    return version_of(copy) > 0 or not (is_inside_transform(copy) or same(copy, original))
+
+
+def agree(first: Tensor, second: Tensor) -> bool:
+    """Whether two outputs differ by no more than rounding."""
+    if first.shape != second.shape or not first.is_floating_point():
+        return torch.equal(first, second)
+    rounding = max(1e-5, 4 * torch.finfo(first.dtype).eps)
+    scale = float(first.nan_to_num(0, 0, 0).abs().max()) if first.numel() else 0.0
+    return torch.allclose(first, second, rtol=0, atol=rounding * scale, equal_nan=True)
+
+
+def _without_hidden_loops(vectorised: Callable[[], Tensor]) -> Tensor:
+    """Raises where vmap would warn that it can only loop over an operation."""
+    with _FILTERS_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("error", "There is a performance drop")
+        return vectorised()
+
+
+def _tensors(call: Call) -> list[Tensor]:
+    args, kwargs = call
+    if not kwargs and all(isinstance(value, Tensor) for value in args):  # the usual call, and every microsecond shows
+        return list(args)
+    return [leaf for leaf in tree_leaves(call) if isinstance(leaf, Tensor)]
+
+
+def _copied(call: Call) -> Call:
+    return tree_map_only(Tensor, Tensor.clone, call)
+
+
+def _prediction(returned: Any, transform: Transform | None) -> Tensor:
+    if transform is not None:
+        prediction = transform(returned)
+    elif isinstance(returned, Tensor):
+        return returned
+    elif isinstance(returned, Mapping):
+        prediction = returned.get("logits", returned)
+    else:
+        prediction = getattr(returned, "logits", returned)
+    if isinstance(prediction, Tensor):
+        return prediction
+    if transform is not None:
+        raise TypeError(f"transform must return one tensor, not {type(prediction).__name__}")
+    key = repr(next(iter(returned), 0)) if isinstance(returned, Mapping) else 0
+    raise TypeError(
+        f"the model must return one tensor or something with logits, not {type(returned).__name__}; "
+        f"pick the prediction with transform=, such as lambda returned: returned[{key}]"
+    )

@@ -1,0 +1,121 @@
+"""A copy of an architecture that one call at a time may load with any member."""
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchquant._support.private_apis import tensor_slots, tree_leaves, tree_map_only
+from torchquant.networks.copying import skeleton
+from torchquant.networks.states import State, same, state_of
+
+Slots = dict[str, list[tuple[dict[str, Any], str]]]  # for each tensor's name, the dicts and keys under which it is held
+
+
+def slots_of(model: nn.Module) -> Slots:
+    """A tied tensor has several slots."""
+    names = {id(tensor): name for name, tensor in state_of(model).items()}
+    slots: Slots = {name: [] for name in names.values()}
+    for module in model.modules():
+        for holder, key in tensor_slots(module):
+            if id(holder[key]) in names:
+                slots[names[id(holder[key])]].append((holder, key))
+    return slots
+
+
+class Worker:
+    """Loading puts tensors in slots and copies nothing. Nothing is put back, so nothing can be left half done."""
+
+    def __init__(self, template: nn.Module, varying: Collection[str]) -> None:
+        self.module = skeleton(template)
+        self._slots = slots_of(self.module)
+        changing = {id(holder) for name in varying for holder, _ in self._slots[name]}
+        self._stages = list(_shared_stages(self.module, changing))
+
+    def load(self, state: State) -> None:
+        for name, tensor in state.items():
+            for holder, key in self._slots[name]:
+                holder[key] = tensor
+
+    @property
+    def can_reuse(self) -> bool:
+        return bool(self._stages)
+
+    @contextmanager
+    def reusing(self) -> Iterator[None]:
+        """Within this, a submodule that all members share runs once for the same arguments."""
+        for stage in self._stages:
+            stage.begin()
+        try:
+            yield
+        finally:
+            for stage in self._stages:
+                stage.end()
+
+
+def _shared_stages(module: nn.Module, changing: set[int]) -> Iterator["_Stage"]:
+    """The largest submodules that have parameters, none of which varies."""
+    for child in module.children():
+        holders = {id(holder) for part in child.modules() for holder, _ in tensor_slots(part)}
+        is_container = type(child).forward is nn.Module.forward
+        if holders & changing or is_container:
+            yield from _shared_stages(child, changing)
+        elif holders and not isinstance(child, torch.jit.ScriptModule):
+            yield _Stage(child)
+
+
+class _Stage:
+    """Stands in for a shared submodule's `forward`, and gives later members the first one's result."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+        self._forward: Callable[..., Any] = module.forward
+        self._reusable = True
+        self._remembered: tuple[list[Any], Any] | None = None
+
+    def begin(self) -> None:
+        if self._reusable:
+            vars(self._module)["forward"] = self
+
+    def end(self) -> None:
+        vars(self._module)["forward"] = self._forward
+        self._remembered = None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        arguments = tree_leaves((args, list(kwargs), kwargs))
+        if self._remembered is None and all(map(_is_constant, arguments)):
+            arguments = _cloned(arguments)  # since later operations may work in place
+            result = self._forward(*args, **kwargs)
+            if all(map(_is_constant, tree_leaves(result))):
+                self._remembered = arguments, _cloned(result)
+            else:
+                self._give_up()
+            return result
+        if self._remembered is not None and _all_same(arguments, self._remembered[0]):
+            return _cloned(self._remembered[1])
+        self._give_up()
+        return self._forward(*args, **kwargs)
+
+    def _give_up(self) -> None:
+        """Its arguments depend on the member, or cannot be compared."""
+        self._reusable = False
+        self.end()
+
+
+def _is_constant(value: Any) -> bool:
+    if isinstance(value, Tensor):
+        return not value.requires_grad and value.layout == torch.strided and not value.is_nested
+    return value is None or isinstance(value, bool | int | float | str)
+
+
+def _cloned(tree: Any) -> Any:
+    return tree_map_only(Tensor, Tensor.clone, tree)
+
+
+def _all_same(values: list[Any], known: list[Any]) -> bool:
+    if [type(value) for value in values] != [type(value) for value in known] or not all(map(_is_constant, values)):
+        return False
+    pairs = zip(values, known, strict=True)
+    return all(same(value, other) if isinstance(value, Tensor) else value == other for value, other in pairs)
