@@ -46,7 +46,9 @@ class _Fix(Messenger):
         initial = msg["args"][1] if len(msg["args"]) > 1 else msg["kwargs"].get("init_tensor")
         if name in self._parameters:
             msg["value"] = self._parameters[name]
-        elif initial is not None and not isinstance(initial, nn.Parameter) and MODULE_DIVIDER not in name:
+        elif isinstance(initial, nn.Parameter):  # a module's own, which the store would set to require grad
+            msg["value"] = initial
+        elif initial is not None and MODULE_DIVIDER not in name:
             warn(
                 f"pyro.param {name!r} was not in the parameter store when the ensemble was made, so it has its "
                 "initial value; load the trained store first"
