@@ -7,18 +7,22 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "adapters.arviz": {"_restore": "adapters.arviz.groups"},
     "adapters.functional": {"Runner": "networks.functional"},
+    "adapters.numpyro_density": {"PotentialDensity": "adapters.numpyro.density"},
     "adapters.pyro_module": {"Conditioned": "adapters.pyro.module"},
+    "adapters.sites": {"Layout": "draws.sites", "SiteCandidates": "candidates", "take": "draws.sites"},
     "kernels.gradient_free": {"GradientFreeSteinKernel": "kernels.stein.gradient_free"},
     "kernels.stein": {"SteinKernel": "kernels.stein.kernel"},
     "weights": {"Cubature": "weights.optimal"},
 }
+RENAMED = {"SiteCandidates": "Candidates", "_restore": "restore_by_dataset"}
 
 
 def _find(homes: dict[str, str], name: str) -> Any:
     if name not in homes:
         raise AttributeError(name)
-    return getattr(importlib.import_module(f"torchquant.{homes[name]}"), name)
+    return getattr(importlib.import_module(f"torchquant.{homes[name]}"), RENAMED.get(name, name))
 
 
 def forward_moved_names() -> None:

@@ -52,6 +52,12 @@ def restore(data: Any, chosen_group: str, dims: tuple[str, ...], indices: Tensor
     return type(data)(attrs=data.attrs, **thinned)
 
 
+def restore_by_dataset(data: Any, source: Any, indices: Tensor) -> Any:
+    """For pickles of released candidates, which hold the chosen group itself and not its name."""
+    name = next(name for name, group in groups_of(data).items() if group.equals(source))
+    return restore(data, name, ("chain", "draw"), indices)
+
+
 def _run_of(group: str) -> tuple[bool, bool]:
     """Whether a group's draws are of the warm-up, and whether of the prior. `log_prior` is at the posterior's."""
     return "warmup" in group, "prior" in group.replace("log_prior", "")
