@@ -24,6 +24,8 @@ from torchquant.kernels.stein.kernel import SCORE_CHUNK
 Function = Callable[[Any], Any]
 Form = Callable[[Tensor], tuple[Tensor, Tensor | None]]  # from `[m, d]` points to values, and scores if it has them
 
+_ROUNDING = 1e-6
+
 
 def with_function(draws: Draws, log_prob: Function, progress: bool | None) -> Draws:
     form = _working_form(lambda points: log_prob(draws.structured(points)), _trial_points(draws))
@@ -52,7 +54,8 @@ def _trial_points(draws: Draws) -> Tensor:
     shapes = [] if draws.layout is None else draws.layout.shapes.values()
     sizes = {draws.table.shape[1], *itertools.chain(*shapes)}
     count = next(count for count in itertools.count(2) if count not in sizes)
-    return floating(draws.table[torch.arange(count, device="cpu") % len(draws)])
+    far_apart = torch.arange(count, device="cpu") * len(draws) // count  # neighbours in a chain are often equal
+    return floating(draws.table[far_apart])
 
 
 def _working_form(function: Function, points: Tensor) -> Form:
@@ -60,7 +63,7 @@ def _working_form(function: Function, points: Tensor) -> Form:
     for form in _forms(function):
         try:
             with warnings.catch_warnings(action="ignore"):
-                form(points)
+                _check_draws_are_kept_apart(form, points)
             return form
         except Exception as error:
             errors.append(error)
@@ -68,6 +71,21 @@ def _working_form(function: Function, points: Tensor) -> Form:
         f"log_prob failed on the draws ({type(errors[0]).__name__}: {errors[0]}). It must map many draws to one value "
         "each, or one draw to one value, in torch, JAX or NumPy; or pass its stored values, or its gradients as scores="
     ) from errors[0]
+
+
+def _check_draws_are_kept_apart(form: Form, points: Tensor) -> None:
+    """A function of one draw, such as `mu**2 + (theta**2).sum()`, can give the right shape for many, but mix them."""
+
+    def last_value(rows: Tensor) -> Tensor:
+        return form(rows)[0][-1].cpu().double()
+
+    def agree(first: Tensor, second: Tensor) -> bool:
+        return bool(first.isclose(second, rtol=_ROUNDING, atol=_ROUNDING, equal_nan=True))
+
+    among_others = last_value(points)
+    among_copies = last_value(points[-1:].expand_as(points).contiguous())
+    if not agree(among_others, among_copies) and agree(among_others, last_value(points)):  # a noisy one never agrees
+        raise ValueError("its value for one draw depends on the other draws, as when a sum has no dimension")
 
 
 def _forms(function: Function) -> Iterator[Form]:
