@@ -10,6 +10,7 @@ import torch
 from torchquant._support.optional import require
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
+from torchquant.adapters.numpyro.angles import with_angles_wrapped
 from torchquant.adapters.sources import read_draws
 from torchquant.draws.draws import Draws
 from torchquant.engine import Pool, Problem
@@ -114,7 +115,8 @@ def _draws(selection: Selection, source: Any, group_by_chain: bool, scores: Any 
     draws = read_draws(source, scores, group_by_chain=group_by_chain, scored=scored)
     if selection.indices.max() >= len(draws):
         raise ValueError(f"source has only {len(draws)} draws; pass it as it was passed for the selection")
-    return draws
+    by_recipe = selection.report is not None and isinstance(selection.target, Empirical)
+    return with_angles_wrapped(draws) if by_recipe else draws
 
 
 def _column(wanted: int | str, names: list[str]) -> int:

@@ -1,0 +1,89 @@
+"""`CircularReparam` lets an angle wander by whole turns, which look like separate modes and like a failure to mix."""
+
+import math
+import re
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchquant._support.precision import floating
+from torchquant.draws.draws import Density, Draws, Variables
+
+_UNWRAPPED = re.compile(r"_unwrapped(?=\[|$)")
+_DRAWS_READ = 4096
+_SAME_ANGLE = 0.01  # radians
+_WITHIN = 1 - 1e-6  # of half a turn
+
+
+def with_angles_wrapped(draws: Draws) -> Draws:
+    """Each angle is brought within half a turn of its mean. That interval is then unconstrained, as any other is."""
+    variables = draws.variables
+    centres = _centres(variables, len(draws))
+    if not centres:
+        return draws
+    wrapped = Variables(variables.names, partial(_wrapped_at, variables, centres))
+    by_name = {variables.names[column]: centre for column, centre in centres.items()}
+    compared = {column: by_name[name] for column, name in enumerate(draws.column_names) if name in by_name}
+    columns = list(compared)
+    points = floating(draws.points).clone()
+    centre = points.new_tensor(list(compared.values()))
+    fractions = (_offsets(points[:, columns], centre) / math.pi).clamp(-_WITHIN, _WITHIN)
+    points[:, columns] = fractions.atanh()
+    values, scores, density = draws.log_densities, draws.scores, draws.density
+    return replace(
+        draws,
+        table=points,
+        constrained=wrapped,
+        log_densities=None if values is None else _values_with_jacobian(values, fractions),
+        score_table=None if scores is None else _scores_with_jacobian(scores, columns, fractions),
+        density=None if density is None else partial(_density, density, columns, centre),
+    )
+
+
+def _centres(variables: Variables, count: int) -> dict[int, float]:
+    """The circular mean of each `x_unwrapped` that differs from an `x` only by whole turns."""
+    places = {name: column for column, name in enumerate(variables.names)}
+    twins = {column: places.get(_UNWRAPPED.sub("", name)) for name, column in places.items() if _UNWRAPPED.search(name)}
+    if not twins:
+        return {}
+    values = variables.at(torch.arange(0, count, math.ceil(count / _DRAWS_READ), device="cpu")).cpu().double()
+    return {
+        column: math.atan2(values[:, column].sin().sum(), values[:, column].cos().sum())
+        for column, twin in twins.items()
+        if twin is not None and _offsets(values[:, column], values[:, twin]).abs().max() < _SAME_ANGLE
+    }
+
+
+def _offsets(angles: Tensor, centre: Tensor) -> Tensor:
+    return (angles - centre + math.pi).remainder(2 * math.pi) - math.pi
+
+
+def _wrapped_at(variables: Variables, centres: dict[int, float], indices: Tensor) -> Tensor:
+    values = floating(variables.at(indices)).clone()
+    centre = values.new_tensor(list(centres.values()))
+    values[:, list(centres)] = centre + _offsets(values[:, list(centres)], centre)
+    return values
+
+
+def _values_with_jacobian(values: Tensor, fractions: Tensor) -> Tensor:
+    """An angle is its centre + π tanh(u), and `fractions` are tanh(u)."""
+    return values + (1 - fractions.square()).log().sum(1).to(values)
+
+
+def _scores_with_jacobian(scores: Tensor, columns: list[int], fractions: Tensor) -> Tensor:
+    scores = floating(scores).clone()
+    fractions = fractions.to(scores)
+    scores[:, columns] = scores[:, columns] * math.pi * (1 - fractions.square()) - 2 * fractions
+    return scores
+
+
+def _density(
+    density: Density, columns: list[int], centre: Tensor, points: Tensor, near: Tensor
+) -> tuple[Tensor, Tensor]:
+    fractions = points[:, columns].tanh()
+    angles = points.clone()
+    angles[:, columns] = centre.to(points) + math.pi * fractions
+    values, scores = density(angles, near)
+    return _values_with_jacobian(values, fractions), _scores_with_jacobian(scores, columns, fractions)
