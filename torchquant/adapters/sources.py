@@ -11,9 +11,10 @@ from torchquant.adapters.numpyro.draws import from_numpyro
 from torchquant.adapters.pyro.draws import from_pyro
 from torchquant.candidates import Candidates
 from torchquant.draws.containers import read_container
-from torchquant.draws.contents import draws_from, with_flat_scores
+from torchquant.draws.contents import draws_from
 from torchquant.draws.draws import Draws, as_draws
 from torchquant.draws.per_draw import with_stored_values, with_weights
+from torchquant.draws.scores import with_scores
 from torchquant.targets import Empirical
 
 
@@ -47,13 +48,15 @@ def read_draws(
 
     if isinstance(source, Candidates):
         draws = replace(as_draws(source), nest=None)  # a function sees the columns of candidates, never their sites
-        draws = draws if scores is None else with_flat_scores(draws, scores)
+        draws = with_scores(draws, scores)
     elif lineage & {("arviz", "InferenceData"), ("xarray", "DataTree"), ("xarray", "Dataset")}:
         draws = as_draws(from_arviz(source, scores=scores))
     elif ("xarray", "DataArray") in lineage:
-        draws = draws_from(read_data_array(source, group_by_chain), scores)
+        contents = read_data_array(source, group_by_chain)
+        draws = with_scores(draws_from(contents), scores, contents)
     else:
-        draws = draws_from(read_container(source, group_by_chain, carry), scores, carry)
+        contents = read_container(source, group_by_chain, carry)
+        draws = with_scores(draws_from(contents, carry), scores, contents)
 
     if weights is not None:
         draws = with_weights(draws, weights)

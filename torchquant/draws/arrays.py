@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
 from torchquant.draws.contents import Contents
+from torchquant.draws.labels import Labels, index_of
 from torchquant.draws.table import Stack
 
 _MANY_CHAINS = 100  # and four times their length: such an array is more often [draw, chain, d]
@@ -29,7 +30,8 @@ def read_array(source: Any, group_by_chain: bool) -> Contents:
                 f"source was read as {len(chains)} chains of {chains[0]} draws. If it is [draw, chain, d], as from "
                 "emcee or CmdStanPy, pass source.swapaxes(0, 1); if not, pass group_by_chain=True"
             )
-    return Contents({"x": stack}, stack.__getitem__, None, chains=chains or None, cautions=cautions)
+    labels = Labels(index_of(source))
+    return Contents({"x": stack}, stack.__getitem__, None, chains=chains or None, labels=labels, cautions=cautions)
 
 
 def _looks_swapped(values: Tensor) -> bool:

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchquant.draws.arrays import read_array
 from torchquant.draws.contents import Contents, draws_from
 from torchquant.draws.draws import Draws, Variables
-from torchquant.draws.frames import is_frame, read_frame, read_frames
+from torchquant.draws.frames import is_frame, is_list_of_frames, read_frame, read_frames
+from torchquant.draws.scores import with_scores
 from torchquant.draws.sites import Layout, take
 from torchquant.draws.table import Stack, Table
 from torchquant.draws.trees import is_tree, read_tree
@@ -18,8 +19,8 @@ from torchquant.draws.trees import is_tree, read_tree
 def read_container(source: Any, group_by_chain: bool = False, carry: bool = True) -> Contents:
     if is_frame(source):
         return read_frame(source, carry)
-    if isinstance(source, list | tuple) and source and all(map(is_frame, source)):
-        return read_frames(list(source))
+    if is_list_of_frames(source):
+        return read_frames(source, carry)
     if is_tree(source):
         return read_tree(source, group_by_chain)
     return read_array(source, group_by_chain)
@@ -28,7 +29,7 @@ def read_container(source: Any, group_by_chain: bool = False, carry: bool = True
 def from_sites(sites: Mapping[str, Tensor], scores: Mapping[str, Tensor] | None, samples: Any) -> Draws:
     """Draws at a model's `[n, ...]` sites, which restore to `samples`."""
     stacks = {name: Stack([values]) for name, values in sites.items()}
-    return draws_from(Contents(stacks, partial(take, samples), "site", scores_by_name=dict), scores, carry=False)
+    return with_scores(draws_from(Contents(stacks, partial(take, samples), "site"), carry=False), scores)
 
 
 def variables_of(sites: Mapping[str, Tensor]) -> Variables:

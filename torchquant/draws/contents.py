@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.draws.draws import Draws
-from torchquant.draws.per_draw import per_draw
+from torchquant.draws.labels import Labels
 from torchquant.draws.sites import Layout
 from torchquant.draws.table import Stack, rows_from
 
@@ -36,25 +36,29 @@ class Contents:
     chains: list[int] | None = None
     order: Tensor | None = None
     sample_dims: tuple[str, ...] = ()
+    labels: Labels = field(default_factory=Labels)
     carried: dict[str, str] = field(default_factory=dict)  # what is returned but not compared, and why
     cautions: list[str] = field(default_factory=list)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout({name: stack.shape for name, stack in self.variables.items()})
 
     def label(self, name: str) -> str:
         return "source" if self.noun is None else f"{self.noun} {name!r}"
 
 
-def draws_from(contents: Contents, scores: Any = None, carry: bool = True) -> Draws:
+def draws_from(contents: Contents, carry: bool = True) -> Draws:
     """With `carry`, bookkeeping and variables that are always NaN are left out of the comparison."""
     _check_counts(contents)
-    every_variable = contents.variables
     contents = _comparable(contents, carry and contents.noun is not None)
-    layout = Layout({name: stack.shape for name, stack in contents.variables.items()})
+    layout = contents.layout
     if layout.width == 0:
-        carried = f", only {_listed(list(contents.carried))}" if contents.carried else ""
+        carried = f", only {listed(list(contents.carried))}" if contents.carried else ""
         raise ValueError(f"source has no numbers to compare{carried}; pass at least one variable's draws")
     named = contents.noun is not None
     reasons = dict.fromkeys(contents.carried.values())
-    draws = Draws(
+    return Draws(
         rows_from(list(contents.variables.values())),
         None,
         contents.take,
@@ -64,40 +68,10 @@ def draws_from(contents: Contents, scores: Any = None, carry: bool = True) -> Dr
         chains=contents.chains,
         order=contents.order,
         sample_dims=contents.sample_dims,
+        labels=contents.labels,
         notes=[_carried_note(contents.carried, reason) for reason in reasons],
         cautions=contents.cautions,
     )
-    if scores is None:
-        return draws
-    by_name = None if contents.scores_by_name is None else contents.scores_by_name(scores)
-    if by_name is None:
-        return with_flat_scores(draws, scores, Layout({name: stack.shape for name, stack in every_variable.items()}))
-    stacks = [_score_of(name, by_name, contents, draws) for name in contents.variables]
-    return replace(draws, score_table=rows_from(stacks))
-
-
-def with_flat_scores(draws: Draws, scores: Any, everything: Layout | None = None) -> Draws:
-    """The scores have the draws' columns, or else those of `everything`, which includes what is only carried."""
-    stack = per_draw(scores, "scores", draws)
-    width = draws.table.shape[1]
-    if stack.width != width and everything is not None and draws.layout is not None and stack.width == everything.width:
-        stack = Stack([draws.layout.joined(everything.unflatten(stack.whole().reshape(len(stack), -1)))])
-    if stack.width != width:
-        raise ValueError(
-            f"scores has {stack.width} columns but must match source, which has {width}; "
-            "pass the gradient of the log density at every draw"
-        )
-    _refuse_non_finite(stack, "scores", "remove or repair the draws whose scores are not finite")
-    return replace(draws, score_table=rows_from([stack]), log_densities=None, density=None, exact_sampler=False)
-
-
-def _score_of(name: str, scores: Mapping[str, Any], contents: Contents, draws: Draws) -> Stack:
-    label = f"the score of {contents.label(name)}"
-    if name not in scores:
-        raise ValueError(f"{label} is missing; give one for each of {_listed(list(contents.variables))}")
-    stack = per_draw(scores[name], label, draws, contents.variables[name].shape)
-    _refuse_non_finite(stack, label, "remove or repair the draws whose scores are not finite")
-    return stack
 
 
 def _check_counts(contents: Contents) -> None:
@@ -120,7 +94,7 @@ def _comparable(contents: Contents, carry: bool) -> Contents:
     if contents.noun is not None:
         cure += ", or leave it out" + " with adapters.from_arviz(data, var_names=...)" * (contents.noun == "variable")
     for name, stack in contents.variables.items():
-        if carry and is_bookkeeping(name):
+        if carry and (name in carried or is_bookkeeping(name)):
             carried[name] = "bookkeeping"
             continue
         if carry and _first_non_finite(stack) is not None:
@@ -131,9 +105,9 @@ def _comparable(contents: Contents, carry: bool) -> Contents:
             if missing.any():  # a constant takes no part in the comparison
                 carried[f"part of {name}"] = "always NaN"
                 stack = Stack([stack.whole().masked_fill(missing, 0)])
-            _refuse_non_finite(stack, contents.label(name), cure)
+            refuse_non_finite(stack, contents.label(name), cure)
         elif not carry:
-            _refuse_non_finite(stack, contents.label(name), cure)
+            refuse_non_finite(stack, contents.label(name), cure)
         variables[name] = stack
     if ".log_weight" in carried:
         cautions.append("the draws have a .log_weight, which was not used. Pass its exponential as weights=")
@@ -158,7 +132,7 @@ def _first_non_finite(stack: Stack) -> tuple[list[int], float] | None:
     return None
 
 
-def _refuse_non_finite(stack: Stack, label: str, cure: str) -> None:
+def refuse_non_finite(stack: Stack, label: str, cure: str) -> None:
     found = _first_non_finite(stack)
     if found is not None:
         (row, *element), value = found
@@ -180,11 +154,9 @@ def chains_from(labels: np.ndarray, times: np.ndarray | None) -> tuple[list[int]
 
 
 def _carried_note(carried: dict[str, str], reason: str) -> str:
-    return (
-        f"carried along but not compared ({reason}): {_listed([name for name in carried if carried[name] == reason])}"
-    )
+    return f"carried along but not compared ({reason}): {listed([name for name in carried if carried[name] == reason])}"
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
     return ", ".join(names[:_MAX_LISTED]) + more

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchquant.candidates import Candidates
+from torchquant.draws.labels import Labels
 from torchquant.draws.sites import Layout
 from torchquant.draws.table import Rows, Table
 
@@ -36,6 +37,7 @@ class Draws(Candidates):
     chains: list[int] | None = None  # their lengths, if they are known
     order: Tensor | None = None  # that puts the rows one chain after another, if they are not
     sample_dims: tuple[str, ...] = ()  # the names of the dimensions that count draws, if they have any
+    labels: Labels = field(default_factory=Labels)
     weights: Tensor | None = None
     exact_sampler: bool = False  # whether a converged run is unbiased by construction
 
@@ -55,6 +57,11 @@ class Draws(Candidates):
 
     @points.setter
     def points(self, points: Tensor) -> None:
+        if len(points) != len(self):
+            self.chains = self.order = self.samplers_log_densities = None
+            self.labels = Labels()
+        if points.shape[1] != self.table.shape[1]:
+            self.names = self.layout = None
         self.table = points
         self.constrained = self.log_densities = self.density = None  # they were of other points
 
@@ -94,6 +101,9 @@ class Draws(Candidates):
             return self
         per_draw = ("table", "score_table", "weights", "log_densities")
         moved: Any = {name: getattr(self, name)[order] for name in per_draw if getattr(self, name) is not None}
+        if self.constrained is not None:
+            names, at = self.constrained
+            moved["constrained"] = Variables(names, lambda indices: at(order[indices.cpu()]))
         return replace(self, **moved, order=None, restore=lambda indices: self.restore(order[indices.cpu()]))
 
     def __getstate__(self) -> dict[str, Any]:

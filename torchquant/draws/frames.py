@@ -1,14 +1,18 @@
 """Draws in a data frame or a structured array, one to a row."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchquant.draws.contents import BOOKKEEPING, Contents, chains_from
+from torchquant.draws.contents import BOOKKEEPING, Contents, chains_from, listed
+from torchquant.draws.draws import Draws
+from torchquant.draws.labels import Labels, in_order_of, index_of, places_by_chain
+from torchquant.draws.sites import Layout
 from torchquant.draws.table import Stack
 
 Columns = dict[str, np.ndarray]
@@ -25,8 +29,12 @@ def is_frame(source: Any) -> bool:
     if isinstance(source, Tensor | list | tuple | dict):
         return False
     if hasattr(source, "collect") and hasattr(source, "collect_schema"):
-        raise TypeError("source is a lazy frame; call .collect() on it first")
+        raise TypeError("a lazy frame holds no values yet; call .collect() on it first")
     return hasattr(source, "columns") or hasattr(source, "column_names")
+
+
+def is_list_of_frames(source: Any) -> bool:
+    return isinstance(source, list | tuple) and bool(source) and all(map(is_frame, source))
 
 
 def read_frame(source: Any, carry: bool = True) -> Contents:
@@ -39,34 +47,80 @@ def read_frame(source: Any, carry: bool = True) -> Contents:
             if not carry:
                 raise TypeError(f"column {name!r} does not hold numbers; leave it out")
             carried[name] = "not numbers"
-        elif carry and name not in BOOKKEEPING and (name in labels or _is_stans(name)):
+            continue
+        variables[name] = Stack.of(numbers, f"column {name!r}")
+        if carry and (name in BOOKKEEPING or name in labels or _is_stans(name)):
             carried[name] = "bookkeeping"
-        else:
-            variables[name] = Stack.of(numbers, f"column {name!r}")
-    contents = Contents(variables, take, "column", carried=carried)
-    contents.scores_by_name = partial(_scores_by_name, [name for name in variables if name not in BOOKKEEPING])
+    contents = Contents(variables, take, "column", scores_by_name=_scores_by_name, carried=carried)
     chain = next((labels[name] for name in _CHAIN_COLUMNS if name in labels), None)
     times = next((labels[name] for name in _TIME_COLUMNS if name in labels and labels[name].dtype.kind in "iuf"), None)
+    chain_and_time = None if chain is None or times is None else (chain, times)
+    contents.labels = Labels(index_of(source), chain_and_time, list(columns))
     if chain is not None and len(chain):
         contents.chains, contents.order = chains_from(chain, times)
     elif isinstance(source, np.ndarray) and source.ndim == 2:
         contents.chains = [source.shape[1]] * len(source)
+    elif times is not None and len(times):  # one chain, whose rows may have been sorted by something else
+        _, contents.order = chains_from(np.zeros(len(times), dtype=int), times)
     return contents
 
 
-def read_frames(frames: list[Any]) -> Contents:
+def read_frames(frames: Sequence[Any], carry: bool = True) -> Contents:
     """One frame for each chain."""
-    import narwhals
-
-    if isinstance(frames[0], np.ndarray):
-        joined = np.concatenate(frames)
-    else:
-        joined = narwhals.concat([narwhals.from_native(frame, eager_only=True) for frame in frames]).to_native()
-    contents = read_frame(joined)
-    if len(contents.chains or []) < len(frames):
-        contents.chains = [len(frame) for frame in frames if len(frame)]
+    contents = read_frame(joined(frames, "source"), carry)
+    lengths = [len(frame) for frame in frames if len(frame)]
+    if len(contents.chains or []) < len(lengths):
+        contents.chains = lengths
         contents.order = None
     return contents
+
+
+def joined(frames: Sequence[Any], name: str) -> Any:
+    """The rows of every frame, with the columns in the order of the first."""
+    names = [_column_names(frame) for frame in frames]
+    for number, own in enumerate(names):
+        if odd := set(own) ^ set(names[0]):
+            raise ValueError(
+                f"only one of frames 0 and {number} of {name} has {listed(sorted(map(str, odd)))}; "
+                "give every frame the same columns"
+            )
+    if isinstance(frames[0], np.ndarray):
+        return np.concatenate([frame[names[0]] for frame in frames])
+    if hasattr(frames[0], "iloc"):
+        import pandas
+
+        return pandas.concat(frames)
+    import narwhals
+
+    return narwhals.concat([narwhals.from_native(frame, eager_only=True)[names[0]] for frame in frames]).to_native()
+
+
+def labels_of(values: Any) -> Labels:
+    return read_frame(values).labels if is_frame(values) else Labels()
+
+
+def read_beside(draws: Draws, frame: Any, name: str) -> tuple[dict[str, Tensor], set[str]]:
+    """Another frame's columns of numbers, with a row for each draw in turn, and which of them are bookkeeping."""
+    contents = read_frame(frame)
+    places = places_by_chain(draws.labels, contents.labels)
+    ordered = in_order_of(draws.labels, frame, name) if places is None else contents.take(torch.from_numpy(places))
+    if ordered is not frame:
+        contents = read_frame(ordered)
+    columns: dict[str, Tensor] = {}
+    for variable, stack in contents.variables.items():
+        if len(stack) != len(draws):
+            raise ValueError(
+                f"{name} has {len(stack)} rows but must match source; pass one for each of {len(draws)} draws"
+            )
+        values = stack.whole().reshape(len(stack), stack.width)
+        columns.update(zip(Layout({variable: stack.shape}).names, values.T, strict=True))
+    return columns, set(contents.carried)
+
+
+def _column_names(frame: Any) -> list[Any]:
+    if isinstance(frame, np.ndarray):
+        return list(frame.dtype.names or ())
+    return list(frame.column_names if hasattr(frame, "schema") and hasattr(frame, "column_names") else frame.columns)
 
 
 def _open(source: Any) -> tuple[Columns, Callable[[Tensor], Any]]:
@@ -77,8 +131,8 @@ def _open(source: Any) -> tuple[Columns, Callable[[Tensor], Any]]:
     if hasattr(source, "iloc"):  # by position, since pandas allows names that are repeated or are not text
         columns: Columns = {}
         for position, (name, series) in enumerate(source.items()):
-            is_category = series.dtype.name == "category"
-            values = series.astype(str).to_numpy(str) if is_category else series.to_numpy()
+            is_text = series.dtype.name == "category" and series.cat.categories.dtype.kind not in "biuf"
+            values = series.astype(str).to_numpy(str) if is_text else series.to_numpy()
             columns[f"{name} ({position})" if str(name) in columns else str(name)] = values
         return columns, partial(_take, source)
     import narwhals
@@ -146,14 +200,5 @@ def _as_number(cell: Any) -> float | None:
         return None
 
 
-def _scores_by_name(names: list[str], scores: Any) -> Any:
-    """Scores whose columns have other names, such as `grad_mu`, are matched by position."""
-    if isinstance(scores, dict):
-        return {str(name): values for name, values in scores.items()}
-    if not is_frame(scores):
-        return None
-    stacks = read_frame(scores).variables
-    columns = {name: stack.whole() for name, stack in stacks.items() if name not in BOOKKEEPING}
-    if columns.keys().isdisjoint(names) and len(columns) == len(names):
-        return dict(zip(names, columns.values(), strict=True))
-    return columns
+def _scores_by_name(scores: Any) -> dict[str, Any] | None:
+    return {str(name): values for name, values in scores.items()} if isinstance(scores, Mapping) else None

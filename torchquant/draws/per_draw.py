@@ -3,12 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
 from torchquant._support.points import check_finite
+from torchquant.draws.arrays import is_ragged
 from torchquant.draws.draws import Draws
+from torchquant.draws.labels import in_order_of
 from torchquant.draws.table import Stack
 
 _ROWS_CHECKED = 2048
@@ -20,14 +23,20 @@ def per_draw(values: Any, name: str, draws: Draws, shape: tuple[int, ...] | None
     chains = draws.chains if draws.order is None else None
     if isinstance(values, str):
         raise TypeError(f"{name} must hold the values themselves; pass source[{values!r}], and not its name")
+    values = in_order_of(draws.labels, values, name)
     if draws.sample_dims and {*draws.sample_dims} <= {*getattr(values, "dims", ())}:
         values = values.transpose(*draws.sample_dims, ...)
     if isinstance(values, list | tuple) and chains and [_length(chain) for chain in values] == chains:
         stacks = [Stack([as_tensor(chain, name) for chain in values])]
         found = f"draws of shape {list(stacks[0].shape)}"
+    elif is_ragged(values, False):
+        expected = f"source's chains have {chains}" if chains else f"source has {len(draws)} in one array"
+        raise ValueError(
+            f"the chains of {name} have {list(map(len, values))} draws, but {expected}; give it the layout of source"
+        )
     else:
         tensor = as_tensor(values, name)
-        stacks = [Stack([tensor], leading) for leading in _leading_dimensions(tensor, len(draws), chains)]
+        stacks = [Stack([tensor], leading) for leading in _leading_dimensions(tensor, draws)]
         found = f"shape {list(tensor.shape)}"
     for stack in stacks:
         if shape is None or stack.shape == shape or (shape == () and stack.width == 1):
@@ -36,8 +45,11 @@ def per_draw(values: Any, name: str, draws: Draws, shape: tuple[int, ...] | None
     options = [[len(draws), *each], *([[len(chains), chains[0], *each]] if chains and len(set(chains)) == 1 else [])]
     shaped = " or ".join(f"[{', '.join(map(str, option))}]" for option in options)
     cure = f"pass one value for each draw, shaped {shaped}"
+    if draws.order is not None:
+        cure += ", in the order of source, whose chains are not one after another"
     if chains and tuple(getattr(values, "shape", ()))[:2] == (chains[0], len(chains)):
-        cure = f"it is [draw, chain], so pass {name}.swapaxes(0, 1), which is shaped {shaped.rpartition(' or ')[2]}"
+        array = name if isinstance(values, Tensor | np.ndarray) else f"numpy.asarray({name})"
+        cure = f"it is [draw, chain], so pass {array}.swapaxes(0, 1), which is shaped {shaped.rpartition(' or ')[2]}"
     raise ValueError(f"{name} has {found} but must match source; {cure}")
 
 
@@ -45,11 +57,12 @@ def _length(values: Any) -> int | None:
     return len(values) if isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0 else None
 
 
-def _leading_dimensions(values: Tensor, count: int, chains: list[int] | None) -> list[int]:
+def _leading_dimensions(values: Tensor, draws: Draws) -> list[int]:
     """Each number of first dimensions that could be counting the draws."""
+    count = len(draws)
     grouped = values.ndim >= 2 and values.shape[0] * values.shape[1] == count
-    if grouped and chains is not None:
-        grouped = [values.shape[1]] * values.shape[0] == chains
+    if grouped and draws.chains is not None:  # flattening runs through the chains, as the rows must then do
+        grouped = draws.order is None and [values.shape[1]] * values.shape[0] == draws.chains
     return [2] * grouped + [1] * (values.shape[:1] == (count,))
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import numbers
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
-from torchquant.draws.arrays import by_chain
+from torchquant._support.points import aligned
+from torchquant.draws.arrays import by_chain, is_ragged
 from torchquant.draws.contents import Contents
 from torchquant.draws.sites import take
 from torchquant.draws.table import Stack
@@ -27,6 +29,8 @@ def is_tree(source: Any) -> bool:
         return True
     if not isinstance(source, list | tuple) or not source:
         return False
+    if isinstance(source[0], tuple) and all(isinstance(cell, numbers.Real) for cell in source[0]):
+        return False  # rows, whether or not their cells have names
     if not all(hasattr(part, "shape") for part in source):
         return is_tree(source[0]) or is_tree(source[-1])
     shapes = {tuple(part.shape) for part in source}
@@ -64,14 +68,19 @@ def _read_leaves(source: Any, leaves: dict[Path, Any], group_by_chain: bool) -> 
             variables[names[path]], own_chains = by_chain(leaf, label)
             if own_chains != (chains := chains or own_chains):
                 raise ValueError(f"{label} has other chains than the first site; give every site the same")
+        elif is_ragged(leaf, False):
+            raise ValueError(f"the parts of {label} differ in length; if they are chains, pass group_by_chain=True")
         else:
             variables[names[path]] = Stack([_with_draws(as_tensor(leaf, label), label)])
+    count = len(chains) if chains else next(map(len, variables.values()), 0)
+    # Text of another length, such as the names of the parameters, is not of the draws.
+    fixed = {path: leaf for path, leaf in leaves.items() if names[path] in carried and len(leaf) != count}
     return Contents(
         variables,
-        partial(_take, source, leaves, chains),
+        partial(_take, source, leaves, fixed, chains),
         "site",
         nest=partial(_nest, source, names),
-        scores_by_name=partial(_scores_by_name, names),
+        scores_by_name=partial(_scores_by_name, names, leaves),
         chains=chains,
         carried=carried,
         cautions=[] if group_by_chain else _looks_grouped(list(variables.values())),
@@ -153,6 +162,8 @@ def _lengths(leaves: Mapping[Path, Any]) -> set[int | None]:
 def _is_text(leaf: Any) -> bool:
     if isinstance(leaf, Tensor) or not _is_sized(leaf) or len(leaf) == 0:
         return False
+    if hasattr(leaf, "columns"):  # a frame iterates over the names of its columns
+        return False
     first = next(iter(leaf))
     return isinstance(first, str | bytes) or getattr(getattr(leaf, "dtype", None), "kind", "f") in "USMm"
 
@@ -177,13 +188,17 @@ def _looks_grouped(stacks: list[Stack]) -> list[str]:
     ]
 
 
-def _take(source: Any, leaves: Mapping[Path, Any], chains: list[int] | None, indices: Tensor) -> Any:
+def _take(
+    source: Any, leaves: Mapping[Path, Any], fixed: dict[Path, Any], chains: list[int] | None, indices: Tensor
+) -> Any:
+    leaves = {path: leaf for path, leaf in leaves.items() if path not in fixed}
     if chains is None:
-        return _rebuilt(source, {path: take(leaf, indices) for path, leaf in leaves.items()})
+        return _rebuilt(source, fixed | {path: take(leaf, indices) for path, leaf in leaves.items()})
     flat = indices.numpy(force=True)
     starts = np.cumsum([0, *chains], dtype=np.int64)
     chain = np.searchsorted(starts, flat, "right") - 1
-    return _rebuilt(source, {path: _grouped(leaf, chain, flat - starts[chain]) for path, leaf in leaves.items()})
+    draw = flat - starts[chain]
+    return _rebuilt(source, fixed | {path: _grouped(leaf, chain, draw) for path, leaf in leaves.items()})
 
 
 def _grouped(leaf: Any, chain: np.ndarray, draw: np.ndarray) -> Any:
@@ -192,7 +207,7 @@ def _grouped(leaf: Any, chain: np.ndarray, draw: np.ndarray) -> Any:
         return leaf.detach()[torch.from_numpy(chain), torch.from_numpy(draw)]
     if not isinstance(leaf, list | tuple):
         return getattr(leaf, "values", leaf)[chain, draw]
-    chains = [values for values in leaf if len(values)]
+    chains = [values.to_numpy() if hasattr(values, "iloc") else values for values in leaf if len(values)]
     picked = [chains[c][i] for c, i in zip(chain.tolist(), draw.tolist(), strict=True)]
     if isinstance(chains[0], Tensor):
         return torch.stack(picked).detach()
@@ -203,14 +218,14 @@ def _nest(source: Any, names: Mapping[Path, str], variables: dict[str, Any]) -> 
     return _rebuilt(source, {path: variables[name] for path, name in names.items() if name in variables})
 
 
-def _scores_by_name(names: Mapping[Path, str], scores: Any) -> dict[str, Any] | None:
+def _scores_by_name(names: Mapping[Path, str], leaves: Mapping[Path, Any], scores: Any) -> dict[str, Any] | None:
     top_level = {path[0] for path in names}
     if isinstance(scores, list | tuple) and _are_alike(scores):
-        each = [_scores_by_name(names, tree) or {} for tree in scores]
+        each = [_scores_by_name(names, leaves, tree) or {} for tree in scores]
         return {name: [tree[name] for tree in each] for name in each[0]}
     if not (_has_fields(scores) or (is_tree(scores) and top_level == set(range(len(scores))))):
         return None
     found = dict(_leaves(scores, _holds_arrays)) | dict(_leaves(scores, is_tree))
     if "position" in top_level:  # a BlackJAX state, whose gradients are shaped like its position alone
         found = {("position", *path): leaf for path, leaf in found.items()} | found
-    return {name: found[path] for path, name in names.items() if path in found}
+    return {name: aligned(found[path], leaves[path]) for path, name in names.items() if path in found}

@@ -8,12 +8,17 @@ from typing import Any
 
 from torch import Tensor
 
+from torchquant._support.conversion import as_tensor, is_mapped
 from torchquant._support.optional import require
+from torchquant._support.precision import floating
 from torchquant.adapters.arviz.groups import groups_of, restore
 from torchquant.candidates import Candidates
 from torchquant.draws.arrays import read_array
 from torchquant.draws.contents import Contents, chains_from, draws_from
 from torchquant.draws.draws import Draws
+from torchquant.draws.frames import is_frame
+from torchquant.draws.labels import Labels, in_order_of
+from torchquant.draws.scores import with_scores
 from torchquant.draws.table import Stack
 
 _USUAL_SAMPLE_DIMS = [("chain", "draw"), ("sample",), ("__sample__",), ("draw",)]
@@ -50,7 +55,10 @@ def from_arviz(
     if group not in groups:
         raise ValueError(f"the data have no group {group!r}; choose group= from {[name for name in groups if name]}")
     source = groups[group]
-    dims = _sample_dims(source, sample_dims)
+    given = [sample_dims] if isinstance(sample_dims, str) else sample_dims
+    if given is not None and not {*given} <= {*source.dims}:
+        raise ValueError(f"sample_dims is {list(given)}, but must be among the dimensions, {list(source.dims)}")
+    dims = _sample_dims(source, given)
     if dims is None:
         raise _no_sample_dims(source, "pass adapters.from_arviz(data, sample_dims=[...])")
     per_draw = [name for name, values in source.items() if {*dims} <= {*values.dims}]
@@ -64,23 +72,31 @@ def from_arviz(
         partial(restore, data, group, dims),
         "variable",
         nest=dict,
-        scores_by_name=partial(_scores_by_name, source, group),
+        scores_by_name=partial(_scores_by_name, {str(name): source[name] for name in numeric}, dims, group),
         carried={str(name): "not numbers" for name in wanted if name not in numeric},
     )
-    draws = draws_from(_with_chains(contents, source, dims), scores)
+    draws = with_scores(draws_from(_with_chains(contents, source, dims)), scores, contents)
+    if len(numeric) == 1 and isinstance(draws.table, Tensor) and not is_mapped(draws.table):
+        draws.table = floating(draws.table).clone()  # or changing `points` in place would change the data
     return replace(draws, samplers_log_densities=_samplers_log_densities(groups, group, draws), record=_record)
 
 
 def read_data_array(source: Any, group_by_chain: bool) -> Contents:
     """One variable. Like any array, it comes back as a tensor."""
     dims = _sample_dims(source, None)
-    if dims is not None:
+    chains_come_first = dims == source.dims[1:2] and (group_by_chain or source.ndim == 3)  # under some other name
+    if dims is not None and not chains_come_first:
         stack = _stack(source, dims, "source")
-        return _with_chains(Contents({"x": stack}, stack.__getitem__, None), source, dims)
+        contents = Contents({"x": stack}, stack.__getitem__, None)
+        contents.scores_by_name = partial(_scores_by_name, {"x": source}, dims, "posterior")
+        return _with_chains(contents, source, dims)
     unnamed = all(str(dim).startswith("dim_") for dim in source.dims)
     if not unnamed and not group_by_chain and source.ndim != 3:
         raise _no_sample_dims(source, "rename them")
     contents = read_array(source.data, group_by_chain)
+    contents.sample_dims = source.dims[: 2 if contents.chains else 1]
+    contents.labels = Labels(coordinates=_coordinates(source))
+    contents.scores_by_name = partial(_scores_by_name, {"x": source}, contents.sample_dims, "posterior")
     if not unnamed and not group_by_chain:
         contents.cautions = [
             f"the dimensions {source.dims} were read as chain, draw and variable. Rename them to be sure"
@@ -112,6 +128,9 @@ def _stack(values: Any, dims: tuple[str, ...], name: str) -> Stack:
 
 def _with_chains(contents: Contents, source: Any, dims: tuple[str, ...]) -> Contents:
     contents.sample_dims = dims
+    variables = source if isinstance(source, Mapping) else {}
+    own_dims = {str(name): _own_dims(values, dims) for name, values in variables.items()}
+    contents.labels = Labels(coordinates=_coordinates(source), own_dims=own_dims)
     *chain_sizes, length = (source.sizes[dim] for dim in dims)
     labels = {
         name: source[name].to_numpy()
@@ -125,16 +144,43 @@ def _with_chains(contents: Contents, source: Any, dims: tuple[str, ...]) -> Cont
     return contents
 
 
-def _scores_by_name(source: Any, group: str, scores: Any) -> Mapping[str, Any] | None:
+def _coordinates(source: Any) -> dict[str, Any]:
+    return {dim: source.indexes[dim] for dim in source.dims if dim in source.indexes}
+
+
+def _scores_by_name(
+    variables: Mapping[str, Any], dims: tuple[str, ...], group: str, scores: Any
+) -> Mapping[str, Any] | None:
     if hasattr(scores, "subtree") or callable(getattr(scores, "groups", None)):
         scores = groups_of(scores).get(group, scores)
-    if not isinstance(scores, Mapping):
+    if isinstance(scores, Mapping):
+        given = {str(name): values for name, values in scores.items()}
+    elif len(variables) == 1 and _is_like(next(iter(variables.values())), dims, scores):
+        given = dict.fromkeys(variables, scores)
+    else:  # one array, with a column for every element
         return None
-    return {str(name): _like(values, source[name]) for name, values in scores.items() if name in source}
+    return {name: _laid_out_as(own, dims, given[name]) for name, own in variables.items() if name in given}
 
 
-def _like(values: Any, variable: Any) -> Any:
-    return values.transpose(*variable.dims) if {*getattr(values, "dims", ())} == {*variable.dims} else values
+def _own_dims(variable: Any, dims: tuple[str, ...]) -> list[str]:
+    return [dim for dim in variable.dims if dim not in dims]
+
+
+def _is_like(variable: Any, dims: tuple[str, ...], values: Any) -> bool:
+    """Whether the values have the variable's own dimensions by name, or are a bare array of its very shape."""
+    if hasattr(values, "dims"):
+        return {*_own_dims(variable, dims)} <= {*values.dims}
+    return getattr(values, "shape", None) == variable.shape and not is_frame(values)
+
+
+def _laid_out_as(variable: Any, dims: tuple[str, ...], values: Any) -> Any:
+    """The values with the draws first, and then the variable's own dimensions in its order."""
+    own = _own_dims(variable, dims)
+    if not _is_like(variable, dims, values):
+        return values
+    if hasattr(values, "dims"):
+        return values.transpose(..., *own)
+    return as_tensor(values, "scores").permute([variable.dims.index(dim) for dim in (*dims, *own)])
 
 
 def _samplers_log_densities(groups: dict[str, Any], group: str, draws: Draws) -> Tensor | None:
@@ -143,7 +189,7 @@ def _samplers_log_densities(groups: dict[str, Any], group: str, draws: Draws) ->
         return None
     if statistics["lp"].sizes != {dim: groups[group].sizes[dim] for dim in draws.sample_dims}:
         return None
-    return _stack(statistics["lp"], draws.sample_dims, "lp").whole().double()
+    return _stack(in_order_of(draws.labels, statistics["lp"], "lp"), draws.sample_dims, "lp").whole().double()
 
 
 def _record(data: Any, attributes: Mapping[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +14,9 @@ from torchquant._support.conversion import as_tensor
 from torchquant._support.points import check_finite
 from torchquant._support.precision import floating
 from torchquant.draws.draws import Draws
+from torchquant.draws.frames import is_frame, read_beside
 from torchquant.draws.per_draw import per_draw
+from torchquant.draws.table import Stack, Table
 
 
 class Focus(NamedTuple):
@@ -32,8 +34,10 @@ def read_focus(focus: Any, draws: Draws) -> Focus:
         focus = [focus]
     keys = _as_keys(focus, len(names), len(draws))
     if keys is None:
-        stack = per_draw(focus, "focus", draws)
-        return Focus(lambda indices: _checked(stack[indices], indices), None)
+        stacks = [stack for stack in _stacks(focus, draws) if stack.width]
+        if stacks:
+            table = Table(stacks)
+            return Focus(lambda indices: _checked(table[indices], indices), None)
     if not keys:
         raise ValueError("focus is empty; name at least one variable, or leave it out")
     samples = draws.restore(torch.zeros(1, dtype=torch.int64, device="cpu"))
@@ -43,17 +47,30 @@ def read_focus(focus: Any, draws: Draws) -> Focus:
         and not all(_matching(key, names) for key in keys)
     ):
         return Focus(partial(_call, lambda sites: [sites[key] for key in keys], draws), None)  # too wide to be reported
-    columns = list(dict.fromkeys(column for key in keys for column in _columns(key, names)))
+    columns = list(dict.fromkeys(column for key in keys for column in _columns(key, draws)))
     return Focus(lambda indices: draws.variables.at(indices)[:, columns], columns)
+
+
+def _stacks(focus: Any, draws: Draws) -> list[Stack]:
+    if isinstance(focus, Mapping):
+        return [per_draw(values, f"focus[{name!r}]", draws) for name, values in focus.items()]
+    if is_frame(focus):
+        columns, bookkeeping = read_beside(draws, focus, "focus")
+        return [Stack([values]) for name, values in columns.items() if name not in bookkeeping]
+    return [per_draw(focus, "focus", draws)]
 
 
 def _as_keys(focus: Any, width: int, count: int) -> list[Any] | None:
     """Names and column numbers, or `None` if `focus` holds values for each draw."""
-    if getattr(focus, "ndim", 1) != 1 or hasattr(focus, "column_names"):
+    if getattr(focus, "ndim", 1) != 1 or isinstance(focus, Mapping) or is_frame(focus):
         return None
+    if not isinstance(focus, Iterable) and not hasattr(focus, "tolist"):
+        raise TypeError(f"focus must be names, column numbers, a function or an [n, k] array, not {focus!r}")
     keys = focus.tolist() if hasattr(focus, "tolist") else list(focus)
-    if len(keys) == width and all(isinstance(key, bool | np.bool_) for key in keys):
-        return [column for column, wanted in enumerate(keys) if wanted]
+    if keys and all(isinstance(key, bool | np.bool_) for key in keys):
+        if len(keys) not in (width, count):
+            raise ValueError(f"focus is a mask of {len(keys)} columns, but {width} are compared; pass their names")
+        return [column for column, wanted in enumerate(keys) if wanted] if len(keys) == width else None
     if not all(isinstance(key, str | numbers.Integral) for key in keys):
         return None
     if (
@@ -74,12 +91,47 @@ def _matching(key: Any, names: list[str]) -> list[int]:
     return [column for column, name in enumerate(bare) if name.startswith((f"{wanted}[", f"{wanted}."))]
 
 
-def _columns(key: Any, names: list[str]) -> list[int]:
+def _numbered(key: int, draws: Draws) -> int:
+    names = draws.variables.names
+    meanings = {own[key] for own in (names, draws.labels.columns) if -len(own) <= key < len(own)}
+    meanings |= {str(key)} & {*draws.labels.columns}
+    if not meanings:
+        raise ValueError(f"focus has column {key}, but there are only {len(names)}; count them from 0")
+    if len(meanings) > 1 or not -len(names) <= key < len(names):
+        raise ValueError(
+            f"focus has column {key}, but the frame's columns can be numbered in more than one way; "
+            f"pass its name, as a string, such as {' or '.join(map(repr, sorted(meanings)))}"
+        )
+    return key % len(names)
+
+
+def _labelled(key: str, draws: Draws) -> list[int]:
+    """The element that has these coordinates, as ArviZ's summaries name it."""
+    variable, _, inside = key.removesuffix("]").partition("[")
+    labels = [label.strip() for label in inside.split(",")]
+    dims = draws.labels.own_dims.get(variable, ())
+    if len(dims) != len(labels):
+        return []
+    places = []
+    for dim, label in zip(dims, labels, strict=True):
+        known = list(map(str, draws.labels.coordinates.get(dim, ())))
+        if known and label not in known:
+            return []
+        places.append(str(known.index(label)) if known else label)
+    return _matching(f"{variable}[{','.join(places)}]", draws.variables.names)
+
+
+def _columns(key: Any, draws: Draws) -> list[int]:
     if not isinstance(key, str):
-        if not -len(names) <= key < len(names):
-            raise ValueError(f"focus has column {key}, but there are only {len(names)}; count them from 0")
-        return [int(key) % len(names)]
-    columns = _matching(key, names)
+        return [_numbered(int(key), draws)]
+    names = draws.variables.names
+    labelled = _labelled(key, draws)
+    columns = _matching(key, names) or labelled
+    if labelled and labelled != columns:
+        raise ValueError(
+            f"focus has {key!r}, which is one element by position and another by its coordinates; pass the values "
+            f"themselves, as focus=data.posterior[{key.partition('[')[0]!r}].sel(...) or .isel(...)"
+        )
     if not columns:
         known = list(dict.fromkeys(name.partition("[")[0] for name in names))
         suggestions = difflib.get_close_matches(key, known) or known[:5]

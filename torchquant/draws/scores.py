@@ -1,0 +1,138 @@
+"""Scores that a user gives, matched to the draws by name wherever both have names."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from torchquant.draws.contents import Contents, listed, refuse_non_finite
+from torchquant.draws.draws import Draws
+from torchquant.draws.frames import is_frame, is_list_of_frames, joined, labels_of, read_beside
+from torchquant.draws.labels import describe_doubt, order_is_in_doubt, places_by_chain
+from torchquant.draws.per_draw import per_draw
+from torchquant.draws.sites import Layout
+from torchquant.draws.table import Stack, rows_from
+
+_CURE = "remove or repair the draws whose scores are not finite"
+
+
+def with_scores(draws: Draws, scores: Any, contents: Contents | None = None) -> Draws:
+    """`contents` is what the draws were read from, unless they came as candidates."""
+    if scores is None:
+        return draws
+    if is_list_of_frames(scores):
+        scores = joined(scores, "scores")
+    cautions = list(draws.cautions)
+    if order_is_in_doubt(draws.labels, scores) and places_by_chain(draws.labels, labels_of(scores)) is None:
+        cautions.append(f"{describe_doubt('scores')}. They were matched by position")
+        scores = scores.set_axis(draws.labels.index)
+    if is_frame(scores) and draws.names is not None:
+        stacks = _from_frame(draws, scores, contents, cautions)
+    else:
+        stacks = _from_variables(draws, scores, contents) or [_from_array(draws, scores, contents)]
+    return replace(
+        draws, score_table=rows_from(stacks), log_densities=None, density=None, exact_sampler=False, cautions=cautions
+    )
+
+
+def _everything(draws: Draws, contents: Contents | None) -> Layout | None:
+    """The compared variables, with any other numbers that are carried along."""
+    return draws.layout if contents is None else contents.layout
+
+
+def _from_variables(draws: Draws, scores: Any, contents: Contents | None) -> list[Stack] | None:
+    if contents is None:
+        by_name = scores if isinstance(scores, Mapping) and draws.layout is not None else None
+    else:
+        by_name = None if contents.scores_by_name is None else contents.scores_by_name(scores)
+    if by_name is None:
+        return None
+    layout = draws.layout or _everything(draws, contents)
+    assert layout is not None
+    stacks = []
+    for name, shape in layout.shapes.items():
+        label = f"the score of {f'site {name!r}' if contents is None else contents.label(name)}"
+        if name not in by_name:
+            raise ValueError(f"{label} is missing; give one for each of {listed(list(layout.shapes))}")
+        stacks.append(per_draw(by_name[name], label, draws, shape))
+        refuse_non_finite(stacks[-1], label, _CURE)
+    return stacks
+
+
+def _from_array(draws: Draws, scores: Any, contents: Contents | None) -> Stack:
+    """The array has the compared columns, or else every column."""
+    stack = per_draw(scores, "scores", draws)
+    width = draws.table.shape[1]
+    everything = _everything(draws, contents)
+    if stack.width != width and everything is not None and draws.layout is not None and stack.width == everything.width:
+        stack = Stack([draws.layout.joined(everything.unflatten(stack.whole().reshape(len(stack), -1)))])
+    if stack.width != width:
+        raise ValueError(
+            f"scores has {stack.width} columns but must match source, which has {width}; "
+            "pass the gradient of the log density at every draw"
+        )
+    shapes = [] if contents is None else [variable.shape for variable in contents.variables.values()]
+    if len(shapes) == 1 and stack.shape != shapes[0] and min(_rank(stack.shape), _rank(shapes[0])) > 1:
+        raise ValueError(
+            f"each draw has shape {list(shapes[0])} in source but {list(stack.shape)} in scores; "
+            "give scores the shape of source"
+        )
+    refuse_non_finite(stack, "scores", _CURE)
+    return stack
+
+
+def _rank(shape: tuple[int, ...]) -> int:
+    return sum(size > 1 for size in shape)
+
+
+def _from_frame(draws: Draws, scores: Any, contents: Contents | None, cautions: list[str]) -> list[Stack]:
+    names = draws.column_names
+    everything = _everything(draws, contents)
+    if len(set(names)) < len(names):  # candidates may repeat a name
+        return [_from_array(draws, scores, contents)]
+    columns, bookkeeping = read_beside(draws, scores, "scores")
+    matches = _by_name(names, list(columns))
+    if matches is None and everything is not None and everything.width == len(columns):
+        matches = _by_position(everything.names, list(columns), cautions)
+    others = [column for column in columns if column not in bookkeeping]
+    if matches is None and len(others) == len(names):
+        matches = _by_position(names, others, cautions)
+    if matches is None:
+        missing = next(name for name in names if name not in columns)
+        raise ValueError(f"the score of column {missing!r} is missing; give one for each of {listed(names)}")
+    return [_checked(columns[matches[name]], f"the score of column {name!r}") for name in names]
+
+
+def _checked(column: Tensor, label: str) -> Stack:
+    stack = Stack([column])
+    refuse_non_finite(stack, label, _CURE)
+    return stack
+
+
+def _by_name(ours: list[str], theirs: list[str]) -> dict[str, str] | None:
+    """Each of our names as it is, or all with the same affixes, as in `grad_mu`."""
+    known = set(theirs)
+    affixes = [("", "")]
+    for name in theirs:
+        starts = (found.start() for found in re.finditer(re.escape(ours[0]), name))
+        affixes += [(name[:start], name[start + len(ours[0]) :]) for start in starts]
+    for prefix, suffix in affixes:
+        if all(prefix + name + suffix in known for name in ours):
+            return {name: prefix + name + suffix for name in ours}
+    return None
+
+
+def _by_position(ours: list[str], theirs: list[str], cautions: list[str]) -> dict[str, str]:
+    shared = set(ours) & set(theirs)
+    pairs = list(zip(ours, theirs, strict=True))
+    if all((our in shared) == (their in shared) for our, their in pairs):  # at most, these have changed places
+        return {our: our if our in shared else their for our, their in pairs}
+    # The names may be counted from 1 and not from 0, so a shared one need not mean the same.
+    moved = next(our for our, their in pairs if our in shared and our != their)
+    cautions.append(
+        f"the columns of scores were matched by position, although {moved!r} is not where source has it. "
+        "Give them the names that they have in source"
+    )
+    return dict(pairs)
