@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,9 @@ from torchquant._support.formats import check_header, check_settings, header
 from torchquant.adapters.pyro.draws import read_hook
 from torchquant.adapters.sources import read_draws
 from torchquant.candidates import Candidates
+from torchquant.draws.arrays import is_ragged
+from torchquant.draws.frames import is_frame, is_list_of_frames
+from torchquant.draws.trees import is_tree
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.interface import annotations, check_takes, takes_scores
 from torchquant.quantiser import Quantiser
@@ -44,6 +48,8 @@ class StreamingQuantiser:
     tensor([25., 75.])
     """
 
+    _columns: list[str] | None = None  # the names in the first batch
+
     def __init__(
         self, kernel: Kernel, size: int, *, capacity: int | None = None, unique: bool = False, seed: int = 0
     ) -> None:
@@ -70,9 +76,8 @@ class StreamingQuantiser:
     def update(self, points: Any, *, scores: Any = None) -> None:
         """Take in `[b]` or `[b, d]` points or a dict of `[b, ...]` sites, with scores like them for a Stein kernel."""
         check_takes(self._quantiser.kernel, scores)
-        candidates = read_draws(points, scores, carry=False)
-        sites = points if isinstance(points, Mapping) else None
-        self._add(candidates, sites, as_line=_is_line(points))
+        sites = _as_sites(points) if isinstance(points, Mapping) else None
+        self._add(read_draws(points, scores, carry=False), sites, _as_array(points))
 
     def __call__(self, kernel: Any, samples: Mapping[str, Tensor], stage: str, step: int) -> None:
         """Pyro's `hook_fn`."""
@@ -88,21 +93,26 @@ class StreamingQuantiser:
             self._add(candidates, sites)
 
     @torch.no_grad()
-    def _add(self, candidates: Candidates, sites: Mapping[str, Any] | None, as_line: bool = False) -> None:
-        points = candidates.points
+    def _add(self, candidates: Candidates, sites: Mapping[str, Tensor] | None, array: Tensor | None = None) -> None:
+        columns = _in_order_of(self._columns, candidates.names)
+        points = candidates.points[:, columns]
+        if array is not None:  # a frame of integers goes back as integers
+            points = points.to(array.dtype)
+        scores = None if candidates.scores is None else candidates.scores[:, columns]
         kernel = self._quantiser.kernel
         batch = {"points": points, "indices": torch.arange(self.seen, self.seen + len(points), device=points.device)}
         if isinstance(kernel, SteinKernel) and takes_scores(kernel):
-            batch["scores"] = annotations(kernel, points) if candidates.scores is None else candidates.scores
+            batch["scores"] = annotations(kernel, points) if scores is None else scores
         for name, values in (sites or {}).items():
-            batch[_SITE + name] = as_tensor(values, name).detach()
-        if as_line:  # points that came as [b] go back as [size]
+            batch[_SITE + name] = values.detach()
+        if array is not None and array.ndim == 1:  # points that came as [b] go back as [size]
             batch["line"] = points[:, 0]
         shapes = _row_shapes(batch)
         expected = _row_shapes(self._reservoir.held)
         if expected and shapes != expected:
             raise ValueError(f"each row of this batch is shaped {shapes}, unlike earlier ones; make it {expected}")
         self._reservoir.add(batch)
+        self._columns = self._columns or candidates.names
 
     def selection(self) -> Selection:
         """The best `size` points now, or all of them if fewer have been seen.
@@ -121,13 +131,15 @@ class StreamingQuantiser:
 
     def state_dict(self) -> dict[str, Any]:
         """Everything needed to carry on, given the same arguments. It loads with `weights_only=True`."""
-        return header("StreamingQuantiser") | self._settings() | self._reservoir.state_dict()
+        columns = {} if self._columns is None else {"columns": list(map(str, self._columns))}
+        return header("StreamingQuantiser") | self._settings() | self._reservoir.state_dict() | columns
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Carry on from a `state_dict()`."""
         check_header(state, "StreamingQuantiser")
         check_settings(state, self._settings(), "StreamingQuantiser")
         self._reservoir.load_state_dict(state)
+        self._columns = state.get("columns")
 
     def _settings(self) -> dict[str, Any]:
         return {"capacity": self.capacity, "seed": self._quantiser.seed}
@@ -152,5 +164,29 @@ def _as_given(rows: Mapping[str, Tensor]) -> Tensor | dict[str, Tensor]:
     return rows["points"]
 
 
-def _is_line(points: Any) -> bool:
-    return not isinstance(points, Mapping | Candidates) and as_tensor(points, "points").ndim == 1
+def _in_order_of(first: list[str] | None, names: list[str] | None) -> list[int] | slice:
+    """The columns of a batch, in the order of the first batch if it had the same names."""
+    if first is None or names is None or first == names:
+        return slice(None)
+    places = {name: column for column, name in enumerate(names)}
+    if places.keys() != set(first) or len(places) < len(names):
+        return slice(None)
+    return [places[name] for name in first]
+
+
+def _as_sites(points: Mapping[Any, Any]) -> dict[str, Tensor]:
+    if type(points).__module__.startswith(("xarray", "arviz")):
+        raise TypeError("points is an ArviZ or xarray object; pass adapters.from_arviz(points)")
+    for name, values in points.items():
+        if not isinstance(name, str) or is_tree(values):
+            raise TypeError(f"site {name!r} of points must be one array with a string for its name; use a flat dict")
+    return {name: as_tensor(values, f"site {name!r}") for name, values in points.items()}
+
+
+def _as_array(points: Any) -> Tensor | None:
+    """The points as they are, if they are one plain array or frame."""
+    if isinstance(points, Candidates) or is_tree(points) or is_list_of_frames(points) or is_ragged(points, False):
+        return None
+    if isinstance(points, np.ndarray) and is_frame(points):
+        return None
+    return as_tensor(points, "points")
