@@ -4,7 +4,7 @@ Needs scikit-learn, whose digits are from Alpaydin and Kaynak (1998), and the ex
 """
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from sklearn.datasets import load_digits
@@ -27,18 +27,25 @@ def classifier() -> nn.Module:
     return nn.Sequential(nn.Linear(64, 50), nn.ReLU(), nn.Linear(50, 10))
 
 
-def sghmc(model: nn.Module, images: torch.Tensor, labels: torch.Tensor, steps: int) -> Iterator[int]:
+def sghmc(
+    model: nn.Module,
+    inputs: torch.Tensor,
+    labels: torch.Tensor,
+    steps: int,
+    loss: Callable = nn.functional.cross_entropy,
+    step: float = STEP,
+) -> Iterator[int]:
     """Stochastic-gradient Hamiltonian Monte Carlo (Chen, Fox and Guestrin, 2014), with a standard normal prior."""
     velocities = [torch.zeros_like(parameter) for parameter in model.parameters()]
-    for step in range(1, steps + 1):
+    for count in range(1, steps + 1):
         batch = torch.randint(len(labels), (BATCH,))
         model.zero_grad()
-        (nn.functional.cross_entropy(model(images[batch]), labels[batch]) * len(labels)).backward()
+        (loss(model(inputs[batch]), labels[batch]) * len(labels)).backward()
         with torch.no_grad():
             for parameter, velocity in zip(model.parameters(), velocities, strict=True):
-                noise = torch.randn_like(parameter) * (2 * FRICTION * STEP) ** 0.5
-                parameter += velocity.mul_(1 - FRICTION).add_(noise - STEP * (parameter.grad + parameter))
-        yield step
+                noise = torch.randn_like(parameter) * (2 * FRICTION * step) ** 0.5
+                parameter += velocity.mul_(1 - FRICTION).add_(noise - step * (parameter.grad + parameter))
+        yield count
 
 
 def divergence(full: torch.Tensor, small: torch.Tensor) -> torch.Tensor:

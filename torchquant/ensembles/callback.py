@@ -14,6 +14,10 @@ from torchquant._support.precision import widen
 from torchquant.adapters.networks import check_model, read_architecture
 from torchquant.ensembles.chosen import Chosen
 from torchquant.ensembles.compress import default_quantiser
+from torchquant.ensembles.distillation.coordinates import Coordinates
+from torchquant.ensembles.distillation.lessons import plan_lessons
+from torchquant.ensembles.distillation.teacher import Teacher
+from torchquant.ensembles.distillation.training import as_steps, distilled
 from torchquant.ensembles.ensemble import Ensemble
 from torchquant.ensembles.snapshots import Snapshots, renamed
 from torchquant.kernels import EnergyKernel
@@ -28,15 +32,18 @@ from torchquant.targets import Empirical
 
 CAPACITY_PER_MEMBER = 5  # networks held for each one kept: the final choice needs some to choose among
 MERGES_PER_CAPACITY = 0.125  # merging few at a time keeps the reservoir nearly full
-_FORMAT_1_DEFAULTS: dict[str, Any] = {"class_dim": -1, "width": 2**62}  # its descriptions were never reduced
+TYPICAL_SNAPSHOTS = 1000  # of a run, by which the cost of distillation's probes is judged
+# Format 1 never reduced its descriptions.
+_FORMAT_1_DEFAULTS: dict[str, Any] = {"class_dim": -1, "distil": False, "teacher": None, "width": 2**62}
 
 
 class EnsembleCallback:
     """Call `step()` after each training step, and `ensemble()` at any time for the `size` best snapshots so far.
 
     After `warmup` steps, every `every`-th is a snapshot. At most `capacity` networks are held, on the CPU, with frozen
-    tensors held once; the default is 5 × `size`. `inputs`, `output`, `class_dim` and `transform` are as in
-    `compress_ensemble`. Training is not affected in any way.
+    tensors held once; the default is 5 × `size`. `inputs`, `output`, `class_dim`, `transform` and `distil` are as
+    in `compress_ensemble`. With `distil`, the members are trained towards every snapshot of the run, held or not.
+    Training is not affected in any way.
 
     >>> model = torch.nn.Linear(3, 2)
     >>> callback = tq.EnsembleCallback(model, 4, inputs=torch.randn(50, 3), output="logits", every=2, warmup=10)
@@ -59,6 +66,7 @@ class EnsembleCallback:
         every: int = 1,
         warmup: int = 0,
         capacity: int | None = None,
+        distil: bool | int = False,
         seed: int = 0,
     ) -> None:
         check_instance(model, "model", nn.Module, "nn.Linear(3, 2)")
@@ -73,6 +81,7 @@ class EnsembleCallback:
             capacity = CAPACITY_PER_MEMBER * size
         self.capacity = as_count(capacity, "capacity", size + 1)
         self.seed = as_count(seed, "seed", 0)
+        self._distil_steps = as_steps(distil)
 
         merges = max(1, int(MERGES_PER_CAPACITY * self.capacity))
         merges = min(merges, self.capacity - self.size)  # so that `size` networks are always left
@@ -82,6 +91,7 @@ class EnsembleCallback:
         self._snapshots = Snapshots()  # those in the reservoir
         self._moments: Tensor | None = None  # the mean and variance of every snapshot's description
         self._width = WIDTH
+        self._teacher: Teacher | None = None
         self._probing: tuple[Architecture, Prober] | None = None
 
     @property
@@ -94,15 +104,17 @@ class EnsembleCallback:
         self._probing = None
         self._prepared()
 
-    @torch.no_grad()
     def _prepared(self) -> tuple[Architecture, Prober]:
         """Made late, since a trainer may first build or move the model."""
         if self._probing is None:
-            with same_random_state(), torch.inference_mode(False):
+            with same_random_state(), torch.inference_mode(False), torch.no_grad():
                 architecture = read_architecture(self.model)
                 example = _as_stack(architecture.own, architecture)
-                self._probing = architecture, Prober(architecture, self._reading, self._probes, example)
-                describe(self._probing[1], example, self._width)
+                prober = Prober(architecture, self._reading, self._probes, example)
+                describe(prober, example, self._width)
+                if self._distil_steps and self._teacher is None:
+                    self._teacher = Teacher(plan_lessons(prober, TYPICAL_SNAPSHOTS, self.seed))
+            self._probing = architecture, prober
         return self._probing
 
     @torch.no_grad()
@@ -115,11 +127,14 @@ class EnsembleCallback:
             return
         index = since_warmup // self.every - 1
         state = state_of(self.model)
+        member = _as_stack(renamed(state, architecture), architecture)
         with same_random_state():
-            description = describe(prober, _as_stack(renamed(state, architecture), architecture), self._width).cpu()
-        if description.isnan().any() or any(tensor.isnan().any() for tensor in state.values()):
-            warn("EnsembleCallback skipped a snapshot with NaN or infinity; check whether training has diverged")
-            return
+            description = describe(prober, member, self._width).cpu()
+            if description.isnan().any() or any(tensor.isnan().any() for tensor in state.values()):
+                warn("EnsembleCallback skipped a snapshot with NaN or infinity; check whether training has diverged")
+                return
+            if self._teacher is not None:
+                self._teacher.add(prober, member)
         self._reservoir.add({"points": description, "indices": torch.tensor([index], device=description.device)})
         self._snapshots.add(index, state)
         self._snapshots.keep(self._reservoir.held["indices"].tolist())
@@ -137,15 +152,37 @@ class EnsembleCallback:
         variance = (1 - share) * (variance + share * deviation.square())
         self._moments = torch.stack([mean, variance])
 
-    @torch.no_grad()
     def ensemble(self) -> Ensemble:
         """The best `size` snapshots, or all if there are fewer. Its `indices` count snapshots from zero."""
         if self._moments is None:
             raise ValueError(f"there is no snapshot yet; call step() at least {self.warmup + self.every} times")
+        with same_random_state(), torch.inference_mode(False), torch.no_grad():
+            indices = self._best_indices(self._moments)
+            architecture = read_architecture(self.model)
+            stack = self._snapshots.stacked(indices.tolist(), architecture)
+            chosen = Chosen(architecture, stack, indices, self._prepared()[1].head)
+            if self._teacher is not None:
+                chosen = self._distilled(chosen, self._teacher)
+        reading = self._reading
+        return Ensemble(
+            self.model, chosen, output=self.output, class_dim=reading.class_dim, transform=reading.transform
+        )
+
+    def _distilled(self, chosen: Chosen, teacher: Teacher) -> Chosen:
+        architecture, prober = self._prepared()
+        coordinates = Coordinates(architecture, prober)
+        held = list(self._snapshots.changes)
+        for index in held[1:]:
+            coordinates.add(self._snapshots.stacked([held[0], index], architecture))
+        weights = as_weights(None, chosen.indices)
+        steps = self._distil_steps
+        return distilled(chosen, weights, prober, teacher, coordinates, steps=steps, seed=self.seed, progress=None)
+
+    def _best_indices(self, moments: Tensor) -> Tensor:
         held = self._reservoir.held
         descriptions = widen(held["points"])
         weights = as_weights(held["weights"], held["points"])
-        mean, variance = self._moments
+        mean, variance = moments
 
         # The moments of all the snapshots are known exactly, so the target is moved and stretched to have them.
         centred = descriptions - weights @ descriptions
@@ -156,19 +193,13 @@ class EnsembleCallback:
 
         quantiser = default_quantiser(self.output, self.seed, progress=False, target=target)
         selection = quantiser(features(descriptions, mean, variance, self.output), min(self.size, self.held))
-        indices = held["indices"][selection.indices]
-        architecture = read_architecture(self.model)
-        stack = self._snapshots.stacked(indices.tolist(), architecture)
-        chosen = Chosen(architecture, stack, indices, self._prepared()[1].head)
-        reading = self._reading
-        return Ensemble(
-            self.model, chosen, output=self.output, class_dim=reading.class_dim, transform=reading.transform
-        )
+        return held["indices"][selection.indices]
 
     def state_dict(self) -> dict[str, Any]:
         """Everything needed to carry on, probes included. It loads with `weights_only=True`."""
         own = {"steps": self._steps, "moments": self._moments, "probes": self._probes, "width": self._width}
         parts = self._snapshots.state_dict() | self._reservoir.state_dict()
+        parts["teacher"] = None if self._teacher is None else self._teacher.state_dict()
         return header("EnsembleCallback") | self._settings() | own | parts
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -182,11 +213,15 @@ class EnsembleCallback:
         self._probes = state["probes"]
         self._width = state["width"]
         self._reservoir.load_state_dict(state)
+        self._teacher = None if state["teacher"] is None else Teacher.from_state_dict(state["teacher"])
         self._probing = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_probing": None}  # it has weak references to the model, and is made again
 
     def _settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("size", "output", "every", "warmup", "capacity", "seed")}
-        return own | {"class_dim": self._reading.class_dim}
+        return own | {"class_dim": self._reading.class_dim, "distil": self._distil_steps > 0}
 
 
 def _as_stack(state: State, architecture: Architecture) -> Stack:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
+from torchquant.ensembles.distillation.report import DistillationReport
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.heads import Head
 from torchquant.networks.members.members import Members
@@ -21,6 +22,7 @@ class Chosen:
     stack: Stack
     indices: Tensor
     head: Head | None = None
+    report: DistillationReport | None = None
 
 
 def choose(members: Members, indices: Any, head: Head | None = None) -> Chosen:

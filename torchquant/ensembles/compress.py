@@ -7,19 +7,28 @@ import torch
 from torch import Tensor
 
 from torchquant._support.checks import as_count, check_instance
+from torchquant._support.points import as_weights
+from torchquant._support.progress import track
 from torchquant.adapters.networks import read_probed
 from torchquant.ensembles.chosen import choose
+from torchquant.ensembles.distillation.coordinates import Coordinates
+from torchquant.ensembles.distillation.lessons import plan_lessons
+from torchquant.ensembles.distillation.teacher import Teacher
+from torchquant.ensembles.distillation.training import as_steps, distilled
 from torchquant.ensembles.ensemble import Ensemble
 from torchquant.kernels import EnergyKernel, LinearKernel, SteinKernel
 from torchquant.networks.candidates import by_predictions
 from torchquant.networks.heads import Reading
+from torchquant.networks.members.members import Members
 from torchquant.networks.probes import same_random_state
+from torchquant.networks.probing import Prober
 from torchquant.quantiser import Quantiser
 from torchquant.strategies import Simultaneous
 from torchquant.weights import optimal_weights
 
+_TEACHERS_AT_ONCE = 32
 
-@torch.no_grad()
+
 def compress_ensemble(
     model: Callable[..., Any],
     members: Any,
@@ -31,6 +40,7 @@ def compress_ensemble(
     transform: Callable[[Any], Tensor] | None = None,
     quantiser: Quantiser | None = None,
     optimise_weights: bool = False,
+    distil: bool | int = False,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Ensemble:
@@ -47,7 +57,9 @@ def compress_ensemble(
         transform: maps what the model returns to a tensor. By default that is the tensor itself, or its `logits`.
         quantiser: replaces the default, which is `Simultaneous()` with `unique=True`.
         optimise_weights: whether to weight the chosen networks optimally on the simplex, and not equally.
-        seed: of the default quantiser.
+        distil: `True`, or a number of steps, to train the chosen networks on `inputs` until they predict more like all
+            of `members`. They are then no longer posterior draws. The result's `report` says what was gained.
+        seed: of the default quantiser and of distillation.
         progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
 
     >>> model, members = torch.nn.Linear(3, 2), torch.randn(200, 8)
@@ -55,24 +67,41 @@ def compress_ensemble(
     10
     """
     size = as_count(size, "size")
+    steps = as_steps(distil)
     reading = Reading(output, class_dim, transform)
     if quantiser is None:
         quantiser = default_quantiser(output, seed, progress)
     check_instance(quantiser, "quantiser", Quantiser, "Quantiser(EnergyKernel())")
     if isinstance(quantiser.kernel, SteinKernel):
         raise ValueError("predictions have no scores for a SteinKernel; for KSD on weights, use adapters.from_networks")
-    with same_random_state():
+    with same_random_state(), torch.inference_mode(False), torch.no_grad():
         source, prober = read_probed(model, members, inputs, reading)
         if quantiser.unique and size > len(source):
             raise ValueError(f"size is {size}, but there are only {len(source)} members; lower size")
         candidates = by_predictions(source, prober, progress)
-    selection = quantiser(candidates.points, size)
-    weights = None
-    if optimise_weights:
-        target = selection.target or candidates.points
-        weights = optimal_weights(selection.points, target, selection.kernel)
-    chosen = choose(source, selection.indices, prober.head)
+        selection = quantiser(candidates.points, size)
+        chosen = choose(source, selection.indices, prober.head)
+        weights = None
+        if optimise_weights:
+            target = selection.target or candidates.points
+            weights = optimal_weights(selection.points, target, selection.kernel)
+        if steps:
+            teacher, coordinates = _learn_from(source, prober, as_count(seed, "seed", 0), progress)
+            shares = as_weights(weights, chosen.indices)
+            chosen = distilled(chosen, shares, prober, teacher, coordinates, steps=steps, seed=seed, progress=progress)
     return Ensemble(model, chosen, output=output, class_dim=class_dim, transform=transform, weights=weights)
+
+
+def _learn_from(members: Members, prober: Prober, seed: int, progress: bool | None) -> tuple[Teacher, Coordinates]:
+    teacher = Teacher(plan_lessons(prober, len(members), seed))
+    coordinates = Coordinates(members.architecture, prober)
+    chunks = members.chunks(min(_TEACHERS_AT_ONCE, prober.most_members(prober.pieces)))
+    for index in track(range(len(members)), "Predicting on wider probes", progress):
+        if index == teacher.seen:
+            chunk = next(chunks)
+            teacher.add(prober, chunk)
+            coordinates.add(chunk)
+    return teacher, coordinates
 
 
 def default_quantiser(output: str, seed: int, progress: bool | None, target: Any = None) -> Quantiser:

@@ -1,5 +1,6 @@
 """A weighted set of networks with one architecture."""
 
+import dataclasses
 import operator
 import os
 from collections.abc import Callable, Mapping
@@ -13,6 +14,7 @@ from torchquant._support.points import as_weights
 from torchquant._support.precision import floating, ready_for
 from torchquant.adapters.networks import read_members
 from torchquant.ensembles.chosen import Chosen, choose
+from torchquant.ensembles.distillation.report import DistillationReport
 from torchquant.ensembles.saved import prepare_to_load, saved_members
 from torchquant.ensembles.serving import Server
 from torchquant.networks.copying import duplicate
@@ -24,7 +26,8 @@ class Ensemble(nn.Module):
     """m networks, always in eval mode, with `[m]` `weights` and their `[m]` `indices` in what they were chosen from.
 
     `ensemble(x)` stacks their outputs as `[m, ...]`, and `ensemble[i]` is one of them as a plain module. Tensors that
-    they share are stored once. A call changes nothing, so many threads may call at once.
+    they share are stored once. A call changes nothing, so many threads may call at once. `report` has the held-out
+    errors before and after `distil=`, and is otherwise `None`.
 
     Args:
         model: the architecture. It is left as it is.
@@ -42,6 +45,7 @@ class Ensemble(nn.Module):
 
     indices: Tensor
     weights: Tensor
+    report: DistillationReport | None = None
 
     def __init__(
         self,
@@ -68,6 +72,7 @@ class Ensemble(nn.Module):
             device = next(iter(own.values())).device
             self.register_buffer("indices", chosen.indices.to(device, torch.int64, copy=True))
             self.register_buffer("weights", as_weights(weights, self.indices))
+        self.report = chosen.report
         self._server = Server(self.members, set(chosen.stack.varying), reading, chosen.head, chosen.architecture.live)
 
     @property
@@ -165,11 +170,13 @@ class Ensemble(nn.Module):
 
     def get_extra_state(self) -> dict[str, Any]:
         sites, parameters = (getattr(self.members, name, None) for name in ("pyro_sites", "pyro_parameters"))
-        return header("Ensemble") | self._server.saved() | {"sites": sites, "parameters": parameters}
+        report = None if self.report is None else dataclasses.asdict(self.report)
+        return header("Ensemble") | self._server.saved() | {"sites": sites, "parameters": parameters, "report": report}
 
     def set_extra_state(self, state: Any) -> None:
         check_header(state, "Ensemble")
         self._server = self._server.restored(state)
+        self.report = DistillationReport(**state["report"]) if state.get("report") else None
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         self._server.restored(state_dict.get(f"{prefix}_extra_state"))  # so that a refusal comes before any change

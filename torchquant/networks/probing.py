@@ -19,8 +19,8 @@ MOST_MEMBERS = 256  # that run together, so that a progress bar moves
 
 RANDOM_OUTPUT = (
     "the model's output is random for one and the same member; turn off dropout and other noise in eval mode, or, "
-    "for Pyro, give draws of every latent site with one leading dimension, and return the prediction and not a sample "
-    "of the observation"
+    "for Pyro, give draws of every latent site with one leading dimension (flatten(0, 1) joins chains), and return "
+    "the prediction and not a sample of the observation"
 )
 
 
@@ -34,16 +34,26 @@ class Prober:
 
         largest = max(probes, key=count_rows)
         self.separable = rows_are_examples(partial(self.run, example), largest)
-        trial = self.for_model(take_rows(largest, slice(TRIAL_ROWS)) if self.separable else largest)
-        plan = self.runner.plan(example, trial)
-        if self.runner.is_random(example, trial):
+        self.trial = self.for_model(take_rows(largest, slice(TRIAL_ROWS)) if self.separable else largest)
+        plan = self.runner.plan(example, self.trial)
+        if self.runner.is_random(example, self.trial):
             raise ValueError(RANDOM_OUTPUT)
         self.head = find_head(reading, plan)
+        self.classes = 1 if self.head.axis is None else plan.shape[self.head.axis]
 
-        self._trial_rows = max(1, count_rows(trial))
-        self.outputs_per_row = math.prod(plan.shape) / self._trial_rows
-        self.most_rows = max(2, ACTIVATION_NUMBERS * self._trial_rows // plan.trace.largest)
+        rows = max(1, count_rows(self.trial))
+        self.outputs_per_row = math.prod(plan.shape) / rows
+        self.cost_per_row = max(1, plan.trace.work) / rows
+        self.most_rows = max(2, ACTIVATION_NUMBERS * rows // plan.trace.largest)
+        self.probes = probes
         self.pieces = [piece for call in probes for piece in self.cut(call)]
+
+    def accepts(self, call: Call) -> bool:
+        try:
+            self.run(self._example, call)
+        except Exception:  # as when a column of floats is used as an index
+            return False
+        return True
 
     def cut(self, call: Call) -> Iterator[Call]:
         """Pieces whose activations are of bounded size, if the call can be cut."""

@@ -17,6 +17,17 @@ def count_rows(call: Call) -> int:
     return next((len(leaf) for leaf in tree_leaves(call) if isinstance(leaf, Tensor) and leaf.ndim), 0)
 
 
+def row_tensors(call: Call) -> list[Tensor]:
+    count = count_rows(call)
+    return [leaf for leaf in tree_leaves(call) if isinstance(leaf, Tensor) and leaf.shape[:1] == (count,)]
+
+
+def joined(calls: list[Call]) -> Call:
+    """Calls that differ only in their rows, as one."""
+    columns = zip(*map(row_tensors, calls), strict=True)
+    return map_rows(calls[0], lambda _: torch.cat(next(columns)))
+
+
 def take_rows(call: Call, rows: slice | Tensor) -> Call:
     """Tensors of another length, such as a mask for all the examples, stay whole."""
     return map_rows(call, lambda values: values[rows])

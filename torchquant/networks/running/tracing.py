@@ -33,6 +33,7 @@ class Layer:
 
 @dataclass
 class Trace:
+    work: float = 0.0
     shared_cost: float = 0.0  # of operations that no varying tensor affects
     varying_calls: int = 0
     varying_work: float = 0.0
@@ -74,6 +75,7 @@ class Tracer(TorchFunctionMode):
 
         numbers = sum(tensor.numel() for tensor in results)
         work = numbers * (1 + _multiplications(name, operands) / MULTIPLICATIONS_PER_WRITE)
+        trace.work += work
         trace.largest = max(trace.largest, numbers)
         if not any(id(tensor) in self._varying for tensor in operands):
             trace.shared_cost += CALL_COST + work

@@ -29,7 +29,8 @@ class Worker:
     """Loading puts tensors in slots and copies nothing. Nothing is put back, so nothing can be left half done."""
 
     def __init__(self, template: nn.Module, varying: Collection[str]) -> None:
-        self.module = skeleton(template)
+        with torch.inference_mode(False):  # a later call may want gradients
+            self.module = skeleton(template)
         self._slots = slots_of(self.module)
         changing = {id(holder) for name in varying for holder, _ in self._slots[name]}
         self._stages = list(_shared_stages(self.module, changing))

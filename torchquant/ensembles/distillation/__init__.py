@@ -1,0 +1,1 @@
+"""Moving the chosen members until they predict like the whole ensemble."""

@@ -1,0 +1,62 @@
+"""Which tensors move, in what space, and how far the members are spread in it."""
+
+from collections import defaultdict
+
+import torch
+from torch import Tensor
+from torch.distributions import Transform, transform_to
+from torch.distributions.transforms import identity_transform
+
+from torchquant._support.precision import floating
+from torchquant.networks.architecture import Architecture
+from torchquant.networks.probing import Prober
+from torchquant.networks.states import Stack, State
+
+
+class Coordinates:
+    """Parameters move freely, and Pyro's continuous sites within their supports. Buffers stay as they are."""
+
+    def __init__(self, architecture: Architecture, prober: Prober) -> None:
+        own = architecture.own
+        transforms = dict.fromkeys(architecture.parameters, identity_transform) | _site_transforms(architecture, prober)
+        self._transforms = {name: transform for name, transform in transforms.items() if own[name].is_floating_point()}
+        self._origin: State = {}
+        self._squares: dict[str, float] = defaultdict(float)
+        self._seen = 0
+
+    def add(self, members: Stack) -> None:
+        """Take these members into the spreads. Their shared tensors must be the first member's."""
+        if not self._origin:
+            self._origin = members.member(0)
+        for name in self._transforms.keys() & members.varying.keys():
+            offsets = self.free(name, members.varying[name]) - self.free(name, self._origin[name])
+            self._squares[name] += members.count * float(offsets.square().mean())
+        self._seen += members.count
+
+    def spreads(self) -> dict[str, float]:
+        """The typical deviation of an entry, in each tensor that can move and that differs between members.
+
+        Two members differ by √2 deviations. The spread is not finite if a site's support depends on other sites.
+        """
+        spreads = {name: (self._squares[name] / (2 * self._seen)) ** 0.5 for name in self._transforms}
+        return {name: spread for name, spread in spreads.items() if 0 < spread < torch.inf}
+
+    def free(self, name: str, values: Tensor) -> Tensor:
+        return self._transforms[name].inv(floating(values))
+
+    def constrained(self, name: str, free: Tensor) -> Tensor:
+        return self._transforms[name](free)
+
+
+def _site_transforms(architecture: Architecture, prober: Prober) -> dict[str, Transform]:
+    template = architecture.template
+    if not getattr(template, "pyro_sites", None):
+        return {}
+    args, kwargs = prober.trial
+    _, sites = template.run(*args, **kwargs)  # type: ignore[operator]
+    transforms = {}
+    for name, site in architecture.spellings.items():
+        support = sites[site]["fn"].support if site in sites else None
+        if support is not None and not support.is_discrete:
+            transforms[name] = transform_to(support)
+    return transforms
