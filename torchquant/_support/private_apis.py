@@ -30,7 +30,7 @@ def version_of(values: Tensor) -> int:
 
 def uncompiled(module: Any) -> nn.Module:
     """The module that `torch.compile` was given. Any other is returned as it is."""
-    return module._modules.get("_orig_mod", module)
+    return children_by_name(module).get("_orig_mod", module)
 
 
 def is_compiled(function: Any) -> bool:

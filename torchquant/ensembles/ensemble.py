@@ -61,7 +61,7 @@ class Ensemble(nn.Module):
             own = chosen.architecture.own
             # The template's own tensors become the stacks, so that tying, .to() and state dicts work as usual.
             for name, tensor in chosen.stack.shared.items():
-                own[name].copy_(tensor)
+                own[name].data = tensor.detach().to(own[name], copy=True)
             for name, values in chosen.stack.varying.items():
                 own[name].data = values.detach().to(own[name], copy=values.is_inference())
             self.members = chosen.architecture.template
@@ -117,7 +117,7 @@ class Ensemble(nn.Module):
 
     def _outputs_and_head(self, args: Any, kwargs: Any) -> tuple[Tensor, Head]:
         outputs = self(*args, **kwargs)
-        if not outputs.is_floating_point():  # or the weights would be rounded to whole numbers
+        if not (outputs.is_floating_point() or outputs.is_complex()):  # or the weights would be rounded
             outputs = outputs.to(torch.get_default_dtype())
         return outputs, self._server.head(outputs)
 

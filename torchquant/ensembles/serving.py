@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torchquant._support.formats import check_header
 from torchquant._support.notices import warn
 from torchquant._support.private_apis import is_inside_transform
-from torchquant.networks.heads import Head, Reading, find_head
+from torchquant.networks.heads import Head, Reading, find_head, is_doubtful
 from torchquant.networks.probing import RANDOM_OUTPUT
-from torchquant.networks.running.runner import Call, Plan, Runner
+from torchquant.networks.running.runner import Call, Plan, Runner, is_being_recorded
 from torchquant.networks.running.tracing import Trace
 from torchquant.networks.running.worker import slots_of
 from torchquant.networks.states import Stack, state_of
@@ -37,6 +37,8 @@ class Server:
         self.reading = reading
         self._members = members
         self._probed_head = head
+        self._head = head
+        self._head_is_doubtful = False  # until a call with a batch settles it
         self._live = live or {}
         self._noise_allowed = noise_allowed  # for files of format 1, which must predict as they did
         self.reset()
@@ -45,7 +47,6 @@ class Server:
         """Forget everything that was derived from the members' tensors."""
         self._runner = Runner(self._members, self.reading.transform, self._live)
         self._slots: list[tuple[str, dict[str, Any], str]] | None = None
-        self._head = self._probed_head
         self._last: tuple[list[Any], Stack] | None = None
 
     def stack(self, count: int) -> Stack:
@@ -64,18 +65,23 @@ class Server:
 
     def _outputs(self, count: int, call: Call) -> Tensor:
         stack = self._with_known_views(self.stack(count))
-        if self._head is None and not torch.compiler.is_compiling():
-            plan = self._runner.plan(stack, call)
-            if self._runner.is_random(stack, call):
-                if not self._noise_allowed:
-                    raise ValueError(RANDOM_OUTPUT)
-                warn(RANDOM_OUTPUT)
-            self._head = find_head(self.reading, plan)
+        if (self._head is None or self._head_is_doubtful) and not is_being_recorded():
+            self._find_head(stack, call)
         return self._runner(stack, call)
+
+    def _find_head(self, stack: Stack, call: Call) -> None:
+        plan = self._runner.plan(stack, call)
+        if self._head is None and self._runner.is_random(stack, call):
+            if not self._noise_allowed:
+                raise ValueError(RANDOM_OUTPUT)
+            warn(RANDOM_OUTPUT)
+        if self._head is None or len(plan.shape) > 1:
+            self._head = find_head(self.reading, plan)
+            self._head_is_doubtful = is_doubtful(plan)
 
     def _with_known_views(self, stack: Stack) -> Stack:
         """The last call's stack if it is of the same memory. Making each member's views can take a tenth of a call."""
-        if torch.compiler.is_compiling():
+        if is_being_recorded():
             return stack
         tensors = [*stack.shared.values(), *stack.varying.values()]
         if any(tensor.requires_grad or is_inside_transform(tensor) for tensor in tensors):
@@ -88,7 +94,8 @@ class Server:
 
     def head(self, outputs: Tensor) -> Head:
         if self._head is None:  # an export of an ensemble that was never called has only the shape to go by
-            return find_head(self.reading, Plan(Trace(), tuple(outputs.shape[1:]), changes_inputs=False))
+            shape = tuple(outputs.shape[1:])
+            return find_head(self.reading, Plan(Trace(), shape, changes_inputs=False, input_sizes=shape))
         return self._head
 
     def saved(self) -> dict[str, Any]:

@@ -25,16 +25,19 @@ def evaluation_copy(model: nn.Module) -> nn.Module:
     """An uncompiled copy in eval mode, so that nothing done to it can reach the user's model."""
     if any(map(nn.parameter.is_lazy, model.parameters())):
         raise ValueError("model has lazy layers with no weights yet; call it once on some inputs first")
+    if any(parameter.is_meta for parameter in model.parameters()):
+        raise ValueError("model is on the meta device, so it has no weights; build it on a real one")
     with torch.inference_mode(False):
         twin = duplicate(plain(model))
         _remove_compilation(twin, plain(model))
+        twin.train()  # which is when layers drop what they have cached of their weights
         return twin.eval().requires_grad_(False)
 
 
 def duplicate(model: nn.Module, replacements: Iterable[tuple[Tensor, Tensor]] = ()) -> nn.Module:
     """A deep copy that has each replacement where the model has its original."""
     memo: dict[int, Any] = {id(original): replacement for original, replacement in replacements}
-    with _WithoutHistory():
+    with _WithoutHistory(), torch.no_grad():  # a scripted layer copies its weights with clone
         try:
             return copy.deepcopy(model, dict(memo))
         except Exception:  # objects refuse to be copied in many ways
@@ -76,5 +79,6 @@ def _remove_compilation(twin: nn.Module, original: nn.Module) -> None:
             setattr(twin, name, method.__func__.__get__(twin))
     for name, child in children_by_name(original).items():
         twin_child = uncompiled(children_by_name(twin)[name])
-        twin.register_module(name, twin_child)
+        if twin_child is not children_by_name(twin)[name]:  # a scripted module's children cannot be set
+            twin.register_module(name, twin_child)
         _remove_compilation(twin_child, uncompiled(child))

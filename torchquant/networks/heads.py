@@ -93,7 +93,7 @@ def find_head(reading: Reading, plan: Plan) -> Head:
     if reading.class_dim is None or not shape:
         return Head(reading.output, None, binary=True)
     if len(shape) == 1 and reading.class_dim in (-1, 1):
-        classes = shape[0] > 1 and _is_one_row_of_classes(shape[0], layer)
+        classes = shape[0] > 1 and _is_one_row_of_classes(plan)
         return Head(reading.output, -1 if classes else None, binary=not classes)
 
     dimensions = len(shape) + int(_lacks_batch(shape, layer))
@@ -105,9 +105,29 @@ def find_head(reading: Reading, plan: Plan) -> Head:
     return Head(reading.output, axis, binary=shape[axis] == 1)
 
 
-def _is_one_row_of_classes(length: int, layer: Layer | None) -> bool:
-    """A vector is either one example's classes or a batch of binary labels. The last layer's width tells which."""
-    return layer is not None and layer.width == length and (layer.convolution or length not in layer.shape[:-1])
+def is_doubtful(plan: Plan) -> bool:
+    """Whether the output is a vector whose meaning the last layer's width does not show."""
+    layer = plan.trace.last_layer
+    if len(plan.shape) != 1:
+        return False
+    return layer is None or layer.width not in (1, *plan.shape) or layer.width not in layer.shape
+
+
+def _is_one_row_of_classes(plan: Plan) -> bool:
+    """A vector is either one example's classes or a batch of binary labels."""
+    (length,) = plan.shape
+    layer = plan.trace.last_layer
+    if layer is not None and not is_doubtful(plan):
+        return layer.width == length and (layer.convolution or length not in layer.shape[:-1])
+    if length in plan.input_sizes:  # one for each example
+        return False
+    if layer is not None and not layer.batched:
+        return True
+    warn(
+        f"the model returns shape [{length}], which is taken to be a batch of binary labels; pass class_dim=None if "
+        "that is right, and if it is one example's classes, give the inputs a batch dimension"
+    )
+    return False
 
 
 def _lacks_batch(shape: tuple[int, ...], layer: Layer | None) -> bool:

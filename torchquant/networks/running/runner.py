@@ -9,8 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.private_apis import is_inside_transform, tree_leaves, tree_map_only, version_of
+from torchquant._support.notices import warn
+from torchquant._support.private_apis import is_inside_transform, tree_leaves, version_of
 from torchquant._support.tiles import tiles
+from torchquant.networks.running.arguments import Contents, copied
 from torchquant.networks.running.tracing import Trace, Tracer
 from torchquant.networks.running.worker import Worker
 from torchquant.networks.states import Stack, State, same, state_of
@@ -29,6 +31,8 @@ class Plan:
     trace: Trace
     shape: tuple[int, ...]  # of the traced member's output
     changes_inputs: bool
+    input_sizes: tuple[int, ...] = ()  # the lengths of all the traced inputs' dimensions
+    remembers: bool = False  # whether a pass leaves something on the module that the next would use
     vmap_works: bool | None = None  # unknown until it is tried
     reuse_works: bool | None = None
 
@@ -43,15 +47,17 @@ class Runner:
         self._template = template
         self._transform = transform
         self._live = live
-        self._plans: dict[tuple[tuple[str, ...], int], Plan] = {}
+        self._plans: dict[tuple[Any, ...], Plan] = {}
         self._written: list[str] | None = None  # the tensors that a pass changes in place, once that is known
         self._idle: dict[tuple[str, ...], list[Worker]] = {}
 
     def __call__(self, members: Stack, call: Call) -> Tensor:
         """`[m, ...]` outputs."""
-        if torch.compiler.is_compiling():  # an export, whose tensors have no values to plan by
+        if is_being_recorded():
             return self._loop(Worker(self._template, tuple(members.varying)), members, call, copy_inputs=False)
         plan = self.plan(members, call)
+        if plan.remembers:
+            return self._plainly(members, call, plan)
         worker = self._borrow(members)
         outputs = self._vectorised(worker, members, call, plan)
         if outputs is None:
@@ -63,24 +69,24 @@ class Runner:
 
     def plan(self, members: Stack, call: Call) -> Plan:
         size = sum(tensor.numel() for tensor in _tensors(call))
-        key = tuple(members.varying), size.bit_length()
+        args, kwargs = call
+        kinds = tuple(value.ndim if isinstance(value, Tensor) else type(value) for value in (*args, *kwargs.values()))
+        key = tuple(members.varying), size.bit_length(), tuple(kwargs), kinds
         if key not in self._plans:
             self._plans[key] = self._traced(members, call)
         return self._plans[key]
 
     def is_random(self, members: Stack, call: Call) -> bool:
         """Whether one member gives two answers."""
-        copy_inputs = self.plan(members, call).changes_inputs
+        plan = self.plan(members, call)
         first_member = members.part(slice(1))
-        worker = self._borrow(members)
-        with torch.no_grad(), torch.random.fork_rng():
-            first = self._loop(worker, first_member, call, copy_inputs)
+        with torch.random.fork_rng():
+            first = self._plainly(first_member, call, plan).detach()
             if is_inside_transform(first):
                 return False
             # For models that put the generators back. The CPU's also keeps a spare normal, which seeding clears.
             torch.default_generator.manual_seed(int(torch.randint(2**31, (), device=first.device)))
-            second = self._loop(worker, first_member, call, copy_inputs)
-        self._give_back(worker, members)
+            second = self._plainly(first_member, call, plan).detach()
         return not agree(first, second)
 
     def _borrow(self, members: Stack) -> Worker:
@@ -103,9 +109,20 @@ class Runner:
     def _loop(self, worker: Worker, members: Stack, call: Call, copy_inputs: bool) -> Tensor:
         worker.load(members.shared)
         rows = members.rows if members.varying else [{}]
-        calls = (_copied(call) if copy_inputs else call for _ in rows)
+        calls = (copied(call) if copy_inputs else call for _ in rows)
         outputs = torch.stack([self._output(worker, members.shared, *pair) for pair in zip(rows, calls, strict=True)])
         return outputs if members.varying else outputs.repeat_interleave(members.count, dim=0)
+
+    def _plainly(self, members: Stack, call: Call, plan: Plan) -> Tensor:
+        """The loop, with a new worker for each member if one would remember the last."""
+        if plan.remembers:
+            parts = (members.part(slice(row, row + 1)) for row in range(members.count))
+            workers = ((Worker(self._template, tuple(members.varying)), part) for part in parts)
+            return torch.cat([self._loop(worker, part, call, plan.changes_inputs) for worker, part in workers])
+        worker = self._borrow(members)
+        outputs = self._loop(worker, members, call, plan.changes_inputs)
+        self._give_back(worker, members)
+        return outputs
 
     def _with_reuse(self, worker: Worker, members: Stack, call: Call, plan: Plan) -> Tensor | None:
         """The loop, with shared submodules run once. `None` if there are none, or if they have side effects."""
@@ -131,7 +148,7 @@ class Runner:
 
         def output(*tensors: Tensor) -> Tensor:
             varying = dict(zip(members.varying, tensors, strict=True))
-            return self._output(worker, members.shared, varying, _copied(call) if plan.changes_inputs else call)
+            return self._output(worker, members.shared, varying, copied(call) if plan.changes_inputs else call)
 
         def outputs() -> Tensor:
             worker.load(members.shared)
@@ -153,18 +170,22 @@ class Runner:
         others = [*((name, reference()) for name, reference in self._live.items()), *state_of(self._template).items()]
         suspects = {id(tensor): (name, tensor) for name, tensor in others if tensor is not None}
 
-        with torch.inference_mode(False), torch.no_grad():  # outside inference mode, tensors count their changes
-            call = _copied(call)
+        with_grad = torch.is_grad_enabled()  # a model may differentiate by its inputs
+        with torch.inference_mode(False), torch.set_grad_enabled(with_grad):  # so that tensors count their changes
+            args, kwargs = copied(call)
             written = state if self._written is None else self._written
             copies = {name: state[name].clone() for name in written}
+        contents = Contents((args, kwargs))
         used = state | copies
         tracer = Tracer([used[name] for name in members.varying], suspects.keys() - set(map(id, used.values())))
         worker = self._borrow(members)
         worker.load(used)
-        with torch.no_grad(), tracer:
-            output = _prediction(worker.module(*call[0], **call[1]), self._transform)
-        worker.load(state)  # so that the copies are freed
-        self._give_back(worker, members)
+        with tracer:
+            shape = tuple(_prediction(worker.module(*args, **kwargs), self._transform).shape)
+        remembers = _reads_again(worker, call, tracer.survivors([*used.values(), *contents.tensors]))
+        if not remembers:
+            worker.load(state)  # so that the copies are freed
+            self._give_back(worker, members)
         if self._written is None:
             self._written = [name for name, copy in copies.items() if _has_changed(copy, state[name])]
 
@@ -174,8 +195,29 @@ class Runner:
                     f"the model reaches {name!r} through a closure, a global or a plain list, so every member would "
                     "use the same value; reach each layer and parameter as an attribute of self, inside a method"
                 )
-        changes_inputs = any(version_of(tensor) > 0 for tensor in _tensors(call))
-        return Plan(tracer.trace, tuple(output.shape), changes_inputs)
+        changes_inputs = contents.have_changed()
+        if changes_inputs and any(type(value).__name__.endswith("Cache") for value in contents.values):
+            warn(
+                "each member is given its own copy of the cache, so yours is not filled; pass the whole sequence "
+                "each time, or keep a cache for each ensemble[i]"
+            )
+        input_sizes = tuple(size for tensor in contents.tensors if not tensor.is_nested for size in tensor.shape)
+        return Plan(tracer.trace, shape, changes_inputs, input_sizes, remembers)
+
+
+def is_being_recorded() -> bool:
+    """An export records one path through the code, and its tensors may have no values to plan by."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def _reads_again(worker: Worker, call: Call, kept: list[Tensor]) -> bool:
+    """Whether a second pass uses what the first has left on the module, such as a cache or a hidden state."""
+    if not kept:
+        return False
+    args, kwargs = copied(call)
+    with Tracer([], set(map(id, kept))) as tracer:
+        worker.module(*args, **kwargs)
+    return bool(tracer.trace.strays)
 
 
 def _has_changed(copy: Tensor, original: Tensor) -> bool:
@@ -204,10 +246,6 @@ def _tensors(call: Call) -> list[Tensor]:
     if not kwargs and all(isinstance(value, Tensor) for value in args):  # the usual call, and every microsecond shows
         return list(args)
     return [leaf for leaf in tree_leaves(call) if isinstance(leaf, Tensor)]
-
-
-def _copied(call: Call) -> Call:
-    return tree_map_only(Tensor, Tensor.clone, call)
 
 
 def _prediction(returned: Any, transform: Transform | None) -> Tensor:

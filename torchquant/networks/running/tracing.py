@@ -60,10 +60,16 @@ class Tracer(TorchFunctionMode):
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
-        results = _tensors(result)
+        name = getattr(function, "__name__", "")
+        results = _tensors(args[0] if name == "__setitem__" else result)
         if results:
-            self._record(getattr(function, "__name__", ""), _tensors((args, kwargs)), results)
+            self._record(name, _tensors((args, kwargs)), results)
         return result
+
+    def survivors(self, apart_from: Iterable[Tensor]) -> list[Tensor]:
+        """The results that depend on the member and that something still holds."""
+        known = set(map(id, apart_from))
+        return [tensor for key, tensor in self._varying.items() if key not in known]
 
     def _record(self, name: str, operands: list[Tensor], results: list[Tensor]) -> None:
         trace = self.trace

@@ -58,11 +58,13 @@ class Worker:
 def _shared_stages(module: nn.Module, changing: set[int]) -> Iterator["_Stage"]:
     """The largest submodules that have parameters, none of which varies."""
     for child in module.children():
+        if isinstance(child, torch.jit.ScriptModule):  # its parts are not called through Python
+            continue
         holders = {id(holder) for part in child.modules() for holder, _ in tensor_slots(part)}
         is_container = type(child).forward is nn.Module.forward
         if holders & changing or is_container:
             yield from _shared_stages(child, changing)
-        elif holders and not isinstance(child, torch.jit.ScriptModule):
+        elif holders:
             yield _Stage(child)
 
 
