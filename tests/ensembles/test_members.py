@@ -244,3 +244,29 @@ def test_wide_outputs_are_reduced_and_keep_their_distances(output):
         points = points[:, : points.shape[1] // 2]
     assert points.shape == (8, WIDTH)
     assert_close(torch.pdist(points), torch.pdist(exact), rtol=0.03, atol=0)
+
+
+def test_members_that_do_not_tie_what_the_model_ties():
+    model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4))
+    members = perturbed(model, 2)
+    model[1].weight = model[0].weight
+    with pytest.raises(ValueError, match="one tied tensor in model"):
+        tq.Ensemble(model, members, output="logits")
+
+
+def test_modules_that_differ_in_a_buffer_that_is_not_saved():
+    model = nn.Linear(4, 3)
+    model.register_buffer("projection", torch.randn(4), persistent=False)
+    with pytest.warns(UserWarning, match="'projection', which is in no state dict"):
+        tq.Ensemble(model, perturbed(model, 2), output="logits")
+
+
+def test_a_model_with_no_weights():
+    with pytest.raises(ValueError, match="meta device"):
+        tq.Ensemble(nn.Linear(4, 3, device="meta"), torch.randn(2, 15), output="logits")
+
+
+def test_modules_with_another_activation():
+    members = perturbed(nn.Sequential(nn.Linear(4, 3), nn.Tanh()), 2)
+    with pytest.warns(UserWarning, match="has Tanh as '1', where model has ReLU"):
+        tq.Ensemble(nn.Sequential(nn.Linear(4, 3), nn.ReLU()), members, output="logits")

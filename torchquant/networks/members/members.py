@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torchquant._support.conversion import as_tensor
 from torchquant._support.notices import warn
 from torchquant.draws.sites import Layout, count_draws
 from torchquant.networks.architecture import Architecture
+from torchquant.networks.copying import plain
 from torchquant.networks.members.spool import Spool
-from torchquant.networks.states import Stack, State, count_numbers, differences, stack
+from torchquant.networks.states import Stack, State, count_numbers, differences, same, stack
 
 _NESTED_STATES = ("state_dict", "model_state_dict", "model", "module", "net")  # where checkpoints keep the weights
 _CHUNK_NUMBERS = 2**22  # of varying weights, in members that are run together
@@ -78,6 +80,7 @@ class Members:
         names = self.architecture.translate(given, owner)
         self._check_complete(set(names.values()), owner)
         state = dict(self.architecture.own)
+        first_names: dict[str, str] = {}
         for name, own_name in names.items():
             tensor = as_tensor(given[name], f"{name!r} in {owner}")
             own = state[own_name]
@@ -87,7 +90,14 @@ class Members:
                     "pass the model that the members came from, and stack a dict of members along one new first "
                     "dimension"
                 )
-            state[own_name] = tensor.detach().to(own)
+            tensor = tensor.detach().to(own)
+            first_name = first_names.setdefault(own_name, name)
+            if first_name != name and not same(tensor.nan_to_num(), own.nan_to_num()):
+                raise ValueError(
+                    f"{first_name!r} and {name!r} differ in {owner}, but are one tied tensor in model; "
+                    "pass a model in which they are not tied"
+                )
+            state[own_name] = tensor
         return state
 
     def _check_complete(self, given: set[str], owner: str) -> None:
@@ -121,6 +131,8 @@ class Members:
         if isinstance(item, str | os.PathLike):
             item = self._read(Path(item), owner)
         if isinstance(item, nn.Module):
+            self._warn_of_unsaved_buffers(item)
+            self._warn_of_other_layers(item)
             item = item.state_dict()
         if isinstance(item, Tensor | np.ndarray):
             item = self._unflatten(as_tensor(item, "members"))
@@ -128,6 +140,28 @@ class Members:
             raise TypeError(f"{owner} is a {type(item).__name__}; pass a state dict, a module or a path")
         nested = next((item[key] for key in _NESTED_STATES if isinstance(item.get(key), Mapping)), item)
         return _flattened(nested)
+
+    def _warn_of_unsaved_buffers(self, member: nn.Module) -> None:
+        """One of another shape is probably a cache that has grown, and harmless."""
+        own = dict(self.architecture.template.named_buffers())
+        for name, buffer in plain(member).named_buffers():
+            comparable = name in own and name not in self.architecture.own and buffer.shape == own[name].shape
+            if comparable and buffer.layout == torch.strided and not same(buffer.to(own[name]), own[name]):
+                warn(
+                    f"the members differ from model in {name!r}, which is in no state dict, so model's is used; "
+                    "register that buffer with persistent=True"
+                )
+
+    def _warn_of_other_layers(self, member: nn.Module) -> None:
+        """Only torch's own layers without weights, such as activations. Others may just be wrapped differently."""
+        own = dict(self.architecture.template.named_modules())
+        for name, layer in plain(member).named_modules():
+            kind = type(own.get(name, layer))
+            if kind is not type(layer) and kind.__module__.startswith("torch.nn.") and not own[name].state_dict():
+                warn(
+                    f"a member has {type(layer).__name__} as {name!r}, where model has {kind.__name__}, which is used; "
+                    "make an ensemble for each architecture"
+                )
 
     def _read(self, path: Path, owner: str) -> Any:
         try:
