@@ -149,3 +149,87 @@ def test_a_trainer_with_mixed_precision(tmp_path):
 def test_a_trainer_of_another_model_is_refused(tmp_path):
     with pytest.raises(ValueError, match="another model"):
         train(tmp_path, watched=lora())
+
+
+SIZES = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
+
+
+def vit():
+    return transformers.ViTForImageClassification(transformers.ViTConfig(image_size=8, patch_size=4, **SIZES))
+
+
+def experts():
+    config = transformers.MixtralConfig(vocab_size=50, num_key_value_heads=2, num_local_experts=2, **SIZES)
+    return transformers.MixtralForCausalLM(config)
+
+
+@pytest.mark.parametrize(("build", "x"), [(vit, torch.linspace(-1, 1, 384).view(2, 3, 8, 8)), (experts, TOKENS)])
+def test_folders_whose_tensors_have_other_names_and_shapes(build, x, tmp_path):
+    members = adapters(build(), 3)
+    folders = saved(members, tmp_path)
+    expected = torch.stack([member.eval()(x).logits for member in members])
+    assert_close(tq.Ensemble(build(), folders, output="logits")(x), expected)
+    with pytest.raises(ValueError, match="pass the model that"):
+        tq.Ensemble(bert(), folders, output="logits")
+
+
+@pytest.mark.parametrize("kind", [peft.PromptTuningConfig, peft.PrefixTuningConfig, peft.PromptEncoderConfig])
+def test_folders_of_prompts(kind, tmp_path):
+    model = peft.get_peft_model(gpt(), kind(task_type="CAUSAL_LM", num_virtual_tokens=2))
+    members = adapters(model, 3)
+    folders = saved(members, tmp_path)
+    loaded = peft.PeftModel.from_pretrained(gpt(), folders[0])
+    assert_close(tq.Ensemble(loaded, folders, output="logits")(**INPUTS), logits(members))
+    if kind is peft.PromptEncoderConfig:
+        with pytest.raises(ValueError, match=r"finished prompt.*from_pretrained"):
+            tq.Ensemble(model, folders, output="logits")
+    else:
+        assert_close(tq.Ensemble(model, folders, output="logits")(**INPUTS), logits(members))
+
+
+def test_adapters_that_transformers_holds_itself(tmp_path):
+    members = adapters(peft.get_peft_model(bert(), peft.LoraConfig(r=2)), 3)
+    folders = saved(members, tmp_path)
+    model = bert()
+    model.load_adapter(str(folders[0]))
+    assert_close(tq.Ensemble(model, folders, output="logits")(**INPUTS), logits(members))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"init_lora_weights": "pissa"}, "init_lora_weights='pissa'"), ({"target_modules": ["query"]}, "other layers")],
+)
+def test_folders_of_another_kind_of_adapter(options, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        tq.Ensemble(lora(), saved(adapters(lora(**options), 2), tmp_path), output="logits")
+
+
+def test_modules_whose_adapters_are_set_otherwise():
+    model = lora()
+    with pytest.raises(ValueError, match="member 0 has lora_alpha=32"):
+        tq.Ensemble(model, adapters(lora(lora_alpha=32), 2), output="logits")
+
+    model.add_adapter("other", peft.LoraConfig(task_type="SEQ_CLS", r=2, init_lora_weights=False))
+
+    def switched():
+        for name in ("default", "other"):
+            model.set_adapter(name)
+            yield model
+
+    with pytest.raises(ValueError, match="member 1 has active_adapter='other'"):
+        tq.Ensemble(model, switched(), output="logits")
+    states = [peft.get_peft_model_state_dict(model, adapter_name=name) for name in ("default", "other")]
+    expected = torch.cat([logits([member]) for member in switched()])
+    assert_close(tq.Ensemble(model, states, output="logits")(**INPUTS), expected)
+
+    model.merge_adapter()
+    with pytest.warns(UserWarning, match="merged or disabled"):
+        tq.Ensemble(model, states, output="logits")
+
+
+def test_a_cache_is_not_passed_from_member_to_member():
+    members = perturbed(gpt(), 3, spread=0.1)
+    ensemble = tq.Ensemble(gpt(), members, output="logits")
+    expected = ensemble(input_ids=TOKENS)
+    with pytest.warns(UserWarning, match="its own copy of the cache"):
+        assert_close(ensemble(input_ids=TOKENS, past_key_values=transformers.DynamicCache()), expected)

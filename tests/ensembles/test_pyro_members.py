@@ -158,3 +158,55 @@ def test_snapshots_of_a_pyro_module_leave_the_store_alone():
     ensemble = callback.ensemble()
     for twin in (ensemble, tq.Ensemble.load(Deterministic(), ensemble.state_dict())):
         assert_close(twin(X), torch.stack(expected)[ensemble.indices])
+
+
+class Owner(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.features = nn.Sequential(nn.Linear(1, 1), nn.Dropout(0.5))
+
+    def model(self, x):
+        pyro.module("owner", self)
+        return self.features(x)[:, 0] * pyro.sample("slope", dist.Normal(0.0, 1.0))
+
+
+def test_a_method_takes_its_modules_weights_along():
+    owner, slopes = Owner(), torch.randn(6)
+    ensemble = tq.compress_ensemble(owner.model, {"slope": slopes}, 3, inputs=X, output="regression")
+    expected = slopes[ensemble.indices, None] * owner.features[0](UNSEEN).T
+    owner.features[0].reset_parameters()
+    assert_close(ensemble(UNSEEN), expected)
+    assert_close(tq.Ensemble.load(Owner().model, ensemble.state_dict())(UNSEEN), expected)
+
+
+def test_a_function_whose_network_has_other_weights():
+    network, slopes = nn.Linear(1, 1), torch.randn(3)
+
+    def model(x):
+        return pyro.module("network", network)(x)[:, 0] * pyro.sample("slope", dist.Normal(0.0, 1.0))
+
+    model(X)
+    ensemble = tq.Ensemble(model, {"slope": slopes}, output="regression")
+    assert_close(ensemble(X), slopes[:, None] * network(X).T)
+    pyro.clear_param_store()
+    network.reset_parameters()
+    for twin in (ensemble, tq.Ensemble.load(model, ensemble.state_dict())):
+        with pytest.warns(UserWarning, match="has other weights"):
+            twin(X)
+
+
+def test_a_new_module_takes_its_parameters_from_a_trained_store():
+    class Scaled(PyroModule):
+        def __init__(self):
+            super().__init__()
+            self.scale = PyroParam(torch.tensor(1.0), constraint=dist.constraints.positive)
+            self.slope = PyroSample(dist.Normal(0.0, 1.0))
+
+        def forward(self, x):
+            return self.scale * self.slope * x[:, 0]
+
+    pyro.param("scale", torch.tensor(7.0), constraint=dist.constraints.positive)
+    slopes = torch.randn(3)
+    ensemble = tq.Ensemble(Scaled(), {"slope": slopes}, output="regression")
+    assert_close(ensemble(X), torch.stack([pyro.condition(Scaled(), {"slope": slope})(X) for slope in slopes]))
+    assert_close(ensemble(X), 7 * slopes[:, None] * X.T)

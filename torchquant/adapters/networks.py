@@ -1,5 +1,6 @@
 """Networks as candidates, whether their members are plain weights, files or Pyro's draws."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -12,7 +13,8 @@ from torch import Tensor, nn
 from torchquant._support.optional import require
 from torchquant._support.private_apis import is_pyro_module
 from torchquant.adapters.checkpoints import read_checkpoint
-from torchquant.adapters.huggingface.peft import check_saved_config, saved_names
+from torchquant.adapters.huggingface.peft import check_saved_adapter, saved_names, with_adapters_checked
+from torchquant.adapters.huggingface.pretrained import as_in_memory
 from torchquant.candidates import Candidates
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.candidates import by_predictions, by_weights
@@ -80,6 +82,7 @@ def read_members(model: Callable[..., Any], members: Any, probe: Call | None = N
     if hasattr(members, "get_samples"):  # a Pyro MCMC
         members = members.get_samples()
     if isinstance(model, nn.Module) and not _has_pyro_module(model):
+        members = with_adapters_checked(plain(model), members)
         return Members(read_architecture(model), members, partial(_read_file, plain(model)))
     first, members = _first_and_all(members)
     if isinstance(model, nn.Module) and not _is_pyro_draw(model, first):
@@ -105,7 +108,10 @@ def read_architecture(model: nn.Module) -> Architecture:
 def _pyro_members(model: Callable[..., Any], draws: Any, probe: Call | None) -> Members:
     require("pyro", "pyro", "a model that is a function")
     from torchquant.adapters.pyro.members import condition_on
+    from torchquant.adapters.pyro.module import Method
 
+    if inspect.ismethod(model) and isinstance(model.__self__, nn.Module):  # its owner's weights are needed too
+        model = Method(model.__self__, model.__name__)
     is_module = isinstance(model, nn.Module)
     template, sites = condition_on(evaluation_copy(model) if isinstance(model, nn.Module) else model, draws, probe)
     architecture = Architecture(model if is_module else nn.Module(), template)  # type: ignore[arg-type]
@@ -115,8 +121,9 @@ def _pyro_members(model: Callable[..., Any], draws: Any, probe: Call | None) -> 
 
 
 def _read_file(model: nn.Module, path: Path) -> Any:
-    check_saved_config(path, model)
-    return read_checkpoint(path)
+    saved = read_checkpoint(path)
+    check_saved_adapter(path, saved, model)
+    return as_in_memory(saved, model)
 
 
 def _has_pyro_module(model: nn.Module) -> bool:

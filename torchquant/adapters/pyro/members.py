@@ -25,6 +25,7 @@ Sites = dict[str, Tensor]
 def condition_on(model: Callable[..., Any], draws: Any, probe: Call | None) -> tuple[Conditioned, Sites]:
     """The conditioned model, and its `[n, ...]` draws by site. `model` is a private copy, or a function."""
     sites = _by_site(draws)
+    _take_stored_parameters(model)
     priors = _module_priors(model)
     for name in priors:
         if name not in sites:
@@ -38,12 +39,27 @@ def condition_on(model: Callable[..., Any], draws: Any, probe: Call | None) -> t
 
 
 def trained_parameters(model: Any, used: Iterable[str] | None = None) -> Sites:
-    """The values in Pyro's store, apart from those that modules hold themselves."""
+    """The values in Pyro's store, apart from those that a module holds itself."""
     own = {name for part in _pyro_modules(model) for name in pyro_own_parameters(part)}
     with PYRO_LOCK:
         store = pyro.get_param_store()
-        names = [name for name in store if name not in own and MODULE_DIVIDER not in name]
+        if isinstance(model, nn.Module):
+            own |= {name for name in store if MODULE_DIVIDER in name}
+        names = [name for name in store if name not in own]
         return {name: store[name].detach() for name in names if used is None or name in used}
+
+
+@torch.no_grad()
+def _take_stored_parameters(model: Any) -> None:
+    """A `PyroParam` has the store's value if there is one, as after `get_param_store().load`."""
+    with PYRO_LOCK:
+        stored = dict(pyro.get_param_store().named_parameters())
+    for part in _pyro_modules(model):
+        parameters = dict(part.named_parameters(recurse=False))
+        for name in stored.keys() & pyro_own_parameters(part):
+            own = parameters.get(f"{name.rpartition('.')[2]}_unconstrained")
+            if own is not None and own.shape == stored[name].shape:
+                own.copy_(stored[name])
 
 
 def _by_site(draws: Any) -> Sites:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchquant._support.notices import warn
 from torchquant.adapters.pyro.scorer import isolated
+from torchquant.networks.states import same
 
 PYRO_LOCK = threading.RLock()  # Pyro's handlers and its parameter store are global
 MODULE_DIVIDER = param_with_module_name("", "")  # in the names of parameters that a plain module holds itself
@@ -44,7 +45,14 @@ class _Fix(Messenger):
     def _pyro_param(self, msg: Any) -> None:
         name = msg["name"]
         initial = msg["args"][1] if len(msg["args"]) > 1 else msg["kwargs"].get("init_tensor")
-        if name in self._parameters:
+        if MODULE_DIVIDER in name and name in self._parameters and initial is not None:
+            msg["value"] = initial  # the network uses its own weights, whatever it is told
+            if not same(initial, self._parameters[name].to(initial)):
+                warn(
+                    f"the network in pyro.module has other weights ({name!r}) than the parameter store had when the "
+                    "ensemble was made; give it the trained ones, or make it and the model parts of one nn.Module"
+                )
+        elif name in self._parameters:
             msg["value"] = self._parameters[name]
         elif isinstance(initial, nn.Parameter):  # a module's own, which the store would set to require grad
             msg["value"] = initial
@@ -53,6 +61,18 @@ class _Fix(Messenger):
                 f"pyro.param {name!r} was not in the parameter store when the ensemble was made, so it has its "
                 "initial value; load the trained store first"
             )
+
+
+class Method(nn.Module):
+    """A module's method as a module, so that it is copied and saved with the weights that it uses."""
+
+    def __init__(self, owner: nn.Module, name: str) -> None:
+        super().__init__()
+        self.owner = owner
+        self.name = name
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return getattr(self.owner, self.name)(*args, **kwargs)
 
 
 class Conditioned(nn.Module):
