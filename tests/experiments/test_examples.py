@@ -130,6 +130,19 @@ def test_simulator(run):
     assert script.matched > 2 * len(chosen)
 
 
+def test_lora(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["lora", "--draws", "20"])
+    runpy.run_path(str(ROOT / "examples/lora.py"), run_name="__main__")
+    lines = [
+        [float(number) for number in re.findall(r"\d+\.\d+", line)] for line in capsys.readouterr().out.splitlines()
+    ]
+    (every_kth, _), (compressed, accuracy), (one, kept, ratio) = lines
+    assert 0 < compressed < 1.2 * every_kth  # which is hard to beat on so short a chain
+    assert accuracy > 0.7
+    assert ratio == pytest.approx(kept / one, abs=0.01)
+    assert 1 < ratio < 1.2
+
+
 def test_the_torchrun_example():
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
