@@ -86,7 +86,7 @@ class EnsembleCallback:
         merges = max(1, int(MERGES_PER_CAPACITY * self.capacity))
         merges = min(merges, self.capacity - self.size)  # so that `size` networks are always left
         self._reservoir = Reservoir(EnergyKernel(), self.capacity, merges, self.seed)
-        self._probes = read_probes(model, inputs)
+        self._probes = read_probes(model, inputs, copy=True)
         self._steps = 0
         self._snapshots = Snapshots()  # those in the reservoir
         self._moments: Tensor | None = None  # the mean and variance of every snapshot's description

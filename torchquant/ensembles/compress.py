@@ -8,25 +8,18 @@ from torch import Tensor
 
 from torchquant._support.checks import as_count, check_instance
 from torchquant._support.points import as_weights
-from torchquant._support.progress import track
 from torchquant.adapters.networks import read_probed
 from torchquant.ensembles.chosen import choose
-from torchquant.ensembles.distillation.coordinates import Coordinates
-from torchquant.ensembles.distillation.lessons import plan_lessons
-from torchquant.ensembles.distillation.teacher import Teacher
+from torchquant.ensembles.distillation.teacher import learn_from
 from torchquant.ensembles.distillation.training import as_steps, distilled
 from torchquant.ensembles.ensemble import Ensemble
 from torchquant.kernels import EnergyKernel, LinearKernel, SteinKernel
 from torchquant.networks.candidates import by_predictions
 from torchquant.networks.heads import Reading
-from torchquant.networks.members.members import Members
 from torchquant.networks.probes import same_random_state
-from torchquant.networks.probing import Prober
 from torchquant.quantiser import Quantiser
 from torchquant.strategies import Simultaneous
 from torchquant.weights import optimal_weights
-
-_TEACHERS_AT_ONCE = 32
 
 
 def compress_ensemble(
@@ -86,22 +79,10 @@ def compress_ensemble(
             target = selection.target or candidates.points
             weights = optimal_weights(selection.points, target, selection.kernel)
         if steps:
-            teacher, coordinates = _learn_from(source, prober, as_count(seed, "seed", 0), progress)
+            teacher, coordinates = learn_from(source, prober, as_count(seed, "seed", 0), progress)
             shares = as_weights(weights, chosen.indices)
             chosen = distilled(chosen, shares, prober, teacher, coordinates, steps=steps, seed=seed, progress=progress)
     return Ensemble(model, chosen, output=output, class_dim=class_dim, transform=transform, weights=weights)
-
-
-def _learn_from(members: Members, prober: Prober, seed: int, progress: bool | None) -> tuple[Teacher, Coordinates]:
-    teacher = Teacher(plan_lessons(prober, len(members), seed))
-    coordinates = Coordinates(members.architecture, prober)
-    chunks = members.chunks(min(_TEACHERS_AT_ONCE, prober.most_members(prober.pieces)))
-    for index in track(range(len(members)), "Predicting on wider probes", progress):
-        if index == teacher.seen:
-            chunk = next(chunks)
-            teacher.add(prober, chunk)
-            coordinates.add(chunk)
-    return teacher, coordinates
 
 
 def default_quantiser(output: str, seed: int, progress: bool | None, target: Any = None) -> Quantiser:

@@ -12,6 +12,7 @@ from torchquant.networks.running.runner import Plan, Transform
 from torchquant.networks.running.tracing import Layer
 
 OUTPUTS = ("logits", "probabilities", "regression")
+_FEW_CLASSES = 16  # torch's softmax over so short a last dimension is several times slower than over another
 _PROBABILITY_SLACK = 1e-2  # half precision sums to one only roughly
 
 
@@ -54,6 +55,8 @@ class Head:
 
     def distributions(self, outputs: Tensor) -> Tensor:
         """A classifier's probabilities, with the classes last. A binary label has two."""
+        if self.output == "logits" and not self.binary and outputs.shape[self._checked_axis(outputs)] < _FEW_CLASSES:
+            return outputs.movedim(self._checked_axis(outputs), 1).contiguous().softmax(1).movedim(1, -1)
         chances = self.predictions(outputs)
         if not self.binary:
             return chances.movedim(self._checked_axis(outputs), -1)

@@ -1,5 +1,6 @@
 """The inputs on which networks are compared."""
 
+import heapq
 import inspect
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,19 +17,24 @@ from torchquant._support.private_apis import tree_leaves, tree_map_only
 from torchquant.networks.copying import plain
 from torchquant.networks.running.runner import Call
 
+MOST_LOADED_NUMBERS = 2**25  # that are kept from a loader
 _LABELS = frozenset({"y", "ys", "label", "labels", "label_ids", "target", "targets", "obs", "observed", "y_true"})
 
 Parameters = Mapping[str, inspect.Parameter]
 
 
-def read_probes(model: Callable[..., Any], inputs: Any) -> list[Call]:
-    """A copy of the inputs, read once, so that every member sees the same ones however a loader shuffles."""
+def read_probes(model: Callable[..., Any], inputs: Any, copy: bool = False) -> list[Call]:
+    """The inputs, read once, so that every member sees the same ones however a loader shuffles.
+
+    With `copy`, later changes to the user's tensors do not reach them.
+    """
     parameters = inspect.signature(plain(model).forward if isinstance(model, nn.Module) else model).parameters
     if isinstance(inputs, Tensor | np.ndarray | Mapping | tuple | list):
-        calls = [_whole_call(_copied(inputs), parameters)]
+        calls = [_whole_call(_as_tensors(inputs, copy), parameters)]
+        _refuse_too_many_arguments(calls[0], parameters)
     elif isinstance(inputs, Iterable) and not isinstance(inputs, str):
         with same_random_state(inputs):
-            batches = [_copied(batch) for batch in inputs]
+            batches = _bounded_sample(_as_tensors(batch, copy=True) for batch in inputs)
         calls = [_unlabelled_call(batch, parameters) for batch in batches]
         if batches:
             _warn_of_dropped_inputs(batches[0], calls[0], parameters)
@@ -39,10 +45,35 @@ def read_probes(model: Callable[..., Any], inputs: Any) -> list[Call]:
     return calls
 
 
-def _copied(batch: Any) -> Any:
-    if isinstance(batch, Mapping):
-        batch = dict(batch)
-    return tree_map_only((Tensor, np.ndarray), lambda values: as_tensor(values, "inputs").detach().clone(), batch)
+def _as_tensors(batch: Any, copy: bool) -> Any:
+    def converted(values: Any) -> Tensor:
+        tensor = as_tensor(values, "inputs").detach()
+        return tensor.clone() if copy else tensor
+
+    return tree_map_only((Tensor, np.ndarray), converted, dict(batch) if isinstance(batch, Mapping) else batch)
+
+
+def _bounded_sample(batches: Iterable[Any]) -> list[Any]:
+    """All the batches, or a random sample of them if they are too many to hold. They stay in order."""
+    keys = random.Random(0)
+    held: list[tuple[float, int, int, Any]] = []  # a heap, with the next to go at its top
+    total = 0
+    for index, batch in enumerate(batches):
+        numbers = sum(leaf.numel() for leaf in tree_leaves(batch) if isinstance(leaf, Tensor))
+        heapq.heappush(held, (keys.random(), index, numbers, batch))
+        total += numbers
+        while total > MOST_LOADED_NUMBERS and len(held) > 1:
+            total -= heapq.heappop(held)[2]
+    return [batch for *_, batch in sorted(held, key=lambda entry: entry[1])]
+
+
+def _refuse_too_many_arguments(call: Call, parameters: Parameters) -> None:
+    most = sum(map(_is_positional, parameters.values()))
+    if len(call[0]) > most and not _takes_any_position(parameters):
+        raise TypeError(
+            f"inputs is a sequence of {len(call[0])} arguments, but the model takes {most}; "
+            "leave labels out, or for a list of batches pass iter(inputs)"
+        )
 
 
 def _whole_call(batch: Any, parameters: Parameters) -> Call:
@@ -69,8 +100,7 @@ def _warn_of_dropped_inputs(batch: Any, call: Call, parameters: Parameters) -> N
     optional = [parameter.name for parameter in unfilled if _may_be_an_input(parameter)]
     if isinstance(batch, tuple | list):
         extra = len(batch) - len(args)
-        takes_more = any(parameter.kind == parameter.VAR_POSITIONAL for parameter in parameters.values())
-        suspicious = (extra > 0 and optional) or (extra > 1 and takes_more)
+        suspicious = (extra > 0 and optional) or (extra > 1 and _takes_any_position(parameters))
         dropped = f"only the first {len(args)} of the {len(batch)} items in each batch of inputs"
     else:
         unused = [name for name in batch if name not in kwargs and name not in _LABELS] if kwargs else []
@@ -89,6 +119,10 @@ def _may_be_an_input(parameter: inspect.Parameter) -> bool:
 
 def _takes_any_keyword(parameters: Parameters) -> bool:
     return any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
+
+
+def _takes_any_position(parameters: Parameters) -> bool:
+    return any(parameter.kind == parameter.VAR_POSITIONAL for parameter in parameters.values())
 
 
 def _is_positional(parameter: inspect.Parameter) -> bool:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchquant.networks.heads import Head, entropy
 
-SPREAD_WEIGHT = 3.0
+SPREAD_WEIGHT = 4.0  # for classifiers; more keeps the disagreement better, and the average worse
 _LEAST_RELATIVE_VARIANCE = 1e-13  # of the square of an output: any less is rounding
 
 

@@ -7,12 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchquant._support.progress import track
 from torchquant._support.tiles import tiles
+from torchquant.ensembles.distillation.coordinates import Coordinates
 from torchquant.ensembles.distillation.discrepancy import mean_features
-from torchquant.ensembles.distillation.lessons import HELD_OUT, MOST_CLASSES, Lesson
+from torchquant.ensembles.distillation.lessons import HELD_OUT, MOST_CLASSES, Lesson, plan_lessons
+from torchquant.networks.members.members import Members
 from torchquant.networks.probing import Prober
 from torchquant.networks.rows import take_rows
 from torchquant.networks.states import Stack
+
+MEMBERS_AT_ONCE = 32
 
 
 class Teacher:
@@ -47,6 +52,19 @@ class Teacher:
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> "Teacher":
         return cls([Lesson(**lesson) for lesson in state["lessons"]], state["seen"])
+
+
+def learn_from(members: Members, prober: Prober, seed: int, progress: bool | None) -> tuple[Teacher, Coordinates]:
+    """One pass over all the members, for their moments and their spread."""
+    teacher = Teacher(plan_lessons(prober, len(members), seed))
+    coordinates = Coordinates(members.architecture, prober)
+    chunks = members.chunks(min(MEMBERS_AT_ONCE, prober.most_members(prober.pieces)))
+    for index in track(range(len(members)), "Predicting on wider probes", progress):
+        if index == teacher.seen:
+            chunk = next(chunks)
+            teacher.add(prober, chunk)
+            coordinates.add(chunk)
+    return teacher, coordinates
 
 
 def row_tiles(prober: Prober, lesson: Lesson, members: int) -> Iterator[slice]:

@@ -27,7 +27,7 @@ FIRST_RATE = 0.1  # Adam's step in the members' own deviations, times their numb
 RATE_FACTOR = 3.0
 MOST_TRIALS = 7
 TRIAL_STEPS = 40
-CAUTION = 1.0  # a long run does best with a smaller rate than a short one
+LONG_RUN_FACTOR = 2.0  # a full run has time to settle, so it does best with a higher rate than a trial
 
 
 def as_steps(distil: Any) -> int:
@@ -57,7 +57,7 @@ def distilled(
     before = after = student.errors(student.start, given)
     position, taken = student.start, 0
     if _has_gradients(student):
-        rate = CAUTION * _best_rate(student, min(TRIAL_STEPS, steps), seed, progress)
+        rate = LONG_RUN_FACTOR * _best_rate(student, min(TRIAL_STEPS, steps), seed, progress)
         position, taken = _train(student, rate, steps, seed, progress)
         after = student.errors(position, given)
     if not after.discrepancy < before.discrepancy:

@@ -1,0 +1,325 @@
+"""Distillation, judged on inputs that it never saw, against every member run in a plain loop."""
+
+import copy
+import io
+import pickle
+import random
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+
+import torchquant as tq
+from tests.ensembles.networks import Recurrent, outputs, perturbed, small, with_own
+from tests.ensembles.test_huggingface import INPUTS, adapters, logits, lora
+from torchquant.ensembles.distillation import discrepancy, lessons, training
+from torchquant.networks import probes
+from torchquant.networks.heads import Head
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture(autouse=True)
+def _less_work(monkeypatch):
+    monkeypatch.setattr(lessons, "WIDENED", 1000)
+    monkeypatch.setattr(training, "TRIAL_STEPS", 10)
+
+
+def errors(ensemble, everything, *inputs):
+    """The squared errors of the mean prediction and of the members' disagreement."""
+    spread = "variance" if ensemble.output == "regression" else "mutual_information"
+    differences = [
+        getattr(ensemble, name)(*inputs) - getattr(everything, name)(*inputs) for name in ("predict", spread)
+    ]
+    return torch.stack([difference.square().mean() for difference in differences])
+
+
+def gains(model, members, inputs, unseen, size=3, steps=100, weighted=False, **options):
+    """The errors after distillation over those before."""
+    everything = tq.Ensemble(model, members, **options)
+    before, after = (
+        tq.compress_ensemble(model, members, size, inputs=inputs, distil=distil, optimise_weights=weighted, **options)
+        for distil in (False, steps)
+    )
+    assert torch.equal(before.indices, after.indices)
+    assert before.report is None
+    return errors(after, everything, unseen) / errors(before, everything, unseen), after
+
+
+class TimeFirst(nn.GRU):
+    def forward(self, x):
+        return super().forward(x)[0]
+
+
+class Attending(nn.Sequential):
+    def __init__(self):
+        super().__init__(nn.TransformerEncoderLayer(4, 2, 8, batch_first=True), nn.Linear(4, 3))
+
+
+HEADS = {
+    "classes": (small, (4,), {"output": "logits"}),
+    "probabilities": (lambda: nn.Sequential(small(), nn.Softmax(-1)), (4,), {"output": "probabilities"}),
+    "binary": (lambda: nn.Sequential(nn.Linear(4, 1), nn.Flatten(0)), (4,), {"output": "logits"}),
+    "labels": (small, (4,), {"output": "logits", "class_dim": None}),
+    "segments": (lambda: nn.Conv1d(2, 3, 3), (2, 5), {"output": "logits", "class_dim": 1}),
+    "regression": (small, (4,), {"output": "regression"}),
+    "transformed": (small, (4,), {"output": "regression", "transform": lambda y: 1e4 + 50 * y[:, 0]}),
+    "recurrent": (Recurrent, (4,), {"output": "logits"}),
+    "attention": (Attending, (3, 4), {"output": "logits"}),
+    "many classes": (lambda: nn.Linear(2, 300), (2,), {"output": "logits"}),
+    "time first": (lambda: TimeFirst(2, 3), None, {"output": "logits"}),
+}
+
+
+@pytest.mark.parametrize("head", HEADS)
+def test_every_head_gains_in_centre_and_spread(head):
+    build, shape, options = HEADS[head]
+    model = build()
+    inputs, unseen = torch.randn(2, 150, *shape) if shape else torch.randn(2, 3, 100, 2)
+    (centre, spread), ensemble = gains(model, perturbed(model, 30), inputs, unseen, **options)
+    assert centre < 0.6
+    assert spread < 0.9
+    assert ensemble.report.centre[1] < ensemble.report.centre[0]
+
+
+@pytest.mark.parametrize("spread", [0.003, 1.0])
+def test_it_needs_no_tuning_for_the_members_spread(spread):
+    model = small()
+    ratios, _ = gains(model, perturbed(model, 30, spread), *torch.randn(2, 150, 4), output="logits")
+    assert (ratios < 0.8).all()
+
+
+@pytest.mark.parametrize(("size", "weighted"), [(1, False), (3, True)])
+def test_one_member_and_weighted_members(size, weighted):
+    model = small()
+    (centre, _), _ = gains(
+        model, perturbed(model, 30), *torch.randn(2, 150, 4), size, weighted=weighted, output="logits"
+    )
+    assert centre < 0.5
+
+
+def test_half_precision():
+    model = small().bfloat16()
+    (centre, _), ensemble = gains(model, perturbed(model, 30), *torch.randn(2, 150, 4).bfloat16(), output="logits")
+    assert centre < 0.6
+    assert ensemble[0][0].weight.dtype == torch.bfloat16
+
+
+def test_only_parameters_that_differ_move():
+    model, x = small(), torch.randn(100, 4)
+    members = [with_own(model, member, "1", "4") for member in perturbed(model, 20)]
+    ensemble = tq.compress_ensemble(model, (member for member in members), 3, inputs=x, output="logits", distil=30)
+    original = tq.Ensemble(model, members, output="logits", indices=ensemble.indices).draws
+    moved = {name for name, values in ensemble.draws.items() if not torch.equal(values, original[name])}
+    assert moved == {"1.weight", "1.bias", "4.weight", "4.bias"}
+    assert ensemble.members[0].weight.shape == model[0].weight.shape
+    assert not ensemble(x).requires_grad
+
+
+def test_lora_members_with_tokens_and_masks():
+    model = lora()
+    members = adapters(model, 12)
+    inputs = {name: values.repeat(4, 1) for name, values in INPUTS.items()}
+    full = logits(members).softmax(-1).mean(0)
+    before, after = (
+        tq.compress_ensemble(model, members, 2, inputs=inputs, output="logits", distil=distil) for distil in (False, 30)
+    )
+    assert (after.predict(**INPUTS) - full).norm() < 0.5 * (before.predict(**INPUTS) - full).norm()
+    assert after.state_dict()["_extra_state"]["varying"] == before.state_dict()["_extra_state"]["varying"]
+
+
+def test_pyro_sites_stay_in_their_supports():
+    def model(x):
+        slope = pyro.sample("slope", dist.LogNormal(-3.0, 2.0))
+        shares = pyro.sample("shares", dist.Dirichlet(torch.ones(3) / 2))
+        sign = pyro.sample("sign", dist.Bernoulli(0.9))
+        return slope.sqrt() * x[:, 0] + x[:, 1:] @ shares + sign
+
+    draws = pyro.infer.Predictive(model, num_samples=60)(torch.ones(1, 4))
+    ratios, ensemble = gains(model, draws, *torch.randn(2, 100, 4), size=4, steps=60, output="regression")
+    assert (ratios < 0.9).all()
+    assert (ensemble.draws["slope"] > 0).all()
+    assert dist.constraints.simplex.check(ensemble.draws["shares"]).all()
+    assert torch.equal(ensemble.draws["sign"], draws["sign"][ensemble.indices])
+
+
+class Mixed(nn.Module):
+    calls = ()
+
+    def __init__(self):
+        super().__init__()
+        self.embed, self.head = nn.Embedding(7, 2), nn.Linear(2, 3)
+
+    def forward(self, x, tokens, mask):
+        Mixed.calls += ((x, tokens, mask),)
+        return self.head(x.log() * mask + self.embed(tokens))
+
+
+def test_continuous_probes_are_widened_and_the_rest_left_alone():
+    """Noise also takes some probes below zero, where this model gives NaN."""
+    model, x, tokens = Mixed(), torch.rand(60, 2) + 0.01, torch.arange(60) % 7
+    mask = torch.stack([tokens % 2, tokens % 3 == 0], 1).float()
+    members = perturbed(model, 12)
+    Mixed.calls = ()
+    ensemble = tq.compress_ensemble(model, members, 3, inputs=(x, tokens, mask), output="logits", distil=40)
+    seen_x, seen_tokens, seen_masks = map(torch.cat, zip(*Mixed.calls, strict=True))
+    assert len(seen_x.unique(dim=0)) > 1000
+    assert (seen_x < 0).any()
+    assert torch.equal(seen_masks, mask[seen_tokens])
+    assert ensemble.report.centre[1] < 0.5 * ensemble.report.centre[0]
+
+
+def test_held_out_probes_are_not_trained_on_and_the_report_is_of_them(monkeypatch):
+    class Watched(nn.Linear):
+        def forward(self, x):
+            if torch.is_grad_enabled():
+                trained.update(x[:, 0].tolist())
+            return super().forward(x)
+
+    trained = set()
+    monkeypatch.setattr(lessons, "WIDENED", 0)
+    model, x = Watched(4, 3), torch.randn(100, 4)
+    members = perturbed(model, 20)
+    ensemble = tq.compress_ensemble(model, members, 3, inputs=x, output="logits", distil=20)
+    held_out = x[[value not in trained for value in x[:, 0].tolist()]]
+    assert len(held_out) == 10
+    chances = outputs(members, held_out).softmax(-1)
+    predictions = chances[ensemble.indices].mean(0), ensemble.predict(held_out)
+    expected = [float(nn.functional.kl_div(mean.log(), chances.mean(0), reduction="batchmean")) for mean in predictions]
+    assert ensemble.report.centre == pytest.approx(expected, rel=1e-2)
+    assert f"KL: {ensemble.report.centre[0]:.3g} before" in repr(ensemble.report)
+    file = io.BytesIO()
+    torch.save(ensemble.state_dict(), file)
+    file.seek(0)
+    assert tq.Ensemble.load(model, file).report == ensemble.report
+
+
+def test_members_that_cannot_gain_are_returned_unmoved():
+    model, x = small(), torch.randn(50, 4)
+    members = perturbed(model, 3)
+    ensemble = tq.compress_ensemble(model, members, 3, inputs=x, output="regression", distil=50)
+    assert ensemble.report.steps == 0
+    assert_close(
+        ensemble.draws, tq.Ensemble(model, members, output="regression", indices=ensemble.indices).draws, rtol=0, atol=0
+    )
+    with pytest.warns(UserWarning, match="no gradient"):
+        tq.compress_ensemble(model, members, 2, inputs=x, output="logits", transform=torch.Tensor.detach, distil=50)
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_nothing_of_the_users_changes_and_a_seed_fixes_the_result(mode):
+    def distil(seed):
+        return tq.compress_ensemble(model, states, 3, inputs=x, output="logits", distil=20, seed=seed)(x)
+
+    def everything():
+        gradients = [parameter.grad for parameter in model.parameters()]
+        generators = torch.get_rng_state(), random.getstate()[1], np.random.get_state()[1]  # noqa: NPY002
+        return copy.deepcopy([model.state_dict(), states, x, gradients, generators, torch.is_grad_enabled()])
+
+    model = small()
+    members = [with_own(model, member, "0") for member in perturbed(model, 12)]
+    with mode():
+        states, x = [copy.deepcopy(member.state_dict()) for member in members], torch.randn(50, 4)
+        before = everything()
+        first = distil(seed=1)
+        assert_close(everything(), before, rtol=0, atol=0)
+        torch.manual_seed(5)
+        assert torch.equal(distil(seed=1), first)
+        assert not torch.equal(distil(seed=2), first)
+    assert model.training
+
+
+def test_many_probes_are_sampled_evenly(monkeypatch):
+    monkeypatch.setattr(probes, "MOST_LOADED_NUMBERS", 4000)
+    batches = (torch.full((10, 4), float(number)) for number in range(1000))
+    kept = [float(args[0][0, 0]) for args, _ in probes.read_probes(small(), batches)]
+    assert len(kept) == 100
+    assert kept == sorted(kept)
+    assert 400 < np.mean(kept) < 600
+
+
+def test_batches_of_many_shapes():
+    model = nn.Linear(4, 3)
+    batches = [torch.randn(size % 3 + 1, size % 5 + 1, 4) for size in range(60)]
+    loader = DataLoader(batches, batch_size=None)
+    ratios, _ = gains(model, perturbed(model, 30), loader, torch.randn(99, 2, 4), output="logits")
+    assert (ratios < 0.8).all()
+
+
+def test_a_progress_bar(capsys):
+    tq.compress_ensemble(
+        small(), perturbed(small(), 5), 2, inputs=torch.randn(20, 4), output="logits", distil=5, progress=True
+    )
+    assert "Distilling: 100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("distil", "inputs", "message"),
+    [("yes", (9, 4), "distil must be True"), (-1, (9, 4), "at least 0"), (True, (1, 4), "pass a few hundred")],
+)
+def test_bad_input(distil, inputs, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        tq.compress_ensemble(
+            nn.Linear(4, 3), torch.randn(9, 15), 2, inputs=torch.randn(inputs), output="logits", distil=distil
+        )
+
+
+def test_the_callback_distils_towards_the_whole_run_and_resumes_exactly():
+    def replay(callback, members):
+        for member in members:
+            model.load_state_dict(member.state_dict())
+            callback.step()
+        return callback
+
+    def watch(distil=80):
+        return tq.EnsembleCallback(model, 3, inputs=x, output="logits", capacity=4, distil=distil)
+
+    def saved(callback):
+        file = io.BytesIO()
+        torch.save(callback.state_dict(), file)
+        return file.getvalue()
+
+    model, (x, unseen) = small(), torch.randn(2, 150, 4)
+    members = perturbed(model, 60)
+    unbroken = replay(watch(), members[:20])
+    checkpoint, twin = saved(unbroken), pickle.loads(pickle.dumps(unbroken))
+    assert twin.held == unbroken.held
+    resumed = watch()
+    resumed.load_state_dict(torch.load(io.BytesIO(checkpoint), weights_only=True))
+    ensemble = replay(unbroken, members[20:]).ensemble()
+    assert torch.equal(replay(resumed, members[20:]).ensemble()(x), ensemble(x))
+    assert len(saved(unbroken)) < 1.01 * len(checkpoint)
+
+    everything = tq.Ensemble(model, members, output="logits")
+    unmoved = replay(watch(distil=False), members)
+    ratios = errors(ensemble, everything, unseen) / errors(unmoved.ensemble(), everything, unseen)
+    assert (ratios < torch.tensor([0.15, 0.8])).all()  # far better than the four that it holds could teach
+    with pytest.raises(ValueError, match="saved with distil=False"):
+        watch().load_state_dict(unmoved.state_dict())
+
+
+@given(st.integers(0, 999), st.sampled_from(["logits", "regression"]))
+def test_the_discrepancy_is_zero_for_the_whole_ensemble_and_positive_for_its_mean(seed, output):
+    values = torch.randn(6, 5, 3, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+    values = values.softmax(-1) if output == "logits" else values[..., None]
+    moments = discrepancy.mean_features(values, Head(output, -1, binary=False))
+
+    def compare(members):
+        weights = torch.full((len(members),), 1 / len(members), dtype=torch.float64)
+        if output == "regression":
+            return discrepancy.regression_errors(members, weights, moments)
+        return discrepancy.classifier_errors(members, weights, moments, 0.1)
+
+    assert compare(values).discrepancy.abs().max() < 1e-12
+    collapsed = compare(values.mean(0, keepdim=True))
+    assert collapsed.centre.abs().max() < 1e-12
+    assert collapsed.discrepancy.min() > 0
+    if output == "logits":
+        assert_close(collapsed.spread, (values * (values / values.mean(0)).log()).sum(-1).mean(0))
