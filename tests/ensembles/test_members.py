@@ -250,7 +250,7 @@ def test_members_that_do_not_tie_what_the_model_ties():
     model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4))
     members = perturbed(model, 2)
     model[1].weight = model[0].weight
-    with pytest.raises(ValueError, match="one tied tensor in model"):
+    with pytest.warns(UserWarning, match="one tied tensor in model"):
         tq.Ensemble(model, members, output="logits")
 
 

@@ -1,4 +1,4 @@
-"""Every script of the paper in its quick mode, run as a user would run it."""
+"""The experiments' scripts, each in its quick mode, run as a user would run it."""
 
 import re
 import runpy
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from experiments.benchmarks import serving
 from experiments.models import chains
 
 ROOT = Path(__file__).parents[2]
@@ -48,6 +49,16 @@ def test_figure_3_on_a_users_files(run):
     assert "chain.csv" in run(
         "experiments/paper/figure_3.py", "--quick", "--chain", "chain.csv", "--scores", "scores.npy"
     )
+
+
+def test_the_distillation_experiment(run):
+    printed = run("experiments/distillation/__main__.py", "--quick")
+    assert printed.count("| 2 | chosen and distilled |") == printed.count("| 2 | random subset | 1 | 1 | 1 |") == 3
+
+
+def test_the_serving_benchmark(capsys):
+    serving.main(quick=True)  # it checks that both sides predict the same
+    assert capsys.readouterr().out.count(" | 2 | ") == len(serving.BACKBONES)
 
 
 def test_the_ensemble_experiment(run):

@@ -4,8 +4,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.testing import assert_close
 
 import torchquant as tq
+from tests.fixtures.models import BayesianSlope
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -32,6 +34,40 @@ def test_callback_format_1():
     assert abs(ensemble.predict(torch.ones(1, 1)).item() - 4) <= 0.5
     callback.step()
     assert callback.state_dict()["steps"] == 10
+
+
+def backbone_and_head():
+    return torch.nn.Sequential(torch.nn.Linear(1, 1, bias=False), torch.nn.Linear(1, 2, bias=False))
+
+
+@pytest.mark.parametrize("name", ["backbone-1.pt", "backbone-2.pt"])
+def test_an_ensemble_with_a_shared_backbone(name):
+    """A backbone of weight 2, under heads whose logits are (0, k) for k = 1, 2, 3."""
+    existing = tq.Ensemble(backbone_and_head(), torch.randn(3, 3), output="regression")
+    existing.load_state_dict(load(name))
+    for ensemble in (existing, tq.Ensemble.load(backbone_and_head(), FIXTURES / name)):
+        assert_close(ensemble.predict(torch.ones(1, 1))[0, 1], torch.tensor([2.0, 4.0, 6.0]).sigmoid().mean())
+        assert ensemble.state_dict()["members.0.weight"].shape == (1, 1)
+
+
+@pytest.mark.parametrize("name", ["pyro-1.pt", "pyro-2.pt"])
+def test_an_ensemble_of_pyro_draws(name):
+    """Slopes 1, 2 and 6."""
+    ensemble = tq.Ensemble.load(BayesianSlope(), FIXTURES / name)
+    assert ensemble.predict(torch.tensor([2.0])).item() == pytest.approx(6)
+
+
+def test_a_whole_ensemble_of_format_2():
+    ensemble = torch.load(FIXTURES / "whole-backbone-2.pt", weights_only=False)
+    assert_close(ensemble.predict(torch.ones(1, 1))[0, 1], torch.tensor([2.0, 4.0, 6.0]).sigmoid().mean())
+
+
+def test_callback_format_2():
+    """The one embedding took the values 0, 0, 0, 0 and 10, so no snapshot is at their mean."""
+    model = torch.nn.Embedding(1, 1)
+    callback = tq.EnsembleCallback(model, 1, inputs=torch.zeros(5).long(), output="regression", distil=100)
+    callback.load_state_dict(load("callback-2.pt"))
+    assert callback.ensemble().predict(torch.tensor([0])).item() == pytest.approx(2, abs=0.1)
 
 
 def test_stream_format_1():

@@ -24,7 +24,7 @@ from torchquant.networks.members.members import Members
 from torchquant.networks.members.names import Names
 from torchquant.networks.probes import read_probes, same_random_state
 from torchquant.networks.probing import Prober
-from torchquant.networks.running.runner import Call
+from torchquant.networks.running.arguments import Call
 from torchquant.networks.states import State
 
 

@@ -12,7 +12,9 @@ from torchquant._support.notices import warn
 from torchquant._support.private_apis import is_inside_transform
 from torchquant.networks.heads import Head, Reading, find_head, is_doubtful
 from torchquant.networks.probing import RANDOM_OUTPUT
-from torchquant.networks.running.runner import Call, Plan, Runner, is_being_recorded
+from torchquant.networks.running.arguments import Call
+from torchquant.networks.running.planning import Plan
+from torchquant.networks.running.runner import Runner, is_being_recorded
 from torchquant.networks.running.tracing import Trace
 from torchquant.networks.running.worker import slots_of
 from torchquant.networks.states import Stack, state_of

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchquant._support.checks import check_choice
 from torchquant._support.notices import warn
-from torchquant.networks.running.runner import Plan, Transform
+from torchquant.networks.running.outputs import Transform
+from torchquant.networks.running.planning import Plan
 from torchquant.networks.running.tracing import Layer
 
 OUTPUTS = ("logits", "probabilities", "regression")

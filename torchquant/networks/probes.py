@@ -15,7 +15,7 @@ from torchquant._support.conversion import as_tensor
 from torchquant._support.notices import warn
 from torchquant._support.private_apis import tree_leaves, tree_map_only
 from torchquant.networks.copying import plain
-from torchquant.networks.running.runner import Call
+from torchquant.networks.running.arguments import Call
 
 MOST_LOADED_NUMBERS = 2**25  # that are kept from a loader
 _LABELS = frozenset({"y", "ys", "label", "labels", "label_ids", "target", "targets", "obs", "observed", "y_true"})

@@ -12,7 +12,8 @@ from torchquant._support.tiles import tiles
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.heads import Reading, find_head
 from torchquant.networks.rows import TRIAL_ROWS, count_rows, rows_are_examples, take_rows
-from torchquant.networks.running.runner import ACTIVATION_NUMBERS, Call, Runner
+from torchquant.networks.running.arguments import Call
+from torchquant.networks.running.runner import ACTIVATION_NUMBERS, Runner
 from torchquant.networks.states import Stack
 
 MOST_MEMBERS = 256  # that run together, so that a progress bar moves

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchquant._support.private_apis import tree_leaves, tree_map_only
-from torchquant.networks.running.runner import Call, agree
+from torchquant.networks.running.arguments import Call
+from torchquant.networks.running.outputs import agree
 
 TRIAL_ROWS = 4
 

@@ -17,7 +17,7 @@ from torchquant.adapters.pyro.scorer import isolated
 from torchquant.draws.sites import count_draws
 from torchquant.networks.copying import skeleton
 from torchquant.networks.rows import TRIAL_ROWS, take_rows
-from torchquant.networks.running.runner import Call
+from torchquant.networks.running.arguments import Call
 
 Sites = dict[str, Tensor]
 

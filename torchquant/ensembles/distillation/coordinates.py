@@ -38,7 +38,7 @@ class Coordinates:
 
         Two members differ by √2 deviations. The spread is not finite if a site's support depends on other sites.
         """
-        spreads = {name: (self._squares[name] / (2 * self._seen)) ** 0.5 for name in self._transforms}
+        spreads = {name: (self._squares[name] / (2 * max(1, self._seen))) ** 0.5 for name in self._transforms}
         return {name: spread for name, spread in spreads.items() if 0 < spread < torch.inf}
 
     def free(self, name: str, values: Tensor) -> Tensor:

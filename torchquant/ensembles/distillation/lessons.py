@@ -12,7 +12,7 @@ from torchquant._support.private_apis import tree_leaves
 from torchquant.ensembles.distillation.widening import blended, can_widen, jittered
 from torchquant.networks.probing import Prober
 from torchquant.networks.rows import TRIAL_ROWS, count_rows, joined, row_tensors, take_rows
-from torchquant.networks.running.runner import Call
+from torchquant.networks.running.arguments import Call
 
 HELD_OUT = 0.1  # of the probes
 MOST_HELD_OUT = 2000

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchquant._support.private_apis import tree_leaves, tree_map_only
 from torchquant.networks.rows import count_rows, map_rows
-from torchquant.networks.running.runner import Call
+from torchquant.networks.running.arguments import Call
 
 NOISE = 0.8  # the most, in deviations of each feature. Most new probes get far less.
 

@@ -93,9 +93,9 @@ class Members:
             tensor = tensor.detach().to(own)
             first_name = first_names.setdefault(own_name, name)
             if first_name != name and not same(tensor.nan_to_num(), own.nan_to_num()):
-                raise ValueError(
-                    f"{first_name!r} and {name!r} differ in {owner}, but are one tied tensor in model; "
-                    "pass a model in which they are not tied"
+                warn(
+                    f"{first_name!r} and {name!r} differ in members, but are one tied tensor in model, so the second "
+                    "is used for both; pass a model in which they are not tied"
                 )
             state[own_name] = tensor
         return state

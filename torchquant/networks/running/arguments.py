@@ -10,6 +10,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchquant._support.private_apis import tree_map_only, version_of
 
+Call = tuple[tuple[Any, ...], dict[str, Any]]  # the arguments of one forward pass
+
 
 def copied(arguments: Any) -> Any:
     """New containers, objects and tensors. Gradients still reach the originals."""

@@ -3,38 +3,21 @@
 import threading
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.notices import warn
-from torchquant._support.private_apis import is_inside_transform, tree_leaves, version_of
+from torchquant._support.private_apis import is_inside_transform, tree_leaves
 from torchquant._support.tiles import tiles
-from torchquant.networks.running.arguments import Contents, copied
-from torchquant.networks.running.tracing import Trace, Tracer
+from torchquant.networks.running.arguments import Call, copied
+from torchquant.networks.running.outputs import Transform, agree, prediction_in
+from torchquant.networks.running.planning import Plan, make_plan
 from torchquant.networks.running.worker import Worker
-from torchquant.networks.states import Stack, State, same, state_of
-
-Call = tuple[tuple[Any, ...], dict[str, Any]]  # the arguments of one forward pass
-Transform = Callable[[Any], Tensor]
+from torchquant.networks.states import Stack, State, state_of
 
 ACTIVATION_NUMBERS = 2**22  # the most in one result, over all the members that run together
 _FILTERS_LOCK = threading.RLock()  # filters of warnings are global
-
-
-@dataclass
-class Plan:
-    """How to run calls of about one size. It comes from counts and not clocks, so results can be reproduced."""
-
-    trace: Trace
-    shape: tuple[int, ...]  # of the traced member's output
-    changes_inputs: bool
-    input_sizes: tuple[int, ...] = ()  # the lengths of all the traced inputs' dimensions
-    remembers: bool = False  # whether a pass leaves something on the module that the next would use
-    vmap_works: bool | None = None  # unknown until it is tried
-    reuse_works: bool | None = None
 
 
 class Runner:
@@ -104,7 +87,7 @@ class Runner:
         if self._written:
             worker.load({name: (varying if name in varying else shared)[name].clone() for name in self._written})
         args, kwargs = call
-        return _prediction(worker.module(*args, **kwargs), self._transform)
+        return prediction_in(worker.module(*args, **kwargs), self._transform)
 
     def _loop(self, worker: Worker, members: Stack, call: Call, copy_inputs: bool) -> Tensor:
         worker.load(members.shared)
@@ -166,72 +149,20 @@ class Runner:
         return result
 
     def _traced(self, members: Stack, call: Call) -> Plan:
-        state = members.member(0)
         others = [*((name, reference()) for name, reference in self._live.items()), *state_of(self._template).items()]
-        suspects = {id(tensor): (name, tensor) for name, tensor in others if tensor is not None}
-
-        with_grad = torch.is_grad_enabled()  # a model may differentiate by its inputs
-        with torch.inference_mode(False), torch.set_grad_enabled(with_grad):  # so that tensors count their changes
-            args, kwargs = copied(call)
-            written = state if self._written is None else self._written
-            copies = {name: state[name].clone() for name in written}
-        contents = Contents((args, kwargs))
-        used = state | copies
-        tracer = Tracer([used[name] for name in members.varying], suspects.keys() - set(map(id, used.values())))
+        suspects = [(name, tensor) for name, tensor in others if tensor is not None]
         worker = self._borrow(members)
-        worker.load(used)
-        with tracer:
-            shape = tuple(_prediction(worker.module(*args, **kwargs), self._transform).shape)
-        remembers = _reads_again(worker, call, tracer.survivors([*used.values(), *contents.tensors]))
-        if not remembers:
-            worker.load(state)  # so that the copies are freed
+        plan = make_plan(worker, members, call, self._transform, suspects, self._written)
+        if not plan.remembers:
             self._give_back(worker, members)
         if self._written is None:
-            self._written = [name for name, copy in copies.items() if _has_changed(copy, state[name])]
-
-        for name, stray in (suspects[key] for key in tracer.trace.strays):
-            if name in members.varying or not same(stray, state[name]):
-                raise ValueError(
-                    f"the model reaches {name!r} through a closure, a global or a plain list, so every member would "
-                    "use the same value; reach each layer and parameter as an attribute of self, inside a method"
-                )
-        changes_inputs = contents.have_changed()
-        if changes_inputs and any(type(value).__name__.endswith("Cache") for value in contents.values):
-            warn(
-                "each member is given its own copy of the cache, so yours is not filled; pass the whole sequence "
-                "each time, or keep a cache for each ensemble[i]"
-            )
-        input_sizes = tuple(size for tensor in contents.tensors if not tensor.is_nested for size in tensor.shape)
-        return Plan(tracer.trace, shape, changes_inputs, input_sizes, remembers)
+            self._written = plan.written
+        return plan
 
 
 def is_being_recorded() -> bool:
     """An export records one path through the code, and its tensors may have no values to plan by."""
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
-
-
-def _reads_again(worker: Worker, call: Call, kept: list[Tensor]) -> bool:
-    """Whether a second pass uses what the first has left on the module, such as a cache or a hidden state."""
-    if not kept:
-        return False
-    args, kwargs = copied(call)
-    with Tracer([], set(map(id, kept))) as tracer:
-        worker.module(*args, **kwargs)
-    return bool(tracer.trace.strays)
-
-
-def _has_changed(copy: Tensor, original: Tensor) -> bool:
-    """Some of torch's kernels write to a tensor without counting it."""
-    return version_of(copy) > 0 or not (is_inside_transform(copy) or same(copy, original))
-
-
-def agree(first: Tensor, second: Tensor) -> bool:
-    """Whether two outputs differ by no more than rounding."""
-    if first.shape != second.shape or not first.is_floating_point():
-        return torch.equal(first, second)
-    rounding = max(1e-5, 4 * torch.finfo(first.dtype).eps)
-    scale = float(first.nan_to_num(0, 0, 0).abs().max()) if first.numel() else 0.0
-    return torch.allclose(first, second, rtol=0, atol=rounding * scale, equal_nan=True)
 
 
 def _without_hidden_loops(vectorised: Callable[[], Tensor]) -> Tensor:
@@ -246,23 +177,3 @@ def _tensors(call: Call) -> list[Tensor]:
     if not kwargs and all(isinstance(value, Tensor) for value in args):  # the usual call, and every microsecond shows
         return list(args)
     return [leaf for leaf in tree_leaves(call) if isinstance(leaf, Tensor)]
-
-
-def _prediction(returned: Any, transform: Transform | None) -> Tensor:
-    if transform is not None:
-        prediction = transform(returned)
-    elif isinstance(returned, Tensor):
-        return returned
-    elif isinstance(returned, Mapping):
-        prediction = returned.get("logits", returned)
-    else:
-        prediction = getattr(returned, "logits", returned)
-    if isinstance(prediction, Tensor):
-        return prediction
-    if transform is not None:
-        raise TypeError(f"transform must return one tensor, not {type(prediction).__name__}")
-    key = repr(next(iter(returned), 0)) if isinstance(returned, Mapping) else 0
-    raise TypeError(
-        f"the model must return one tensor or something with logits, not {type(returned).__name__}; "
-        f"pick the prediction with transform=, such as lambda returned: returned[{key}]"
-    )
