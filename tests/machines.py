@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchquant as tq
-from tests.reference import Opaque, normal
+from tests.reference import Opaque, OwnMatern, normal
 
 X = normal(60, 2)
 MANY = normal(1000, 3)
@@ -48,6 +48,8 @@ KERNELS = {
     "users": lambda: Opaque(tq.GaussianKernel(1.0)),
     "stein": stein,
     "users-stein": lambda: stein(Opaque(tq.GaussianKernel(1.0))),
+    "profile": OwnMatern,
+    "profile-stein": lambda: stein(OwnMatern()),
     "gradient-free": lambda: tq.GradientFreeSteinKernel(tq.IMQKernel(), log_prob=log_prob, proxy=PROXY),
 }
 STRATEGIES = {

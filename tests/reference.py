@@ -20,12 +20,31 @@ class Opaque(tq.Kernel):
         return self.inner(x, y)
 
 
+class OwnMatern(tq.RadialKernel):
+    """The Matérn 3/2 kernel as a user would write it."""
+
+    def profile(self, t):
+        r = (3 * t).sqrt()
+        return (1 + r) * torch.exp(-r)
+
+
 def normal(*shape, seed=0):
     return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
 def standard_log_prob(x):
     return -x.square().sum(1) / 2
+
+
+def stein_by_definition(base, x, scores_x, y, scores_y):
+    """The matrix of the Stein kernel of `base`, which is a function of two single points."""
+
+    def pair(a, score_a, b, score_b):
+        slope_a, slope_b = torch.func.jacfwd(base, (0, 1))(a, b)
+        mixed = torch.func.jacfwd(torch.func.jacfwd(base, 0), 1)(a, b)
+        return mixed.diagonal().sum() + slope_a @ score_b + slope_b @ score_a + base(a, b) * (score_a @ score_b)
+
+    return torch.vmap(torch.vmap(pair, (None, None, 0, 0)), (0, 0, None, None))(x, scores_x, y, scores_y)
 
 
 def squared_mmd(gram, means, total, indices):

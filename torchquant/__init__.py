@@ -12,6 +12,7 @@ from torchquant.kernels import (
     Kernel,
     LinearKernel,
     MaternKernel,
+    RadialKernel,
     SteinKernel,
 )
 from torchquant.quantiser import Quantiser
@@ -47,6 +48,7 @@ __all__ = [
     "MiniBatch",
     "NonMyopic",
     "Quantiser",
+    "RadialKernel",
     "Regularised",
     "Selection",
     "SemidefiniteRelaxation",

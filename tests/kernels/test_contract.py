@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torchquant as tq
-from tests.reference import Opaque, greedy_by_enumeration, normal
+from tests.reference import Opaque, OwnMatern, greedy_by_enumeration, normal
 
 MATRIX = torch.tensor([[1.0, 0.2, 0.0], [0.5, 2.0, 0.0], [-0.3, 0.1, 0.7]])
 KERNELS = {
@@ -23,6 +23,7 @@ KERNELS = {
     "linear": tq.LinearKernel(),
     "sum": 2 * tq.GaussianKernel() + (tq.LinearKernel() + tq.EnergyKernel()) * 0.5,
     "users-own": Opaque(tq.IMQKernel()),
+    "users-profile": OwnMatern(),
 }
 
 

@@ -1,16 +1,17 @@
-"""Derivatives of users' log densities, whatever the grad mode of the caller."""
+"""Derivatives of users' functions, whatever the grad mode of the caller."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.func import jvp
 from torch.overrides import TorchFunctionMode
 
 from torchquant._support.conversion import as_tensor
 from torchquant._support.precision import moved
-from torchquant._support.private_apis import tree_map_only
+from torchquant._support.private_apis import is_inside_transform, tree_map_only
 
 PointFunction = Callable[[Tensor], Any]
 
@@ -36,6 +37,82 @@ def recording() -> Iterator[None]:
     else:
         with torch.enable_grad():
             yield
+
+
+@contextmanager
+def aside() -> Iterator[None]:
+    """For work that is no part of the caller's graph, so that a checkpoint round it neither counts nor repeats it."""
+    with torch.no_grad(), ExitStack() as stack:
+        with suppress(RuntimeError):  # torch.func forbids these hooks, and so checkpoints too
+            stack.enter_context(torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach))
+        yield
+
+
+class _WhollyRecorded(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and not torch.is_grad_enabled():
+            raise RuntimeError("reverse mode cannot follow a step that autograd does not record")
+        return result
+
+
+def wholly_recorded(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """The function, made to fail at any step with autograd off, as in `torch.no_grad()` or an `autograd.Function`.
+
+    Reverse mode could silently miss such a step, or its second derivative.
+    """
+
+    def watched(*arguments: Tensor) -> Tensor:
+        with _WhollyRecorded():
+            return function(*arguments)
+
+    return watched
+
+
+def gradients(outputs: Tensor, inputs: list[Tensor], weights: Tensor, **options: bool) -> tuple[Tensor, ...]:
+    """The gradients of Σ weights × outputs, which are zero for an input that it does not depend on."""
+    if not outputs.requires_grad:
+        return tuple(torch.zeros_like(values) for values in inputs)
+    return torch.autograd.grad(outputs, inputs, weights, materialize_grads=True, **options)
+
+
+def needs_graph(*tensors: Tensor) -> bool:
+    """Whether a gradient may be wanted for any of them. Inside `vmap`, a tensor does not say."""
+    return any(values.requires_grad or is_inside_transform(values) for values in tensors)
+
+
+def two_derivatives(function: Callable[[Tensor], Tensor], t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The values and the first two derivatives of an elementwise function. They may be NaN at zero."""
+    differentiable = torch.is_grad_enabled()
+    with recording(), torch.set_grad_enabled(differentiable):
+        if not differentiable:
+            with suppress(RuntimeError):  # a real fault is raised again below
+                value, slope, curvature = _in_reverse_mode(wholly_recorded(function), t)
+                # Reverse mode is quicker, but it spreads NaN from the branch that a `where` does not take.
+                if (slope + curvature).masked_fill_(t == 0, 0).sum().isfinite():
+                    return value, slope, curvature
+        try:
+            return _in_forward_mode(function, t)
+        except RuntimeError:  # an `autograd.Function` often has only a backward pass
+            return _in_reverse_mode(function, t)
+
+
+def _in_forward_mode(function: Callable[[Tensor], Tensor], t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    t = t.clone()
+    ones = torch.ones_like(t)
+    (value, slope), (_, curvature) = jvp(lambda t: jvp(function, (t,), (ones,)), (t,), (ones,))[:2]
+    return value, slope, curvature
+
+
+def _in_reverse_mode(function: Callable[[Tensor], Tensor], t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    differentiable = torch.is_grad_enabled()
+    t = t.clone().requires_grad_()
+    ones = torch.ones_like(t)
+    with torch.enable_grad():
+        value = function(t)
+        (slope,) = gradients(value, [t], ones, create_graph=True)
+        (curvature,) = gradients(slope, [t], ones, create_graph=differentiable)
+    return value, slope, curvature
 
 
 def call_on(function: PointFunction, points: Tensor) -> Any:

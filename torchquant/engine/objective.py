@@ -10,7 +10,7 @@ from torchquant.engine.fused.screening import ScreenedSums
 from torchquant.engine.fused.sums import FusedSums
 from torchquant.engine.problem import Problem, not_finite
 from torchquant.engine.repeats import Runs
-from torchquant.engine.sums import Sums
+from torchquant.engine.sums import KeptSums, Sums
 
 LARGE = 2**25  # bytes of packed candidates beyond the processor's caches, where reading them is the whole cost
 
@@ -83,13 +83,20 @@ class Objective:
     def _quickest_kind(self, may_screen: bool) -> type[Sums]:
         evaluator = self._problem.evaluator
         if not isinstance(evaluator, FusedEvaluator):
-            return Sums  # only torch can run this kernel
+            return self._quickest_in_torch()
         large = 8 * len(self._runs) * evaluator.features.width > LARGE
         if large and may_screen:
             return ScreenedSums  # reading is the whole cost, so read less
         if large and self._pool.mapped:
             return Sums  # a packed copy of a file might not fit in memory
         return FusedSums
+
+    def _quickest_in_torch(self) -> type[Sums]:
+        if self._problem.evaluator.opaque:
+            return Sums  # a user's forward may need its rows laid out as usual
+        if 8 * len(self._runs) * self._pool.width > LARGE and (self._pool.mapped or self._pool.device.type != "cpu"):
+            return Sums  # a copy might not fit in memory
+        return KeptSums
 
     def _first_free(self, place: int) -> int | None:
         for member in self._runs.members(place):

@@ -47,8 +47,7 @@ class Sums:
         if changes:
             rows = self._rows_of(changes)
             copies = rows.new_tensor(list(changes.values()))
-            for tile in self._tiles:
-                self.totals[tile] += self._evaluator.sums(self._runs.rows(tile), rows, copies)
+            self._add(rows, copies)
         if len(self._runs) == 0:
             return NOTHING
         return least_of(self._values(count), self.totals)
@@ -58,9 +57,27 @@ class Sums:
         values, places = self._values(count).topk(min(how_many, len(self._runs)), largest=False)
         return places[values.isfinite()].tolist()
 
+    def _add(self, rows: Tensor, copies: Tensor) -> None:
+        for tile in self._tiles:
+            self.totals[tile] += self._evaluator.sums(self._runs.rows(tile), rows, copies)
+
     def _values(self, count: int) -> Tensor:
         values = self.totals[: len(self._runs)].sub(self._kernel_means, alpha=count)
         return values.masked_fill_(self.excluded[: len(self._runs)], math.inf)
 
     def _rows_of(self, changes: Changes) -> Tensor:
         return self._pool.rows(torch.from_numpy(np.fromiter(changes, np.int64)))
+
+
+class KeptSums(Sums):
+    """The same over a copy that is stored column by column, since torch is slow along short rows."""
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._rows = self.totals.new_empty(self._pool.width, len(self._runs)).T
+        for tile in self._tiles:
+            self._rows[tile] = self._runs.rows(tile)
+
+    def _add(self, rows: Tensor, copies: Tensor) -> None:
+        if len(self._rows):
+            self.totals += self._evaluator.sums(self._rows, rows, copies)

@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.kernels import Kernel
-from torchquant.kernels.interface import diagonal, fused_terms
+from torchquant.kernels.interface import diagonal, is_opaque, prepared
 from torchquant.kernels.pairs import ExactDistances
 
 _MIN_SIDE = 32  # smaller tiles of very wide rows would be all overhead
@@ -22,9 +22,9 @@ _MIN_SIDE = 32  # smaller tiles of very wide rows would be all overhead
 
 class TiledEvaluator:
     def __init__(self, kernel: Kernel, typical_row: Tensor) -> None:
-        self.kernel = kernel
-        self._users_own = fused_terms(kernel) is None
-        self._dtype = _accepted_dtype(kernel, typical_row) if self._users_own else typical_row.dtype
+        self.kernel = prepared(kernel, typical_row.device)
+        self.opaque = is_opaque(kernel)
+        self._dtype = _accepted_dtype(self.kernel, typical_row) if self.opaque else typical_row.dtype
 
     def diag(self, rows: Tensor) -> Tensor:
         parts = [diagonal(self.kernel, rows[tile].to(self._dtype)) for tile in tiles(*rows.shape)]
@@ -50,12 +50,12 @@ class TiledEvaluator:
 
     def _pairs(self, width: int) -> int:
         """How many to a tile. A user's kernel may well broadcast over the width; the built-in ones bound their own."""
-        if self._users_own:
+        if self.opaque:
             return 2 * TILE_ELEMENTS // width
         return min(TILE_ELEMENTS // 2, 64 * TILE_ELEMENTS // width)
 
     def _tile(self, rows: Tensor, others: Tensor) -> Tensor:
-        with ExactDistances() if self._users_own else nullcontext():
+        with ExactDistances() if self.opaque else nullcontext():
             return self.kernel.forward(rows.to(self._dtype), others.to(self._dtype)).to(rows.dtype)
 
     def _product(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from torchquant.kernels.base import Kernel
 from torchquant.kernels.linear import LinearKernel
-from torchquant.kernels.radial import EnergyKernel, GaussianKernel, IMQKernel, MaternKernel
+from torchquant.kernels.radial import EnergyKernel, GaussianKernel, IMQKernel, MaternKernel, RadialKernel
 from torchquant.kernels.stein.gradient_free import GradientFreeSteinKernel
 from torchquant.kernels.stein.kernel import SteinKernel
 
@@ -14,5 +14,6 @@ __all__ = [
     "Kernel",
     "LinearKernel",
     "MaternKernel",
+    "RadialKernel",
     "SteinKernel",
 ]

@@ -1,5 +1,6 @@
 """The kernel interface, with sums and scaling."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -15,7 +16,7 @@ from torchquant.kernels.stein_operator import stein_diagonal, stein_matrix
 from torchquant.kernels.terms import Term
 
 # Each of these is a shortcut for one particular `forward`, so a subclass with another `forward` does not inherit it.
-_SHORTCUTS = ("_diag", "_stein", "_stein_diag", "_terms", "_about")
+_SHORTCUTS = ("_diag", "_stein", "_stein_diag", "_terms", "_about", "_prepare", "_is_opaque")
 
 
 class Kernel(nn.Module):
@@ -88,7 +89,11 @@ class Kernel(nn.Module):
         return SumKernel([other, self], [1.0, 1.0])
 
     def _resolve(self, points: Tensor) -> Self:
-        return _resolve_children(self, points)
+        return _map_children(self, lambda child: child._resolve(points))
+
+    def _prepare(self, device: torch.device) -> "Kernel":
+        """The same kernel, ready for many calls during which its parameters do not change."""
+        return self
 
     def _resolve_pair(self, x: Tensor, y: Tensor) -> Self:
         unresolved = any(isinstance(getattr(part, "lengthscale", None), str) for part in self.modules())
@@ -103,6 +108,14 @@ class Kernel(nn.Module):
 
     def _stein_diag(self, x: Tensor) -> Tensor:
         return stein_diagonal(self.forward, x)
+
+    def _has_formula_of(self, kind: type) -> bool:
+        """Whether what is known of one of its base classes holds for it. Another `forward` makes another kernel."""
+        return getattr(kind, "forward", None) is type(self).forward
+
+    def _is_opaque(self) -> bool:
+        """Whether a user's code sees the points, with whatever that needs of memory, dtype and layout."""
+        return self._terms() is None
 
     def _terms(self) -> list[Term] | None:
         """This kernel in a form that the fused engine can run, if it has one."""
@@ -145,6 +158,12 @@ class SumKernel(Kernel):
             return None
         return [replace(term, scale=scale * term.scale) for scale, terms in described for term in terms]
 
+    def _is_opaque(self) -> bool:
+        return any(kernel._is_opaque() for _, kernel in self.parts())
+
+    def _prepare(self, device: torch.device) -> Kernel:
+        return _map_children(self, lambda child: child._prepare(device))
+
     def _about(self, centre: Tensor) -> Kernel:
         return SumKernel([kernel._about(centre) for _, kernel in self.parts()], list(self.scales))
 
@@ -162,11 +181,11 @@ def as_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
     return x.to(dtype), y.to(dtype)
 
 
-def _resolve_children(module: nn.Module, points: Tensor) -> Any:
+def _map_children(module: nn.Module, change: Callable[[Kernel], Kernel]) -> Any:
     """The module itself if no kernel within it changes, and otherwise a copy."""
     resolved = module
     for name, child in children_by_name(module).items():
-        fixed = child._resolve(points) if isinstance(child, Kernel) else _resolve_children(child, points)
+        fixed = change(child) if isinstance(child, Kernel) else _map_children(child, change)
         if fixed is not child:
             resolved = shallow_copy(resolved)
             resolved.add_module(name, fixed)

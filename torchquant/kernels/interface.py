@@ -6,6 +6,7 @@ the hooks declared on `Kernel` and `SteinKernel`, whose names are private so tha
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchquant.kernels.base import Kernel
@@ -18,6 +19,11 @@ def resolved(kernel: Kernel, points: Tensor) -> Kernel:
     return kernel._resolve(points)
 
 
+def prepared(kernel: Kernel, device: torch.device) -> Kernel:
+    """The same resolved kernel, ready for many calls during which its parameters do not change."""
+    return kernel._prepare(device)
+
+
 def diagonal(kernel: Kernel, rows: Tensor) -> Tensor:
     """k(x, x) for each row."""
     return kernel._diag(rows)
@@ -26,6 +32,16 @@ def diagonal(kernel: Kernel, rows: Tensor) -> Tensor:
 def fused_terms(kernel: Kernel) -> list[Term] | None:
     """The kernel in a form that the fused loops can run, if it has one."""
     return kernel._terms()
+
+
+def is_opaque(kernel: Kernel) -> bool:
+    """Whether a user's code or autograd sees the points. A user's radial profile sees only their distances."""
+    return kernel._is_opaque()
+
+
+def kinds(kernel: Kernel) -> list[type]:
+    """The classes whose closed forms hold for the kernel, from the most specific."""
+    return [kind for kind in type(kernel).__mro__ if kernel._has_formula_of(kind)]
 
 
 def centred(kernel: Kernel, centre: Tensor) -> Kernel:

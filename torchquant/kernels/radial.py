@@ -1,28 +1,66 @@
 """Kernels that depend only on the scaled distance r = ‖(x − y) / ℓ‖."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
+from torchquant._support.autodiff import needs_graph
 from torchquant._support.checks import as_positive, check_choice
 from torchquant._support.precision import ready_for, widen
 from torchquant._support.private_apis import shallow_copy
+from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.kernels import profiles
 from torchquant.kernels.base import Kernel
 from torchquant.kernels.lengthscale import as_lengthscale, check_lengthscale, divide, median_heuristic, metric_trace
 from torchquant.kernels.pairs import all_pairs, close_pairs, gap_products
 from torchquant.kernels.terms import Form, Term
+from torchquant.kernels.user_profile import UserProfile
 
 _FEW_DIFFERENCES = 2**15  # below this, the extra steps of matrix products cost more than they save
 
 
-class RadialKernel(Kernel):
-    """k(x, y) = φ(r²) for one of the profiles φ."""
+class KnownProfile(NamedTuple):
+    """A built-in profile, with its derivatives in closed form."""
 
-    _form: ClassVar[Form]
+    form: Form
+    parameter: float
+
+    def values(self, t: Tensor) -> Tensor:
+        return self.derivatives(t)[0]
+
+    def derivatives(self, t: Tensor) -> profiles.Derivatives:
+        return self.form.profile(t, self.parameter)
+
+
+Profile = KnownProfile | UserProfile
+
+
+class RadialKernel(Kernel):
+    """k(x, y) = φ(t), with t = r² and r = ‖(x − y) / ℓ‖, for the profile φ that a subclass defines.
+
+    A subclass needs only `profile(t)`. As for any kernel, `kernel(x, y=None)` maps `[n, d]` and `[m, d]` points to the
+    `[n, m]` matrix. Its `SteinKernel` costs O(d) for each pair, since autograd sees only φ. That needs φ′(0) to be
+    finite, as it is for (1 + r) exp(−r) but not for exp(−r). The profile may take √t with no care for t = 0, and may
+    use parameters of the module. It is for the subclass to make sure that the kernel is positive definite.
+
+    Args:
+        lengthscale: A number, a `[d]` vector, an invertible `[d, d]` matrix L (then r = ‖L⁻¹(x − y)‖) or `"median"`,
+            the paper's heuristic. An `nn.Parameter` is learnable.
+
+    >>> class CauchyKernel(tq.RadialKernel):
+    ...     def profile(self, t):
+    ...         return 1 / (1 + t)
+    >>> CauchyKernel(2.0)([0.0, 2.0]).tolist()
+    [[1.0, 0.5], [0.5, 1.0]]
+    >>> tq.SteinKernel(CauchyKernel(2.0)).diag([[1.0]], scores=[[-1.0]]).tolist()
+    [1.5]
+    """
+
     lengthscale: Any
+    _examined: UserProfile | None = None  # kept only by a prepared copy
 
     def __init__(self, lengthscale: Any = "median") -> None:
         super().__init__()
@@ -33,21 +71,46 @@ class RadialKernel(Kernel):
         else:
             self.register_buffer("lengthscale", as_lengthscale(lengthscale))
 
-    @property
-    def _parameter(self) -> float:
-        """The second argument of the profile."""
-        return 0.0
+    def profile(self, t: Tensor) -> Tensor:
+        """φ(t) for each element of a tensor of squared scaled distances, of any shape, in torch operations.
+
+        >>> tq.IMQKernel().profile(torch.tensor([0.0, 3.0])).tolist()
+        [1.0, 0.5]
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define profile(t), where t is the squared distance")
 
     @property
     def _smooth(self) -> bool:
-        return self._form.supports_stein
+        """False if it is known to have no Stein kernel. A user's profile is examined when it first sees points."""
+        return True
+
+    @property
+    def _profile_function(self) -> Any:
+        """The function behind `profile`, whether the class has it or the instance."""
+        return getattr(self.profile, "__func__", self.profile) if callable(self.profile) else type(self).profile
+
+    def _has_formula_of(self, kind: type) -> bool:
+        # What is known of RadialKernel itself holds for every profile.
+        same_profile = kind is RadialKernel or getattr(kind, "profile", None) is self._profile_function
+        return same_profile and super()._has_formula_of(kind)
+
+    def _profile_on(self, device: torch.device) -> Profile:
+        return self._examined or UserProfile(self.profile, type(self).__name__, device)
+
+    def _prepare(self, device: torch.device) -> Kernel:
+        profile = self._profile_on(device)
+        if isinstance(profile, KnownProfile):
+            return self
+        twin = shallow_copy(self)
+        twin._examined = profile
+        return twin
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._matrix(x, y, stein=False)
+        return self._matrix(self._profile_on(x.device), x, y, stein=False)
 
-    def _matrix(self, x: Tensor, y: Tensor, stein: bool) -> Tensor:
+    def _matrix(self, profile: Profile, x: Tensor, y: Tensor, stein: bool) -> Tensor:
         """Differences are exact, but autograd would keep all n × m × d of them, so then they are used only up close."""
-        by_differences = self._stein_value if stein else self._value
+        by_differences = partial(self._stein_value if stein else self._value, profile)
         differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in (x, y, self.lengthscale))
         if not differentiated or len(x) * y.numel() < _FEW_DIFFERENCES:
             return all_pairs(by_differences, x, y)
@@ -56,32 +119,46 @@ class RadialKernel(Kernel):
         z_x = divide(widen(x[:, :d]) - centre, self.lengthscale)
         z_y = divide(widen(y[:, :d]) - centre, self.lengthscale)
         squared_distances = gap_products(z_x, z_y, z_x, z_y)
-        derivatives = self._derivatives(squared_distances.clamp_min(0))
+        t = squared_distances.clamp_min(0)
         if stein:
-            values = self._stein_by_products(derivatives, z_x, z_y, widen(x[:, d:]), widen(y[:, d:]))
+            values = self._stein_by_products(profile.derivatives(t), z_x, z_y, widen(x[:, d:]), widen(y[:, d:]))
         else:
-            values = derivatives[0]
+            values = profile.values(t)
         i, j = close_pairs(z_x, z_y, squared_distances)
         return values.to(x.dtype).index_put((i, j), by_differences(x[i], y[j]))
 
-    def _derivatives(self, squared_distances: Tensor) -> profiles.Derivatives:
-        return self._form.profile(squared_distances, self._parameter)
+    def _value(self, profile: Profile, x: Tensor, y: Tensor) -> Tensor:
+        return profile.values(divide(x - y, self.lengthscale).square().sum(-1))
 
-    def _value(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._derivatives(divide(x - y, self.lengthscale).square().sum(-1))[0]
-
-    def _stein_value(self, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+    def _stein_value(self, profile: Profile, rows_x: Tensor, rows_y: Tensor) -> Tensor:
         x, scores_x = rows_x.chunk(2, dim=-1)
         y, scores_y = rows_y.chunk(2, dim=-1)
         scaled_gap = divide(x - y, self.lengthscale)
         metric_gap = divide(scaled_gap, self.lengthscale, transposed=True)
         return profiles.stein(
-            self._derivatives(scaled_gap.square().sum(-1)),
+            profile.derivatives(scaled_gap.square().sum(-1)),
             trace=metric_trace(self.lengthscale, x),
             squared_gap=metric_gap.square().sum(-1),
             gap_dot_scores=(metric_gap * (scores_x - scores_y)).sum(-1),
             score_product=(scores_x * scores_y).sum(-1),
         )
+
+    def _stein_in_place(self, profile: Profile, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+        """The matrix for a diagonal metric and no gradient, with few large temporaries and one call of the profile."""
+        d = rows_x.shape[1] // 2
+        inverse = self.lengthscale.to(rows_x).reciprocal().expand(d).contiguous()
+        metric = inverse.square()
+        ones = torch.ones_like(metric)
+        t, squared_gap, gap_dot_scores = rows_x.new_empty(3, len(rows_y), len(rows_x))
+        for tile in tiles(len(rows_x), rows_y.numel(), 2 * TILE_ELEMENTS):
+            gap, score_gap = (rows_x[tile].T - rows_y[:, :, None]).chunk(2, dim=1)  # each is [m, d, n]
+            scaled_gap = gap.mul_(inverse[:, None])
+            gap_dot_scores[:, tile] = inverse @ score_gap.mul_(scaled_gap)
+            squares = scaled_gap.square_()
+            t[:, tile] = ones @ squares
+            squared_gap[:, tile] = metric @ squares
+        score_product = rows_y[:, d:] @ rows_x[:, d:].T
+        return profiles.stein(profile.derivatives(t), metric.sum(), squared_gap, gap_dot_scores, score_product).T
 
     def _stein_by_products(
         self, derivatives: profiles.Derivatives, z_x: Tensor, z_y: Tensor, scores_x: Tensor, scores_y: Tensor
@@ -97,16 +174,30 @@ class RadialKernel(Kernel):
         )
 
     def _diag(self, x: Tensor) -> Tensor:
-        return self._value(x, x)
+        return self._value(self._profile_on(x.device), x, x)
 
     def _stein(self, x: Tensor, y: Tensor) -> Tensor:
-        return self._matrix(x, y, stein=True)
+        profile = self._profile_on(x.device)
+        if isinstance(profile, KnownProfile):
+            return self._matrix(profile, x, y, stein=True)
+        # Near zero, a user's φ″ may be beyond float32 until it is multiplied by the squared gap.
+        rows_x, rows_y = widen(x), widen(y)
+        differentiated = torch.is_grad_enabled() and (needs_graph(x, y, self.lengthscale) or profile.needs_graph())
+        with torch.set_grad_enabled(differentiated):
+            if differentiated or self.lengthscale.ndim == 2:
+                return self._matrix(profile, rows_x, rows_y, stein=True).to(x.dtype)
+            return self._stein_in_place(profile, rows_x, rows_y).to(x.dtype)
 
     def _stein_diag(self, x: Tensor) -> Tensor:
-        return self._stein_value(x, x)
+        profile = self._profile_on(x.device)
+        rows = x if isinstance(profile, KnownProfile) else widen(x)
+        points, scores = rows.chunk(2, dim=1)
+        zero = rows.new_zeros(1)
+        trace = metric_trace(self.lengthscale, points)
+        return profiles.stein(profile.derivatives(zero), trace, zero, zero, scores.square().sum(1)).to(x.dtype)
 
-    def _terms(self) -> list[Term] | None:
-        return [Term(self._form, self._parameter, self.lengthscale.detach())]
+    def _is_opaque(self) -> bool:
+        return False
 
     def _resolve(self, points: Tensor) -> Self:
         resolved = super()._resolve(points)
@@ -140,7 +231,35 @@ class RadialKernel(Kernel):
         return f"lengthscale=<tensor of shape {list(self.lengthscale.shape)}>"
 
 
-class GaussianKernel(RadialKernel):
+class BuiltInKernel(RadialKernel):
+    """A radial kernel whose derivatives are known and which the fused loops can run, unless its profile is replaced."""
+
+    _form: ClassVar[Form]
+
+    def profile(self, t: Tensor) -> Tensor:
+        return KnownProfile(self._form, self._parameter).values(t)
+
+    @property
+    def _parameter(self) -> float:
+        """The second argument of the form's profile."""
+        return 0.0
+
+    @property
+    def _replaced(self) -> bool:
+        return self._profile_function is not BuiltInKernel.profile
+
+    @property
+    def _smooth(self) -> bool:
+        return self._replaced or self._form.supports_stein
+
+    def _profile_on(self, device: torch.device) -> Profile:
+        return super()._profile_on(device) if self._replaced else KnownProfile(self._form, self._parameter)
+
+    def _terms(self) -> list[Term] | None:
+        return None if self._replaced else [Term(self._form, self._parameter, self.lengthscale.detach())]
+
+
+class GaussianKernel(BuiltInKernel):
     """k(x, y) = exp(−r² / 2), with r = ‖(x − y) / ℓ‖.
 
     `lengthscale` is a number, a `[d]` vector, an invertible `[d, d]` matrix L (then r = ‖L⁻¹(x − y)‖) or `"median"`,
@@ -153,7 +272,7 @@ class GaussianKernel(RadialKernel):
     _form = Form.GAUSSIAN
 
 
-class IMQKernel(RadialKernel):
+class IMQKernel(BuiltInKernel):
     """The inverse multiquadric k(x, y) = (1 + r²)^exponent, with `lengthscale` as in `GaussianKernel`.
 
     The exponent is negative. Its Stein kernel controls weak convergence for exponents between −1 and 0.
@@ -178,7 +297,7 @@ class IMQKernel(RadialKernel):
         return f"{super().extra_repr()}, exponent={self.exponent}"
 
 
-class MaternKernel(RadialKernel):
+class MaternKernel(BuiltInKernel):
     """The Matérn kernel, with `lengthscale` as in `GaussianKernel` and ρ = √(2ν) r.
 
     It is e^−ρ for `nu=0.5`, (1 + ρ) e^−ρ for `nu=1.5` and (1 + ρ + ρ²/3) e^−ρ for `nu=2.5`.
@@ -200,13 +319,13 @@ class MaternKernel(RadialKernel):
 
     @property
     def _smooth(self) -> bool:
-        return self.nu > 1
+        return self._replaced or self.nu > 1
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, nu={self.nu}"
 
 
-class EnergyKernel(RadialKernel):
+class EnergyKernel(BuiltInKernel):
     """k(x, y) = −‖x − y‖, whose squared MMD is the energy distance.
 
     It has no lengthscale to choose. It is only conditionally positive definite, so weights must sum to one.

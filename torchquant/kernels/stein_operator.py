@@ -1,6 +1,7 @@
 """The Stein kernel of any base kernel, by autograd. Each row is a point followed by its score."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,8 +13,11 @@ from torch.overrides import TorchFunctionMode
 from torchquant._native.elementary import sqrt
 from torchquant._support.autodiff import recording
 from torchquant.kernels.pairs import all_pairs, matched_pairs
+from torchquant.kernels.stein.reverse import stein_of_pairs
 
 Forward = Callable[[Tensor, Tensor], Tensor]
+
+_FEW_COLUMNS = 4  # reverse mode repeats for each column what a kernel does to x alone, such as running a network
 
 TOO_ROUGH = (
     "the base kernel {} is too rough for the Stein operator, which needs a derivative in each argument at x = y; "
@@ -66,6 +70,43 @@ def _apply_operator(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     return total
 
 
+def _in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor, matched: bool) -> Tensor | None:
+    """The values for matched pairs or for all pairs, unless that needs forward mode."""
+
+    def paired(x: Tensor, y: Tensor) -> Tensor:
+        with _SmoothDistances():
+            if not matched:
+                return forward(x, y)[:, 0]
+            forward(x[:1], y[:1])  # vmap would hide an `autograd.Function`, for which this must fail
+            return matched_pairs(forward, x, y)
+
+    if not torch.is_grad_enabled():
+        with suppress(Exception):  # a real fault is raised again in forward mode
+            if matched:
+                return stein_of_pairs(paired, rows_x, rows_y)
+            return torch.stack([stein_of_pairs(paired, rows_x, row[None]) for row in rows_y], dim=1)
+    return None
+
+
+def _apart(forward: Forward, rows_x: Tensor, rows_y: Tensor, coincident: Tensor) -> Tensor:
+    """The `[n, m]` matrix, but for the pairs that are `coincident`."""
+    values = _in_reverse_mode(forward, rows_x, rows_y, matched=False) if len(rows_y) <= _FEW_COLUMNS else None
+    # Reverse mode spreads NaN from the branch that a `where` does not take.
+    if values is not None and (values.isfinite() | coincident).all():
+        return values
+    return _apply_operator(forward, rows_x, rows_y)
+
+
+def _nudged(forward: Forward, rows_x: Tensor, rows_y: Tensor, nudge: Tensor) -> tuple[Tensor, ...]:
+    """The `[n]` values between matched pairs, with y moved by 0, 1, 2 and 4 times the nudge."""
+    repeated = rows_x.repeat(4, 1)
+    nudged = torch.cat([rows_y + steps * nudge for steps in (0, 1, 2, 4)])
+    values = _in_reverse_mode(forward, repeated, nudged, matched=True)
+    if values is None or not values[len(rows_x) :].isfinite().all():
+        values = matched_pairs(partial(_apply_operator, forward), repeated, nudged)
+    return values.chunk(4)
+
+
 def _small_step(forward: Forward, point: Tensor) -> float:
     """A step that is tiny on the kernel's own scale but not lost to rounding. Refuses a kernel with a kink."""
     steps = 4.0 ** torch.arange(-30, 20, dtype=point.dtype, device=point.device)
@@ -93,8 +134,7 @@ def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     nudge = torch.zeros_like(rows_x[0])
     probes = {0, len(rows_x) // 2, len(rows_x) - 1}  # more than one, since a chain's first point is often far out
     nudge[:dimension] = min(_small_step(forward, rows_x[row, None, :dimension].detach()) for row in probes)
-    nudged = torch.cat([rows_y + steps * nudge for steps in (0, 1, 2, 4)])
-    direct, one, two, four = matched_pairs(partial(_apply_operator, forward), rows_x.repeat(4, 1), nudged).chunk(4)
+    direct, one, two, four = _nudged(forward, rows_x, rows_y, nudge)
     limit = 2 * one - two  # Richardson's extrapolation
     rougher_limit = 2 * two - four
     tolerance = 100 * (limit - rougher_limit).abs() + torch.finfo(limit.dtype).eps ** 0.4 * limit.abs()
@@ -104,10 +144,11 @@ def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
 def stein_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     differentiable = torch.is_grad_enabled()
     with recording(), torch.set_grad_enabled(differentiable):
-        values = _apply_operator(forward, rows_x, rows_y)
         x, _ = rows_x.chunk(2, dim=1)
         y, _ = rows_y.chunk(2, dim=1)
-        i, j = all_pairs(lambda a, b: (a == b).all(-1), x, y).nonzero().unbind(1)
+        coincident = all_pairs(lambda a, b: (a == b).all(-1), x, y)
+        values = _apart(forward, rows_x, rows_y, coincident)
+        i, j = coincident.nonzero().unbind(1)
         return values.index_put((i, j), _at_coincidence(forward, rows_x[i], rows_y[j])) if len(i) else values
 
 

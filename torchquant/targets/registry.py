@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from torchquant._support.points import check_same_width
 from torchquant.kernels import Kernel
 from torchquant.kernels.base import SumKernel
+from torchquant.kernels.interface import kinds
 
 ClosedForm = Callable[[Any, Any, Tensor], tuple[Tensor, Any]]
 Registered = TypeVar("Registered", bound=ClosedForm)
@@ -49,9 +50,7 @@ def _check_subclass(given: Any, name: str, base: type) -> None:
 def closed_form(kernel: Kernel, distribution: Distribution, x: Tensor) -> tuple[Tensor, Any]:
     """∫k(x, y)dμ(y) at `[n, d]` points, and ∬k dμ dμ."""
     check_same_width(x, "each point", math.prod(distribution.batch_shape + distribution.event_shape), "target")
-    # A subclass with its own `forward` is another kernel, to which its parent's formulae do not apply.
-    kernel_types = [kind for kind in type(kernel).__mro__ if getattr(kind, "forward", None) is type(kernel).forward]
-    for kernel_type in kernel_types:
+    for kernel_type in kinds(kernel):
         for distribution_type in type(distribution).__mro__:
             function = _CLOSED_FORMS.get((kernel_type, distribution_type))
             if function is not None:

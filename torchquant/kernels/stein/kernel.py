@@ -99,6 +99,14 @@ class SteinKernel(Kernel):
         twin.base = base
         return twin
 
+    def _prepare(self, device: torch.device) -> Kernel:
+        base = self.base._prepare(device)
+        return self if base is self.base else self._with_base(base)
+
+    def _is_opaque(self) -> bool:
+        # A built-in base with no terms for the Stein operator, such as the linear kernel, goes through autograd.
+        return self._terms() is None and not _is_radial(self.base)
+
     def _diag(self, x: Tensor) -> Tensor:
         return self.base._stein_diag(x)
 
@@ -147,6 +155,13 @@ def unwanted_scores(kernel: Kernel) -> ValueError:
     return ValueError(
         f"scores were given, but {type(kernel).__name__} cannot use them; use SteinKernel(base), or leave them out"
     )
+
+
+def _is_radial(base: Kernel) -> bool:
+    """Whether every part is a radial kernel with its own `forward` left as it is."""
+    if isinstance(base, SumKernel):
+        return all(_is_radial(part) for _, part in base.parts())
+    return isinstance(base, RadialKernel) and not base._is_opaque()
 
 
 def _refuse_rough(base: Kernel) -> None:

@@ -1,0 +1,126 @@
+"""The Stein kernel of any `forward`, whichever mode of autograd finds it."""
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import torchquant as tq
+from tests.reference import greedy_by_enumeration, normal, stein_by_definition
+from torchquant.kernels import stein_operator
+
+WEIGHTS = nn.Parameter(normal(3, 4, seed=5))
+
+
+class Formula(tq.Kernel):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x, y):
+        return self.function(x, y)
+
+
+def squared(x, y):
+    return (x[:, None] - y).square().sum(-1)
+
+
+def cauchy(x, y):
+    return 1 / (1 + squared(x, y))
+
+
+def deep(x, y):
+    return cauchy((x @ WEIGHTS).tanh(), (y @ WEIGHTS).tanh())
+
+
+def frozen(x, y):
+    with torch.no_grad():
+        features = x.sin(), y.sin()
+    return cauchy(*features) + cauchy(x, y)
+
+
+def branching(x, y):
+    return cauchy(x, y) if float(x.detach().abs().max()) < 1e30 else x @ y.T
+
+
+def in_place(x, y):
+    return squared(x, y).neg_().exp_().mul_(2)
+
+
+class Sine(torch.autograd.Function):
+    """Forward mode is right for it, but reverse mode would lose its second derivative."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x):
+        return x.sin()
+
+    @staticmethod
+    def setup_context(ctx, inputs, output):
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
+
+    @staticmethod
+    def jvp(ctx, tangent):
+        return tangent * ctx.saved_tensors[0].cos()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx, gradient):
+        return gradient * ctx.saved_tensors[0].cos()
+
+
+QUICK = {
+    "cauchy": cauchy,
+    "polynomial": lambda x, y: (1 + x @ y.T) ** 3,
+    "periodic": lambda x, y: (x[:, None] - y).cos().sum(-1).exp(),
+    "additive": lambda x, y: cauchy(x[:, :1], y[:, :1]),
+    "centred": lambda x, y: cauchy(x - x.mean(0), y - x.mean(0)),
+    "flattened": lambda x, y: cauchy(x.view(-1).view(-1, 3), y),
+    "constant": lambda x, y: x.new_ones(len(x), len(y)),
+    "deep": deep,
+    "branching": branching,
+}
+SLOW = {
+    "frozen": frozen,
+    "in-place": in_place,
+    "compact": lambda x, y: torch.where(squared(x, y) < 4, (4 - squared(x, y)) ** 3.5, 0),
+    "custom": lambda x, y: cauchy(Sine.apply(x), Sine.apply(y)),
+}
+DEFINITIONS = {"branching": cauchy, "custom": lambda x, y: cauchy(x.sin(), y.sin())}
+
+
+@pytest.mark.parametrize("name", QUICK | SLOW)
+def test_values_and_choices_match_the_definition(name):
+    function = (QUICK | SLOW)[name]
+    definition = DEFINITIONS.get(name, function)
+    x, scores = normal(12, 3)[[*range(12), 0]], normal(13, 3, seed=1)
+    gram = stein_by_definition(lambda a, b: definition(a[None], b[None])[0, 0], x, scores, x, scores).detach()
+    stein = tq.SteinKernel(Formula(function))
+    with torch.no_grad():
+        assert_close(stein(x, x[:3], scores_x=scores, scores_y=scores[:3]), gram[:, :3])
+        assert_close(stein.diag(x, scores=scores), gram.diagonal())
+    assert tq.Quantiser(stein)(x, 5, scores=scores).indices.tolist() == greedy_by_enumeration(gram, 0 * gram[0], 5)
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_a_greedy_step_needs_no_forward_mode(name, monkeypatch):
+    monkeypatch.delattr(stein_operator, "jvp")
+    x = normal(20, 3)
+    tq.Quantiser(tq.SteinKernel(Formula(QUICK[name])))(x, 3, scores=-x)
+    assert WEIGHTS.grad is None
+
+
+def test_many_tiles_in_inference_mode():
+    x = normal(5000, 8)
+    expected = tq.Quantiser(tq.SteinKernel(tq.IMQKernel(1.0, exponent=-1)))(x, 3, scores=-x)
+    with torch.inference_mode():
+        assert_close(tq.Quantiser(tq.SteinKernel(Formula(cauchy)))(x, 3, scores=-x).history, expected.history)
+
+
+def test_gradients_pass_through_a_single_column():
+    x = normal(4, 3).requires_grad_()
+    stein = tq.SteinKernel(Formula(deep), score=torch.neg)
+    expected = stein_by_definition(lambda a, b: deep(a[None], b[None])[0, 0], x, -x, x[:1], -x[:1])
+    assert_close(*(torch.autograd.grad(values.sum(), [x, WEIGHTS]) for values in (stein(x, x[:1]), expected)))

@@ -1,0 +1,46 @@
+"""The Stein operator in reverse mode, which is far quicker than forward mode where each x meets only one y.
+
+With H = Σᵢ uᵢ k(xᵢ, yᵢ) and hⱼ = Σᵢ (∂/∂yᵢⱼ + sⱼ(yᵢ)) uᵢ k(xᵢ, yᵢ), pair i's value is Σⱼ (∂/∂xᵢⱼ + sⱼ(xᵢ) ∂/∂uᵢ) hⱼ at
+u = 1. So one backward pass for each coordinate serves all the pairs. No gradient passes through the result.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchquant._support.autodiff import gradients, wholly_recorded
+from torchquant._support.tiles import tiles
+
+Paired = Callable[[Tensor, Tensor], Tensor]  # from [n, d] points and their [n, d] or [1, d] partners to [n] values
+
+_TILE_ELEMENTS = 2**15  # every pass reads the whole graph, so that should stay in a core's own cache
+
+
+@torch.no_grad()
+def stein_of_pairs(paired: Paired, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+    """The `[n]` values between each of `rows_x` and its own one of `rows_y`, or the only one."""
+    parts = []
+    for tile in tiles(len(rows_x), rows_x.shape[1] // 2, _TILE_ELEMENTS):
+        partners = rows_y if len(rows_y) == 1 else rows_y[tile]
+        parts.append(_apply_operator(paired, rows_x[tile], partners))
+    return torch.cat(parts)
+
+
+def _apply_operator(paired: Paired, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+    x, scores_x = rows_x.chunk(2, dim=1)
+    y, scores_y = rows_y.chunk(2, dim=1)
+    x = x.clone(memory_format=torch.contiguous_format).requires_grad_()
+    y = y.clone(memory_format=torch.contiguous_format).requires_grad_()
+    with torch.enable_grad():
+        values = wholly_recorded(paired)(x, y)
+        u = torch.ones_like(values, requires_grad=True)
+        (slopes_x,) = gradients(values, [x], u.detach(), retain_graph=True)
+        (slopes_y,) = gradients(values, [y], u, create_graph=True)
+        h = slopes_y.sum(0)
+    # The terms with s(y) need no second derivative.
+    total = ((slopes_x + values[:, None] * scores_x) * scores_y).sum(1)
+    for j, direction in enumerate(torch.eye(len(h), dtype=h.dtype, device=h.device)):
+        mixed, slope_y = gradients(h, [x, u], direction, retain_graph=True)
+        total += mixed[:, j] + slope_y * scores_x[:, j]
+    return total

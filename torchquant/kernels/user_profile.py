@@ -1,0 +1,97 @@
+"""A user's radial profile φ(t), made safe to evaluate and to differentiate at and near t = 0."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchquant._support.autodiff import aside, needs_graph, two_derivatives
+from torchquant._support.precision import wide_dtype
+from torchquant.kernels.profiles import Derivatives
+from torchquant.kernels.stein.origin import UnknownSlope, near_origin, reliable_radii, smallest_t
+
+_ROUNDING = 100  # units in the last place by which two values of a continuous profile may differ
+
+
+class UserProfile:
+    """Serves one call or one selection, since what it learns of φ changes with φ's parameters."""
+
+    def __init__(self, profile: Callable[[Tensor], Tensor], name: str, device: torch.device) -> None:
+        self._profile = profile
+        self._name = name
+        self._device = device
+        self._dtype = wide_dtype(device)
+        try:
+            self._jumps = self._jumps_at_zero()
+        except RuntimeError:  # it may hold float32 layers
+            self._dtype = torch.float32
+            self._jumps = self._jumps_at_zero()
+
+    def values(self, t: Tensor) -> Tensor:
+        """φ(t), with finite gradients where two points coincide."""
+        wide = t.to(self._dtype)
+        apart = wide != 0
+        # A square root of zero has no gradient, for t or for a parameter, so a continuous φ is read just beside it.
+        beside_zero = ~self._jumps * wide.new_tensor(smallest_t(self._dtype))
+        values = self._call(torch.where(apart, wide, beside_zero))
+        if t.requires_grad and not apart.all():
+            values = values + self._slope_at_zero() * torch.where(apart, 0, wide)  # for second derivatives
+        return values.to(t.dtype)
+
+    def derivatives(self, t: Tensor) -> Derivatives:
+        """φ(t), φ′(t) and φ″(t). Refuses a profile that has no Stein kernel."""
+        value, slope, curvature = (part.to(t.dtype) for part in self._derivatives(t.to(self._dtype)))
+        return value, slope, curvature
+
+    def needs_graph(self) -> bool:
+        """Whether a gradient may be wanted for something that φ uses."""
+        return needs_graph(self._call(torch.ones(1, dtype=self._dtype, device=self._device)))
+
+    def _derivatives(self, t: Tensor) -> Derivatives:
+        radii = self._radii
+        if len(radii) == 0:
+            return two_derivatives(self._call, t)
+        nodes = radii.square()
+        flat = t.flatten()
+        near = (flat < nodes[0]).nonzero()[:, 0]
+        if len(near) == 0:
+            return two_derivatives(self._call, t)
+        direct = two_derivatives(self._call, torch.cat([flat.index_put((near,), nodes[0]), nodes]))
+        values, slopes, _ = (part[len(flat) :] for part in direct)
+        extrapolated = near_origin(flat[near], radii, values[0], slopes)
+        value, slope, curvature = (
+            far[: len(flat)].index_put((near,), close).view_as(t)
+            for far, close in zip(direct, extrapolated, strict=True)
+        )
+        return value, slope, curvature
+
+    @cached_property
+    def _radii(self) -> Tensor:
+        if self._jumps:
+            raise UnknownSlope.too_rough(self._name)
+        with aside():
+            return reliable_radii(self._call, self._name, self._dtype, self._device)
+
+    def _slope_at_zero(self) -> Tensor | float:
+        try:
+            with aside():
+                return self._derivatives(torch.zeros(1, dtype=self._dtype, device=self._device))[1][0]
+        except UnknownSlope:
+            return 0.0
+
+    def _jumps_at_zero(self) -> Tensor:
+        t = torch.tensor([0.0, smallest_t(self._dtype), 0.3, 1.0], dtype=self._dtype, device=self._device)
+        values = self._call(t).detach()
+        rounding = _ROUNDING * torch.finfo(self._dtype).eps * values[1:].abs().max()
+        return (values[0] - values[1]).abs() > rounding
+
+    def _call(self, t: Tensor) -> Tensor:
+        values = self._profile(t.clone())  # which it may change in place
+        if not isinstance(values, Tensor) or values.shape != t.shape:
+            returned = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+            raise ValueError(
+                f"{self._name}.profile must return a tensor with one value for each element of t, "
+                f"but for shape {list(t.shape)} it returned {returned}"
+            )
+        return values.to(t.dtype)
