@@ -14,7 +14,7 @@ from torchquant._support.tiles import tiles
 
 Paired = Callable[[Tensor, Tensor], Tensor]  # from [n, d] points and their [n, d] or [1, d] partners to [n] values
 
-_TILE_ELEMENTS = 2**15  # every pass reads the whole graph, so that should stay in a core's own cache
+_TILE_ELEMENTS = 2**16  # every pass reads the whole graph, so that should stay in the processor's caches
 
 
 @torch.no_grad()
