@@ -22,7 +22,7 @@ class ByProfile(tq.RadialKernel):
 
 
 KERNELS = {"`forward`": ByForward(), "`profile`": ByProfile(1.0), "built in": tq.IMQKernel(1.0)}
-FEW_POINTS = 5  # each step costs the same, so these show the growth with n
+FEW_POINTS = 2  # for `forward` at ten times the size; each further step would cost the same
 
 
 def ours(name: str, x: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:
@@ -41,7 +41,7 @@ def jitted_greedy():
 
     def stein(x, score_x, y, score_y):
         value, (slope_x, slope_y) = jax.value_and_grad(base, (0, 1))(x, y)
-        mixed = jax.jacrev(jax.grad(base, 0), 1)(x, y)
+        mixed = jax.jacrev(jax.grad(base, 0), 1)(x, y)  # the quickest of the four orders of the two modes
         return jnp.trace(mixed) + slope_x @ score_y + slope_y @ score_x + value * (score_x @ score_y)
 
     @partial(jax.jit, static_argnums=2)
@@ -62,7 +62,7 @@ def compare(n: int, d: int, size: int):
     yield f"{n:,} × {d}", size, "JAX, jitted", jax_seconds, 1, ""
     for name in KERNELS:
         ours(name, x, -x, 2)
-        seconds, indices = timed(partial(ours, name, x, -x, size), 3 if d < 20 or name != "`forward`" else 1)
+        seconds, indices = timed(partial(ours, name, x, -x, size), 1 if name == "`forward`" else 5)
         yield "", "", name, seconds, jax_seconds / seconds, "yes" if np.array_equal(indices, expected) else "no"
 
 

@@ -73,10 +73,10 @@ class KeptSums(Sums):
     """The same over a copy that is stored column by column, since torch is slow along short rows."""
 
     def _prepare(self) -> None:
-        super()._prepare()
         self._rows = self.totals.new_empty(self._pool.width, len(self._runs)).T
         for tile in self._tiles:
             self._rows[tile] = self._runs.rows(tile)
+            self.totals[tile] = self._evaluator.diag(self._rows[tile]) / 2
 
     def _add(self, rows: Tensor, copies: Tensor) -> None:
         if len(self._rows):

@@ -148,15 +148,13 @@ class RadialKernel(Kernel):
         d = rows_x.shape[1] // 2
         inverse = self.lengthscale.to(rows_x).reciprocal().expand(d).contiguous()
         metric = inverse.square()
-        ones = torch.ones_like(metric)
+        norms = torch.stack([torch.ones_like(metric), metric])
         t, squared_gap, gap_dot_scores = rows_x.new_empty(3, len(rows_y), len(rows_x))
         for tile in tiles(len(rows_x), rows_y.numel(), 2 * TILE_ELEMENTS):
             gap, score_gap = (rows_x[tile].T - rows_y[:, :, None]).chunk(2, dim=1)  # each is [m, d, n]
             scaled_gap = gap.mul_(inverse[:, None])
             gap_dot_scores[:, tile] = inverse @ score_gap.mul_(scaled_gap)
-            squares = scaled_gap.square_()
-            t[:, tile] = ones @ squares
-            squared_gap[:, tile] = metric @ squares
+            t[:, tile], squared_gap[:, tile] = (norms @ scaled_gap.square_()).unbind(1)
         score_product = rows_y[:, d:] @ rows_x[:, d:].T
         return profiles.stein(profile.derivatives(t), metric.sum(), squared_gap, gap_dot_scores, score_product).T
 
