@@ -1,6 +1,7 @@
 """The Stein kernel of any base kernel, by autograd. Each row is a point followed by its score."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,13 +13,21 @@ from torch.overrides import TorchFunctionMode
 from torchquant._native.elementary import sqrt
 from torchquant._support.autodiff import recording
 from torchquant.kernels.pairs import all_pairs, matched_pairs
+from torchquant.kernels.stein.reverse import stein_of_pairs
 
 Forward = Callable[[Tensor, Tensor], Tensor]
+
+_FEW_COLUMNS = 4  # reverse mode repeats for each column what a kernel does to x alone, such as running a network
 
 TOO_ROUGH = (
     "the base kernel {} is too rough for the Stein operator, which needs a derivative in each argument at x = y; "
     "use IMQKernel, GaussianKernel or MaternKernel with nu of 1.5 or more"
 )
+
+
+def _square(x: Tensor) -> Tensor:
+    """A product's derivatives take fewer steps than a power's."""
+    return x * x
 
 
 def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: str = "") -> Tensor:
@@ -28,7 +37,7 @@ def _distances(x1: Tensor, x2: Tensor, p: float = 2.0, compute_mode: str = "") -
 def _norm(x: Tensor, p: Any = 2, dim: Any = None, keepdim: bool = False, *, ord: Any = None, **_: Any) -> Tensor:
     p = p if ord is None else ord
     if p in (2, "fro", None):
-        return sqrt(x.square().sum(dim, keepdim=keepdim))
+        return sqrt(_square(x).sum(dim, keepdim=keepdim))
     return torch.linalg.vector_norm(x, p, dim, keepdim)
 
 
@@ -40,12 +49,19 @@ _STAND_INS: dict[Any, Any] = {
 }
 
 
+def _is_square(func: Any, args: Any) -> bool:
+    by_power = func in _POWERS and len(args) == 2 and isinstance(args[1], int) and args[1] == 2
+    return (by_power or func in (torch.square, Tensor.square)) and args[0].is_floating_point()
+
+
 class _SmoothDistances(TorchFunctionMode):
     """Stands in for the ways of taking a distance, which lack higher derivatives or spread NaN from zero."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _POWERS and len(args) == 2 and isinstance(args[1], float) and args[1] == 0.5:
             return sqrt(args[0])
+        if not kwargs and _is_square(func, args):
+            return _square(args[0])
         return _STAND_INS.get(func, func)(*args, **(kwargs or {}))
 
 
@@ -64,6 +80,43 @@ def _apply_operator(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
         value, slope = jvp(along_y, (x,), (direction.expand_as(x),))[:2]
         total = total + slope + value * scores_x[:, j, None]
     return total
+
+
+def _in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor, matched: bool) -> Tensor | None:
+    """The values for matched pairs or for all pairs, unless that needs forward mode."""
+
+    def paired(x: Tensor, y: Tensor) -> Tensor:
+        with _SmoothDistances():
+            if not matched:
+                return forward(x, y)[:, 0]
+            forward(x[:1], y[:1])  # vmap would hide an `autograd.Function`, for which this must fail
+            return matched_pairs(forward, x, y)
+
+    if not torch.is_grad_enabled():
+        with suppress(Exception):  # a real fault is raised again in forward mode
+            if matched:
+                return stein_of_pairs(paired, rows_x, rows_y)
+            return torch.stack([stein_of_pairs(paired, rows_x, row[None]) for row in rows_y], dim=1)
+    return None
+
+
+def _apart(forward: Forward, rows_x: Tensor, rows_y: Tensor, coincident: Tensor) -> Tensor:
+    """The `[n, m]` matrix, but for the pairs that are `coincident`."""
+    values = _in_reverse_mode(forward, rows_x, rows_y, matched=False) if len(rows_y) <= _FEW_COLUMNS else None
+    # Reverse mode spreads NaN from the branch that a `where` does not take.
+    if values is not None and (values.isfinite() | coincident).all():
+        return values
+    return _apply_operator(forward, rows_x, rows_y)
+
+
+def _nudged(forward: Forward, rows_x: Tensor, rows_y: Tensor, nudge: Tensor) -> tuple[Tensor, ...]:
+    """The `[n]` values between matched pairs, with y moved by 0, 1, 2 and 4 times the nudge."""
+    repeated = rows_x.repeat(4, 1)
+    nudged = torch.cat([rows_y + steps * nudge for steps in (0, 1, 2, 4)])
+    values = _in_reverse_mode(forward, repeated, nudged, matched=True)
+    if values is None or not values[len(rows_x) :].isfinite().all():
+        values = matched_pairs(partial(_apply_operator, forward), repeated, nudged)
+    return values.chunk(4)
 
 
 def _small_step(forward: Forward, point: Tensor) -> float:
@@ -93,8 +146,7 @@ def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     nudge = torch.zeros_like(rows_x[0])
     probes = {0, len(rows_x) // 2, len(rows_x) - 1}  # more than one, since a chain's first point is often far out
     nudge[:dimension] = min(_small_step(forward, rows_x[row, None, :dimension].detach()) for row in probes)
-    nudged = torch.cat([rows_y + steps * nudge for steps in (0, 1, 2, 4)])
-    direct, one, two, four = matched_pairs(partial(_apply_operator, forward), rows_x.repeat(4, 1), nudged).chunk(4)
+    direct, one, two, four = _nudged(forward, rows_x, rows_y, nudge)
     limit = 2 * one - two  # Richardson's extrapolation
     rougher_limit = 2 * two - four
     tolerance = 100 * (limit - rougher_limit).abs() + torch.finfo(limit.dtype).eps ** 0.4 * limit.abs()
@@ -104,10 +156,11 @@ def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
 def stein_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     differentiable = torch.is_grad_enabled()
     with recording(), torch.set_grad_enabled(differentiable):
-        values = _apply_operator(forward, rows_x, rows_y)
         x, _ = rows_x.chunk(2, dim=1)
         y, _ = rows_y.chunk(2, dim=1)
-        i, j = all_pairs(lambda a, b: (a == b).all(-1), x, y).nonzero().unbind(1)
+        coincident = all_pairs(lambda a, b: (a == b).all(-1), x, y)
+        values = _apart(forward, rows_x, rows_y, coincident)
+        i, j = coincident.nonzero().unbind(1)
         return values.index_put((i, j), _at_coincidence(forward, rows_x[i], rows_y[j])) if len(i) else values
 
 
