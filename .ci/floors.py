@@ -11,6 +11,8 @@ PEERS = {"blackjax", "coreax", "dynesty", "emcee", "goodpoints", "kernax", "pymc
 # Old releases set no upper bound on these, and break with their newest versions.
 CONTEMPORARIES = [
     "jax<0.5",  # for NumPyro
+    "peft<0.16",  # for transformers
+    "pyarrow<19",  # for NumPy
 ]
 
 

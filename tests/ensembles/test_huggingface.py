@@ -169,7 +169,7 @@ def test_folders_whose_tensors_have_other_names_and_shapes(build, x, tmp_path):
     folders = saved(members, tmp_path)
     expected = torch.stack([member.eval()(x).logits for member in members])
     assert_close(tq.Ensemble(build(), folders, output="logits")(x), expected)
-    with pytest.raises(ValueError, match="pass the model that"):
+    with pytest.raises(ValueError, match="member 0"):
         tq.Ensemble(bert(), folders, output="logits")
 
 
@@ -227,6 +227,7 @@ def test_modules_whose_adapters_are_set_otherwise():
         tq.Ensemble(model, states, output="logits")
 
 
+@pytest.mark.skipif(transformers.__version__ < "5", reason="GPT-2 then took its cache as tuples")
 def test_a_cache_is_not_passed_from_member_to_member():
     members = perturbed(gpt(), 3, spread=0.1)
     ensemble = tq.Ensemble(gpt(), members, output="logits")

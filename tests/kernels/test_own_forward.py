@@ -124,3 +124,16 @@ def test_gradients_pass_through_a_single_column():
     stein = tq.SteinKernel(Formula(deep), score=torch.neg)
     expected = stein_by_definition(lambda a, b: deep(a[None], b[None])[0, 0], x, -x, x[:1], -x[:1])
     assert_close(*(torch.autograd.grad(values.sum(), [x, WEIGHTS]) for values in (stein(x, x[:1]), expected)))
+
+
+@pytest.mark.parametrize("profile", [lambda r: (1 + 3**0.5 * r) * (-(3**0.5) * r).exp(), lambda r: 1 / (1 + r * r)])
+def test_a_kernel_with_float32_layers_has_the_diagonal_of_its_float64_twin(profile):
+    def diagonal(dtype):
+        def forward(x, y):
+            features = [(points.to(dtype) @ WEIGHTS.to(dtype)).tanh().double() for points in (x, y)]
+            return profile(torch.cdist(*features))
+
+        kernel = tq.SteinKernel(Formula(forward))
+        return torch.stack([tq.ksd(point[None], scores=-point[None], kernel=kernel) for point in normal(6, 3)])
+
+    assert_close(diagonal(torch.float32), diagonal(torch.float64), rtol=1e-2, atol=0)

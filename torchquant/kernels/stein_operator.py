@@ -119,21 +119,39 @@ def _nudged(forward: Forward, rows_x: Tensor, rows_y: Tensor, nudge: Tensor) -> 
     return values.chunk(4)
 
 
-def _small_step(forward: Forward, point: Tensor) -> float:
-    """A step that is tiny on the kernel's own scale but not lost to rounding. Refuses a kernel with a kink."""
+class _CoarsestPrecision(TorchFunctionMode):
+    """Finds the rounding of what is computed from `rows` points, which a kernel may narrow, as for float32 layers."""
+
+    def __init__(self, rows: int) -> None:
+        super().__init__()
+        self._rows = rows
+        self.eps = 0.0
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result.is_floating_point() and self._rows in result.shape:
+            self.eps = max(self.eps, torch.finfo(result.dtype).eps)
+        return result
+
+
+def _small_step(forward: Forward, point: Tensor) -> tuple[float, float]:
+    """A step that is tiny on the kernel's own scale but not lost to rounding, and that rounding.
+
+    Refuses a kernel with a kink.
+    """
     steps = 4.0 ** torch.arange(-30, 20, dtype=point.dtype, device=point.device)
-    with torch.no_grad(), _SmoothDistances():
+    with torch.no_grad(), _CoarsestPrecision(1 + len(steps)) as precision, _SmoothDistances():
         ladder = torch.cat([point, point + steps[:, None]])
         gram = forward(ladder, ladder)
     separation = gram[0, 0] + gram.diagonal()[1:] - 2 * gram[0, 1:]
-    visible = (separation[:-1] > torch.finfo(point.dtype).eps ** (2 / 3) * gram[0, 0].abs()).nonzero()
+    visible = (separation[:-1] > precision.eps ** (2 / 3) * gram[0, 0].abs()).nonzero()
     if len(visible) == 0:
-        return 1.0
+        return 1.0, precision.eps
     first = int(visible[0])
     # Four times the step gives 16 times the squared separation if the kernel is smooth, and 4 times at a kink.
     if separation[first + 1] < 8 * separation[first]:
         raise ValueError(TOO_ROUGH.format(type(getattr(forward, "__self__", forward)).__name__))
-    return float(steps[first])
+    return float(steps[first]), precision.eps
 
 
 def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
@@ -145,11 +163,11 @@ def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     dimension = rows_x.shape[1] // 2
     nudge = torch.zeros_like(rows_x[0])
     probes = {0, len(rows_x) // 2, len(rows_x) - 1}  # more than one, since a chain's first point is often far out
-    nudge[:dimension] = min(_small_step(forward, rows_x[row, None, :dimension].detach()) for row in probes)
+    nudge[:dimension], eps = min(_small_step(forward, rows_x[row, None, :dimension].detach()) for row in probes)
     direct, one, two, four = _nudged(forward, rows_x, rows_y, nudge)
     limit = 2 * one - two  # Richardson's extrapolation
     rougher_limit = 2 * two - four
-    tolerance = 100 * (limit - rougher_limit).abs() + torch.finfo(limit.dtype).eps ** 0.4 * limit.abs()
+    tolerance = 100 * (limit - rougher_limit).abs() + eps**0.4 * limit.abs()
     return torch.where((direct - limit).abs() <= tolerance, direct, limit)
 
 

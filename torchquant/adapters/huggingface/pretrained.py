@@ -13,8 +13,8 @@ from torchquant.networks.probes import same_random_state
 
 def as_in_memory(saved: Any, model: Any) -> Any:
     """The files of some architectures, such as ViT, have other names and shapes than the model, which converts them."""
-    transformers = sys.modules.get("transformers")
-    if transformers is None or not isinstance(model, transformers.PreTrainedModel):
+    modelling = sys.modules.get("transformers.modeling_utils")  # slow to import, and no such model exists until it is
+    if modelling is None or not isinstance(model, modelling.PreTrainedModel):
         return saved
     if not isinstance(saved, Mapping) or not all(isinstance(value, Tensor) for value in saved.values()):
         return saved
