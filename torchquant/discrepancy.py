@@ -8,6 +8,7 @@ from torchquant._support.checks import check_instance
 from torchquant._support.points import aligned, as_points, as_scores, as_weights
 from torchquant._support.precision import floating
 from torchquant.engine import Pool, Problem
+from torchquant.engine.gradients.discrepancy import differentiable_discrepancy
 from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
 from torchquant.kernels.interface import check_takes
 from torchquant.targets import Empirical
@@ -54,7 +55,7 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
     needs_unit_mass = any(isinstance(part, EnergyKernel) for part in kernel.modules())
     if needs_unit_mass and abs(weights.sum() - 1) > _FAR_FROM_ONE:
         raise ValueError(f"weights sum to {weights.sum():g}, but EnergyKernel needs 1; divide them by their sum")
-    value = problem.discrepancy(rows, weights)
+    value = differentiable_discrepancy(problem, rows, weights)
     # The result has the points' precision, unless it would overflow there.
     narrowed = value.to(floating(points[:1]).dtype)
     return narrowed if narrowed.isfinite() else value

@@ -42,6 +42,14 @@ class _LanesModel(models.PrimitiveModel):
 _lanes = _Lanes()
 
 
+def aligned_empty(*shape: int) -> np.ndarray:
+    """A float64 array that starts at a cache line, since a vector that straddles two is loaded twice."""
+    spare = _CACHE_LINE // 8
+    buffer = np.empty(math.prod(shape) + spare)
+    start = -(buffer.ctypes.data // buffer.itemsize) % spare
+    return buffer[start : start - spare].reshape(shape)
+
+
 def _spread(builder: Any, value: Any) -> Any:
     """A number in every lane; lanes as they are."""
     if value.type == _VECTOR:
@@ -170,6 +178,16 @@ def load(typing: Any, array: Any, position: Any) -> Any:
         _prefetch(builder, address, LANES * array.dtype.bitwidth // 8)
         values = builder.load(address, align=2)
         return values if values.type == _VECTOR else builder.sitofp(values, _VECTOR)
+
+    return _lanes(array, types.intp), emit
+
+
+@intrinsic
+def load_cached(typing: Any, array: Any, position: Any) -> Any:
+    """`load` from a small float64 array that is read again and again, where reading ahead would only cost time."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, *arguments), align=8)
 
     return _lanes(array, types.intp), emit
 

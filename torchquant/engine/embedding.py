@@ -83,6 +83,10 @@ class SampleEmbedding(Embedding):
             return self._at_own[pool.offset : pool.offset + len(pool.local)]
         return self._tile_by_tile(pool.local)
 
+    def sample(self) -> tuple[Tensor, Tensor]:
+        """All the target's rows, and their weights."""
+        return self._pool.rows(slice(None)), self._weights
+
     def total(self) -> Tensor:
         return self._weights @ self._at_own
 

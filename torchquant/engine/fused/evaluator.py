@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchquant._native.compilation import INTERPRETED
-from torchquant._native.lanes import LANES
+from torchquant._native.lanes import LANES, aligned_empty
 from torchquant._native.threads import in_parallel
 from torchquant._support.tiles import rounded_up, tiles
 from torchquant.engine.fused import loops
@@ -21,7 +22,6 @@ from torchquant.kernels.terms import Term
 
 _PROFILE_WORK = 12  # a profile costs about as much as this many columns
 _CACHED_ELEMENTS = 2**16  # of the points that every block meets, so that they stay in a core's own cache
-_ALIGNMENT = 8  # float64s to a cache line; a vector that straddles two is loaded twice
 
 
 class Standings(NamedTuple):
@@ -67,9 +67,7 @@ class FusedEvaluator(TiledEvaluator):
     # What follows works on features: `[m, width]` points, and `[blocks, width, LANES]` blocks padded with zeros.
 
     def allocate(self, count: int) -> ndarray:
-        buffer = np.empty(rounded_up(count, LANES) * self.features.width + _ALIGNMENT)
-        start = -(buffer.ctypes.data // buffer.itemsize) % _ALIGNMENT
-        blocks = buffer[start : start - _ALIGNMENT].reshape(-1, self.features.width, LANES)
+        blocks = aligned_empty(rounded_up(count, LANES) // LANES, self.features.width, LANES)
         blocks[-1:] = 0
         return blocks
 
@@ -110,6 +108,11 @@ class FusedEvaluator(TiledEvaluator):
             work = GROUP * (tile.stop - tile.start) * self._work
             arguments = (*self._tables, blocks, scales, points[tile], weights[tile], float(factor), *standings)
             in_parallel(loops.sweep, len(standings.group_minima), work, *arguments)
+
+
+def has_tangent(*tensors: Tensor) -> bool:
+    """Whether forward-mode autograd follows any of these. Compiled code would drop the tangent without a word."""
+    return any(unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def blocks_of(tile: slice) -> slice:

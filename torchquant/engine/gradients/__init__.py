@@ -1,0 +1,1 @@
+"""Discrepancies with their gradients in one compiled pass, for the built-in kernels on the CPU."""

@@ -1,0 +1,49 @@
+"""The derivatives of the radial profiles, compiled, with the third that the gradient of a Stein kernel needs."""
+
+from typing import Any
+
+import numpy as np
+
+from torchquant._native.compilation import inlined
+from torchquant._native.elementary import sqrt
+from torchquant.kernels import profiles
+from torchquant.kernels.profiles import TINY
+from torchquant.kernels.terms import Form
+
+# Like `TINY`, but for the energy kernel, which has no lengthscale to bring very small points near to one.
+_TINY_DISTANCE = 1e-150
+
+_gaussian = inlined(profiles.gaussian)
+_multiquadric = inlined(profiles.multiquadric)
+_matern = inlined(profiles.matern)
+
+
+@inlined
+def value_and_slope(form: int, parameter: float, t: Any) -> tuple[Any, Any]:
+    """φ(t) and φ′(t)."""
+    if form == Form.NEGATIVE_DISTANCE:
+        r = sqrt(t)
+        return -1.0 * r, -0.5 / (r + _TINY_DISTANCE)
+    value, slope, _, _ = up_to_third(form, parameter, t)
+    return value, slope
+
+
+@inlined
+def up_to_third(form: int, parameter: float, t: Any) -> tuple[Any, Any, Any, Any]:
+    """φ(t), φ′(t), φ″(t) and φ‴(t). What is not known is NaN, so that it is never taken for something else."""
+    unknown = t * np.nan
+    if form == Form.GAUSSIAN:
+        value, slope, curvature = _gaussian(t, parameter)
+        return value, slope, curvature, -0.5 * curvature
+    if form == Form.MULTIQUADRIC:
+        value, slope, curvature = _multiquadric(t, parameter)
+        return value, slope, curvature, (parameter - 2.0) * curvature / (1.0 + t)
+    if form == Form.MATERN:
+        value, slope, curvature = _matern(t, parameter)
+        inverse = 1.0 / (sqrt(2.0 * parameter * t) + TINY)
+        if parameter == 2.5:
+            return value, slope, curvature, -2.5 * curvature * inverse
+        if parameter == 1.5:
+            return value, slope, curvature, -1.5 * curvature * (1.0 + inverse) * inverse
+        return value, slope, curvature, unknown  # too rough for a Stein kernel
+    return unknown, unknown, unknown, unknown
