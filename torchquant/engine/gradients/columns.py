@@ -8,9 +8,29 @@ from torchquant.engine.fused.loops import rotate
 from torchquant.engine.gradients.summands import RadialSummand
 from torchquant.kernels.lengthscale import metric_trace
 
+_CENTRE_SAMPLE = 15
+_MODERATE = 1e50  # within this factor of one, a lengthscale leaves room to square a gap before scaling it
+
+
+def metric_left_to_loops(summand: RadialSummand) -> float | None:
+    """1 / ℓ², if it is one constant that the loops can apply. The points then need no copy, and gaps stay exact."""
+    if summand.stein or summand.lengthscale.requires_grad or summand.lengthscale.numel() > 1:
+        return None
+    lengthscale = summand.lengthscale.item()
+    return lengthscale**-2 if 1 / _MODERATE < lengthscale < _MODERATE else None
+
+
+def centre_of(summand: RadialSummand, rows: Tensor) -> Tensor:
+    """The median of a few of the points, which is quick and is not carried off by an outlier."""
+    few = rows.detach()[:: max(1, len(rows) // _CENTRE_SAMPLE)]
+    points = few.chunk(2, dim=1)[0] if summand.stein else few
+    return points.median(0).values
+
 
 def columns_of(summand: RadialSummand, rows: Tensor, centre: Tensor) -> Tensor:
     """What `radial_sums` or `stein_sums` needs of each row. Points lose least to rounding near the `[d]` centre."""
+    if metric_left_to_loops(summand) is not None:
+        return rows
     lengthscale = summand.lengthscale.to(rows)
     if not summand.stein:
         return _scaled(rows, centre, lengthscale)
@@ -25,8 +45,6 @@ def _scaled(points: Tensor, centre: Tensor, lengthscale: Tensor) -> Tensor:
     """L⁻¹x, up to a shift."""
     if lengthscale.ndim == 2:
         return _product(points - centre, torch.linalg.inv(lengthscale).T)
-    if not lengthscale.requires_grad and (lengthscale == 1).all():  # the energy kernel's, whose gaps then stay exact
-        return points
     return (points - centre) / lengthscale
 
 

@@ -1,5 +1,6 @@
 """A problem's discrepancy as a loss: by the compiled gradients where they apply, and otherwise as it is defined."""
 
+from itertools import chain
 from typing import Any
 
 import torch
@@ -8,13 +9,11 @@ from torch import Tensor
 from torchquant._native.elementary import sqrt
 from torchquant.engine.embedding import SampleEmbedding
 from torchquant.engine.fused.evaluator import FusedEvaluator, has_tangent
-from torchquant.engine.gradients.backward import differentiable_total
-from torchquant.engine.gradients.columns import columns_of
+from torchquant.engine.gradients.backward import differentiable_squared_mmd
+from torchquant.engine.gradients.columns import centre_of, columns_of
+from torchquant.engine.gradients.squared_mmd import Measure
 from torchquant.engine.gradients.summands import LinearSummand, RadialSummand, Summand, summands_of
-from torchquant.engine.gradients.totals import Measure
 from torchquant.engine.problem import Problem, finite
-
-_CENTRE_SAMPLE = 31
 
 Sample = tuple[Tensor, Tensor]  # rows and their weights
 
@@ -25,12 +24,15 @@ def differentiable_discrepancy(problem: Problem, rows: Tensor, weights: Tensor) 
     summands = summands_of(problem.evaluator.kernel) if may_fuse else None
     if summands is None:
         return problem.discrepancy(rows, weights)
-    target = problem.target.sample() if isinstance(problem.target, SampleEmbedding) else None
+    samples = [(rows, weights)]
+    if isinstance(problem.target, SampleEmbedding):
+        target_rows, target_weights = problem.target.sample()
+        samples.append((target_rows, -target_weights))
     lengthscales = [summand.lengthscale for summand in summands if isinstance(summand, RadialSummand)]
-    if not _in_reverse_mode(rows, weights, *(target or ()), *lengthscales):
+    if not _in_reverse_mode(*chain(*samples), *lengthscales):
         return problem.discrepancy(rows, weights)
-    squared: Any = sum(summand.scale * _squared_mmd(summand, (rows, weights), target) for summand in summands)
-    if target is None:  # its integrals are zero or in closed form
+    squared: Any = sum(summand.scale * _squared_mmd(summand, samples) for summand in summands)
+    if len(samples) == 1:  # the target's integrals are zero or in closed form
         squared = squared - 2 * weights @ problem.target.at(rows) + problem.target.total()
     return sqrt(finite(squared))
 
@@ -39,32 +41,12 @@ def _in_reverse_mode(*tensors: Tensor) -> bool:
     return any(tensor.requires_grad for tensor in tensors) and not has_tangent(*tensors)
 
 
-def _squared_mmd(summand: Summand, sample: Sample, target: Sample | None) -> Tensor:
-    """Between two samples, or between one and the zero measure, for the unscaled summand."""
+def _squared_mmd(summand: Summand, samples: list[Sample]) -> Tensor:
+    """For the unscaled summand, and a sample with or without a negated target."""
     if isinstance(summand, LinearSummand):
-        gap = _mean_features(summand, *sample)
-        if target is not None:
-            gap = gap - _mean_features(summand, *target)
-        return gap.square().sum()
-    rows, _ = sample
-    centre = _centre(rows.chunk(2, dim=1)[0] if summand.stein else rows)
-    x = _measure(summand, *sample, centre)
-    total = differentiable_total(summand, x, x)
-    if target is None:
-        return total
-    y = _measure(summand, *target, centre)
-    return total - 2 * differentiable_total(summand, x, y) + differentiable_total(summand, y, y)
-
-
-def _mean_features(summand: LinearSummand, rows: Tensor, weights: Tensor) -> Tensor:
-    return weights @ summand.features(rows)
-
-
-def _measure(summand: RadialSummand, rows: Tensor, weights: Tensor, centre: Tensor) -> Measure:
-    return Measure(rows, weights, columns_of(summand, rows, centre))
-
-
-def _centre(points: Tensor) -> Tensor:
-    """The median of a few of the points, which is quick and is not carried off by an outlier."""
-    step = max(1, len(points) // _CENTRE_SAMPLE)
-    return points.detach()[::step].median(0).values
+        means = torch.stack([weights @ summand.features(rows) for rows, weights in samples])
+        return means.sum(0).square().sum()
+    first_rows, _ = samples[0]
+    centre = centre_of(summand, first_rows)
+    measures = [Measure(rows, weights, columns_of(summand, rows, centre)) for rows, weights in samples]
+    return differentiable_squared_mmd(summand, measures)

@@ -3,8 +3,8 @@
 A block of `LANES` rows meets `LANES` others at a time, in three steps that each keep their sums in registers: the
 distances, the profile, and the gradient. They work on differences, so nothing cancels however close two points are.
 
-If `gradients` is empty it is left out. If `triangular`, the rows are the others, and each pair of blocks meets once and
-counts twice, so that only the weighted total of the sums is right.
+They write to `sums`, and add to `gradients` unless that is empty. If `triangular`, the rows are the others, and each
+pair of blocks meets once and counts twice, so that only the weighted total of the sums is right.
 """
 
 from typing import Any
@@ -46,10 +46,10 @@ def _open_block(rows: ndarray, block: ndarray, gradient: ndarray) -> None:
 
 @inlined
 def _close_block(gradient: ndarray, out: ndarray) -> None:
-    """Copy a block's gradient into up to `LANES` rows."""
+    """Add a block's gradient to up to `LANES` rows."""
     for lane in range(len(out)):
         for j in range(len(gradient)):
-            out[lane, j] = gradient[j, lane]
+            out[lane, j] += gradient[j, lane]
 
 
 @inlined
@@ -94,6 +94,7 @@ def radial_sums(
     shares: ndarray,
     form: int,
     parameter: float,
+    metric: float,
     rows: ndarray,
     others: ndarray,
     weights: ndarray,
@@ -103,7 +104,7 @@ def radial_sums(
     sums: ndarray,
     gradients: ndarray,
 ) -> None:
-    """For k = φ(‖z − z′‖²), whose gradient is 2φ′ (z − z′). A row is z."""
+    """For k = φ(metric × ‖z − z′‖²), whose gradient is 2φ′ × metric × (z − z′). A row is z."""
     block = block_space[thread, 0]
     gradient = block_space[thread, 1]
     distances = pair_space[thread, 0]
@@ -119,9 +120,9 @@ def radial_sums(
             _squared_distances(block, tile, distances)
             for i in range(len(tile)):
                 weight = copies * weights[start + i]
-                value, slope = value_and_slope(form, parameter, _get(distances, i))
+                value, slope = value_and_slope(form, parameter, metric * _get(distances, i))
                 total += weight * value
-                _put(factors, i, 2.0 * weight * slope)
+                _put(factors, i, 2.0 * metric * weight * slope)
             if len(gradients):
                 _add_gaps(block, tile, factors, gradient)
         store(sums, first, total)
