@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 import torchquant as tq
 from tests.reference import Opaque, normal, standard_log_prob
+from torchquant.engine.tiled import TiledEvaluator
 
 
 def test_the_energy_kernel_gives_the_energy_distance():
@@ -49,6 +50,7 @@ def test_a_perfect_match_has_zero_loss_and_a_finite_gradient():
     "base", [tq.GaussianKernel([1.0, 2.0, 0.5]), tq.MaternKernel(1.0, nu=1.5), tq.IMQKernel(torch.eye(3) + 0.3)]
 )
 def test_gradients_by_matrix_products_match_those_by_differences(base, monkeypatch):
+    monkeypatch.setattr("torchquant.engine.problem.evaluator_for", TiledEvaluator)
     x = torch.cat([normal(100, 3).repeat(2, 1), 1e-5 * normal(50, 3) + 1e3]) + 1e8
 
     def values_and_gradients():

@@ -11,6 +11,7 @@ from torch.autograd.forward_ad import unpack_dual
 from torchquant._native.compilation import INTERPRETED
 from torchquant._native.lanes import LANES, aligned_empty
 from torchquant._native.threads import in_parallel
+from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import rounded_up, tiles
 from torchquant.engine.fused import loops
 from torchquant.engine.fused.features import Features
@@ -47,7 +48,7 @@ class FusedEvaluator(TiledEvaluator):
         self._work = self.features.width + _PROFILE_WORK * len(terms)
 
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
-        if self._differentiated(rows, others):
+        if self._differentiated(rows, others) or has_tangent(rows, others):
             return super().matrix(rows, others)
         blocks = self.packed(others)
         out = np.empty((len(rows), len(blocks) * LANES))
@@ -58,7 +59,7 @@ class FusedEvaluator(TiledEvaluator):
         return torch.from_numpy(out[:, : len(others)])
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
-        if self._differentiated(rows, others, weights):
+        if self._differentiated(rows, others, weights) or has_tangent(rows, others, weights):
             return super().sums(rows, others, weights)
         contiguous_weights = np.ascontiguousarray(weights.numpy(force=True))
         totals = self.packed_sums(self.packed(rows), self.features(others), contiguous_weights)
@@ -127,4 +128,6 @@ def evaluator_for(kernel: Kernel, typical_row: Tensor) -> TiledEvaluator:
     terms = fused_terms(kernel)
     if terms is None or typical_row.device.type != "cpu":
         return TiledEvaluator(kernel, typical_row)
+    if is_inside_transform(typical_row) or has_tangent(*kernel.parameters(), *kernel.buffers()):
+        return TiledEvaluator(kernel, typical_row)  # compiled code is hidden from these kinds of autograd
     return FusedEvaluator(kernel, typical_row, terms)
