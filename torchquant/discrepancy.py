@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchquant._support.checks import check_instance
@@ -24,6 +25,7 @@ def mmd(points: Any, target: Any, kernel: Kernel, *, weights: Any = None) -> Ten
     `target` is a `Distribution`, an `Empirical` or `[N, d]` points. The `[m]` weights are 1/m by default, and are
     otherwise used as given. Gradients reach the points, the weights, the target and the kernel's parameters.
     A `"median"` lengthscale is a constant, taken from the target's points if it has any and else from `points`.
+    With a built-in kernel on the CPU, the value and its gradients come from one compiled pass, in linear memory.
 
     >>> float(tq.mmd([0.0], [4.0], tq.EnergyKernel()) ** 2)  # doctest: +NUMBER
     8.0
@@ -46,6 +48,8 @@ def ksd(points: Any, scores: Any, kernel: Kernel | None = None, *, weights: Any 
 
 
 def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights: Any) -> Tensor:
+    if torch.compiler.is_dynamo_compiling():  # torch.compile cannot trace the engine, so it must step over it
+        return torch.compiler.disable(_discrepancy)(points, target, kernel, scores, weights)
     scores = aligned(scores, points)  # first, while the points still have their names
     points = as_points(points, "points")
     weights = as_weights(weights, points, signed=True)

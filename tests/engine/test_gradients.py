@@ -166,6 +166,22 @@ def test_points_and_lengthscale_may_be_too_large_or_small_to_square(scale):
     assert_close(found, value_and_gradients(lambda x: tq.mmd(x, y, tq.GaussianKernel(1.0)), [x]))
 
 
+@pytest.mark.parametrize(("distance", "path"), [(2.0**17, compiled_only), (2.0**40, never_compiled)])
+def test_a_float32_lengthscale_and_two_distant_clusters(distance, path):
+    def gradients(distance):
+        x, y = ((64 * normal(40, 3, seed=seed)).round() / 64 for seed in (0, 1))  # so that a shift is exact
+        scores = torch.cat([-x, y])
+        x, y = (torch.cat([points, points + distance]) for points in (x, y))
+        length = torch.tensor(1.3, requires_grad=True)
+        kernel = tq.GaussianKernel(length)
+        return grad(tq.mmd(x, y, kernel), length), grad(tq.ksd(x, scores, kernel), length)
+
+    with path():
+        found = gradients(distance)
+    with torch_only():
+        assert_close(found, gradients(64.0), rtol=1e-5, atol=0)
+
+
 def test_a_perfect_match_has_no_gradient():
     (x,) = leaves(normal(100, 3))
     with compiled_only():
@@ -274,6 +290,15 @@ def test_forward_mode(requires_grad):
 def test_inside_transforms(gradient_of):
     (x,) = leaves(normal(6, 2))
     assert_close(gradient_of(x), grad(mixed_loss(x), x)[0])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_inside_a_compiled_function():
+    (x,) = leaves(normal(6, 2))
+    compiled = torch.compile(lambda x: tq.ksd(2 * x, -x) ** 2, backend="eager")
+    with compiled_only():
+        found = grad(compiled(x), x)
+    assert_close(found, grad(tq.ksd(2 * x, -x) ** 2, x))
 
 
 def test_threads_share_the_work():

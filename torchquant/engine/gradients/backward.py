@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchquant.engine.fused.evaluator import evaluator_for
+from torchquant.engine.gradients.definition import squared_mmd_in_torch
 from torchquant.engine.gradients.squared_mmd import Measure, Witness, squared_mmd_and_witnesses
 from torchquant.engine.gradients.summands import RadialSummand
 
@@ -63,12 +63,7 @@ def _by_definition(
 
     These are separate copies, so each gradient is a partial derivative even if one original was made from another.
     """
-    evaluator = evaluator_for(summand.kernel(lengthscale), rows[0][:1])
-
-    def between(i: int, j: int) -> Tensor:
-        return weights[i] @ evaluator.sums(rows[i], rows[j], weights[j])
-
-    total = between(0, 0) if len(rows) == 1 else between(0, 0) + 2 * between(0, 1) + between(1, 1)
+    total = squared_mmd_in_torch(summand.kernel(lengthscale), list(zip(rows, weights, strict=True)))
     inputs = [lengthscale, *rows, *weights]
     wanted = [tensor for tensor in inputs if tensor.requires_grad]
     gradients = iter(torch.autograd.grad(total, wanted, create_graph=True))

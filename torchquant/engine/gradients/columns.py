@@ -9,6 +9,7 @@ from torchquant.engine.gradients.summands import RadialSummand
 from torchquant.kernels.lengthscale import metric_trace
 
 _CENTRE_SAMPLE = 15
+_FAR = 1e6  # lengthscales from the centre, where scaling a point leaves ten digits of its gap to a neighbour
 _MODERATE = 1e50  # within this factor of one, a lengthscale leaves room to square a gap before scaling it
 
 
@@ -31,7 +32,7 @@ def columns_of(summand: RadialSummand, rows: Tensor, centre: Tensor) -> Tensor:
     """What `radial_sums` or `stein_sums` needs of each row. Points lose least to rounding near the `[d]` centre."""
     if metric_left_to_loops(summand) is not None:
         return rows
-    lengthscale = summand.lengthscale.to(rows)
+    lengthscale = summand.lengthscale
     if not summand.stein:
         return _scaled(rows, centre, lengthscale)
     points, scores = rows.chunk(2, dim=1)
@@ -39,6 +40,15 @@ def columns_of(summand: RadialSummand, rows: Tensor, centre: Tensor) -> Tensor:
     u = z / lengthscale if lengthscale.ndim < 2 else _product(z, torch.linalg.inv(lengthscale))
     half_trace = metric_trace(lengthscale, points) / 2
     return torch.cat([z, u, scores, half_trace.expand(len(rows), 1)], dim=1)
+
+
+def has_lost_digits(summand: RadialSummand, columns: Tensor) -> bool:
+    """Whether some points were scaled so far from the centre that the gaps between them are no longer accurate."""
+    if metric_left_to_loops(summand) is not None:
+        return False
+    z = columns[:, : columns.shape[1] // 3] if summand.stein else columns
+    least, most = z.detach().aminmax()
+    return bool(most > _FAR or least < -_FAR)
 
 
 def _scaled(points: Tensor, centre: Tensor, lengthscale: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A problem's discrepancy as a loss: by the compiled gradients where they apply, and otherwise as it is defined."""
 
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -10,12 +11,11 @@ from torchquant._native.elementary import sqrt
 from torchquant.engine.embedding import SampleEmbedding
 from torchquant.engine.fused.evaluator import FusedEvaluator, has_tangent
 from torchquant.engine.gradients.backward import differentiable_squared_mmd
-from torchquant.engine.gradients.columns import centre_of, columns_of
+from torchquant.engine.gradients.columns import centre_of, columns_of, has_lost_digits
+from torchquant.engine.gradients.definition import Sample, squared_mmd_in_torch
 from torchquant.engine.gradients.squared_mmd import Measure
 from torchquant.engine.gradients.summands import LinearSummand, RadialSummand, Summand, summands_of
 from torchquant.engine.problem import Problem, finite
-
-Sample = tuple[Tensor, Tensor]  # rows and their weights
 
 
 def differentiable_discrepancy(problem: Problem, rows: Tensor, weights: Tensor) -> Tensor:
@@ -47,6 +47,10 @@ def _squared_mmd(summand: Summand, samples: list[Sample]) -> Tensor:
         means = torch.stack([weights @ summand.features(rows) for rows, weights in samples])
         return means.sum(0).square().sum()
     first_rows, _ = samples[0]
+    # Convert it once, for the samples' shares of its gradient cancel, and must not do so in float32.
+    summand = replace(summand, lengthscale=summand.lengthscale.to(first_rows))
     centre = centre_of(summand, first_rows)
     measures = [Measure(rows, weights, columns_of(summand, rows, centre)) for rows, weights in samples]
+    if any(has_lost_digits(summand, measure.columns) for measure in measures):
+        return squared_mmd_in_torch(summand.kernel(summand.lengthscale), samples)
     return differentiable_squared_mmd(summand, measures)
