@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 from torch.nn.utils.parametrize import type_before_parametrizations
@@ -41,7 +42,7 @@ class LinearSummand:
 Summand = RadialSummand | LinearSummand
 
 
-def summands_of(kernel: Kernel) -> list[Summand] | None:
+def summands_of(kernel: Any) -> list[Summand] | None:
     """The summands of a resolved kernel, if all are built in. A subclass is not, for it may change any formula."""
     kind = type_before_parametrizations(kernel)
     if kind is GaussianKernel:
