@@ -9,6 +9,7 @@ pair of blocks meets once and counts twice, so that only the weighted total of t
 
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from torchquant._native.compilation import compiled, inlined
@@ -18,6 +19,7 @@ from torchquant.engine.gradients.derivatives import up_to_third, value_and_slope
 from torchquant.kernels import profiles
 
 PAIR_ARRAYS = 4  # the most numbers that a loop keeps for each pair between its steps
+_CACHED_COORDINATES = 32  # of a Stein block, which then stay in the nearest cache while they meet every other
 
 _stein = inlined(profiles.stein)
 
@@ -131,20 +133,31 @@ def radial_sums(
 
 
 @inlined
-def _stein_products(block: ndarray, other: ndarray) -> tuple[Any, Any, Any, Any]:
-    """‖z − z′‖², ‖u − u′‖², (u − u′)ᵀ(s − s′) and sᵀs′."""
+def _stein_products(block: ndarray, others: ndarray, out: ndarray) -> None:
+    """Write ‖z − z′‖², ‖u − u′‖², (u − u′)ᵀ(s − s′) and sᵀs′ for each of the others."""
     d = len(block) // 3
-    t = squared_gap = gap_dot_scores = score_product = spread(0.0)
-    for j in range(d):
-        gap = _get(block, j) - other[j]
-        metric_gap = _get(block, d + j) - other[d + j]
-        score = _get(block, 2 * d + j)
-        other_score = other[2 * d + j]
-        t += gap * gap
-        squared_gap += metric_gap * metric_gap
-        gap_dot_scores += metric_gap * (score - other_score)
-        score_product += score * other_score
-    return t, squared_gap, gap_dot_scores, score_product
+    for start in range(0, d, _CACHED_COORDINATES):
+        for i in range(len(others)):
+            other = others[i]
+            t = squared_gap = gap_dot_scores = score_product = spread(0.0)
+            if start > 0:
+                t = _get(out[0], i)
+                squared_gap = _get(out[1], i)
+                gap_dot_scores = _get(out[2], i)
+                score_product = _get(out[3], i)
+            for j in range(start, min(start + _CACHED_COORDINATES, d)):
+                gap = _get(block, j) - other[np.uint64(j)]  # unsigned indices never wrap round
+                metric_gap = _get(block, d + j) - other[np.uint64(d + j)]
+                score = _get(block, 2 * d + j)
+                other_score = other[np.uint64(2 * d + j)]
+                t += gap * gap
+                squared_gap += metric_gap * metric_gap
+                gap_dot_scores += metric_gap * (score - other_score)
+                score_product += score * other_score
+            _put(out[0], i, t)
+            _put(out[1], i, squared_gap)
+            _put(out[2], i, gap_dot_scores)
+            _put(out[3], i, score_product)
 
 
 @inlined
@@ -197,9 +210,13 @@ def stein_sums(
         for start in range(first if triangular else 0, len(others), LANES):
             tile = others[start : start + LANES]
             copies = 2.0 if triangular and start > first else 1.0
+            _stein_products(block, tile, partials)  # each then gives way to the partial derivative by it
             for i in range(len(tile)):
                 weight = copies * weights[start + i]
-                t, squared_gap, gap_dot_scores, score_product = _stein_products(block, tile[i])
+                t = _get(partials[0], i)
+                squared_gap = _get(partials[1], i)
+                gap_dot_scores = _get(partials[2], i)
+                score_product = _get(partials[3], i)
                 trace = _get(block, last) + tile[i, last]
                 value, slope, curvature, third = up_to_third(form, parameter, t)
                 total += weight * _stein((value, slope, curvature), trace, squared_gap, gap_dot_scores, score_product)
