@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchquant._support.checks import check_instance
 from torchquant._support.points import aligned, as_points, as_scores, as_weights
 from torchquant._support.precision import floating
 from torchquant.engine import Pool, Problem
+from torchquant.engine.gradients.discrepancy import differentiable_discrepancy
 from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
 from torchquant.kernels.interface import check_takes
 from torchquant.targets import Empirical
@@ -23,6 +25,7 @@ def mmd(points: Any, target: Any, kernel: Kernel, *, weights: Any = None) -> Ten
     `target` is a `Distribution`, an `Empirical` or `[N, d]` points. The `[m]` weights are 1/m by default, and are
     otherwise used as given. Gradients reach the points, the weights, the target and the kernel's parameters.
     A `"median"` lengthscale is a constant, taken from the target's points if it has any and else from `points`.
+    With a built-in kernel on the CPU, the value and its gradients come from one compiled pass, in linear memory.
 
     >>> float(tq.mmd([0.0], [4.0], tq.EnergyKernel()) ** 2)  # doctest: +NUMBER
     8.0
@@ -45,6 +48,8 @@ def ksd(points: Any, scores: Any, kernel: Kernel | None = None, *, weights: Any 
 
 
 def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights: Any) -> Tensor:
+    if torch.compiler.is_dynamo_compiling():  # torch.compile cannot trace the engine, so it must step over it
+        return torch.compiler.disable(_discrepancy)(points, target, kernel, scores, weights)
     scores = aligned(scores, points)  # first, while the points still have their names
     points = as_points(points, "points")
     weights = as_weights(weights, points, signed=True)
@@ -54,7 +59,7 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
     needs_unit_mass = any(isinstance(part, EnergyKernel) for part in kernel.modules())
     if needs_unit_mass and abs(weights.sum() - 1) > _FAR_FROM_ONE:
         raise ValueError(f"weights sum to {weights.sum():g}, but EnergyKernel needs 1; divide them by their sum")
-    value = problem.discrepancy(rows, weights)
+    value = differentiable_discrepancy(problem, rows, weights)
     # The result has the points' precision, unless it would overflow there.
     narrowed = value.to(floating(points[:1]).dtype)
     return narrowed if narrowed.isfinite() else value

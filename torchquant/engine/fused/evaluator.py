@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchquant._native.compilation import INTERPRETED
-from torchquant._native.lanes import LANES
+from torchquant._native.lanes import LANES, aligned_empty
 from torchquant._native.threads import in_parallel
+from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import rounded_up, tiles
 from torchquant.engine.fused import loops
 from torchquant.engine.fused.features import Features
@@ -21,7 +23,6 @@ from torchquant.kernels.terms import Term
 
 _PROFILE_WORK = 12  # a profile costs about as much as this many columns
 _CACHED_ELEMENTS = 2**16  # of the points that every block meets, so that they stay in a core's own cache
-_ALIGNMENT = 8  # float64s to a cache line; a vector that straddles two is loaded twice
 
 
 class Standings(NamedTuple):
@@ -47,7 +48,7 @@ class FusedEvaluator(TiledEvaluator):
         self._work = self.features.width + _PROFILE_WORK * len(terms)
 
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
-        if self._differentiated(rows, others):
+        if self._differentiated(rows, others) or has_tangent(rows, others):
             return super().matrix(rows, others)
         blocks = self.packed(others)
         out = np.empty((len(rows), len(blocks) * LANES))
@@ -58,7 +59,7 @@ class FusedEvaluator(TiledEvaluator):
         return torch.from_numpy(out[:, : len(others)])
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
-        if self._differentiated(rows, others, weights):
+        if self._differentiated(rows, others, weights) or has_tangent(rows, others, weights):
             return super().sums(rows, others, weights)
         contiguous_weights = np.ascontiguousarray(weights.numpy(force=True))
         totals = self.packed_sums(self.packed(rows), self.features(others), contiguous_weights)
@@ -67,9 +68,7 @@ class FusedEvaluator(TiledEvaluator):
     # What follows works on features: `[m, width]` points, and `[blocks, width, LANES]` blocks padded with zeros.
 
     def allocate(self, count: int) -> ndarray:
-        buffer = np.empty(rounded_up(count, LANES) * self.features.width + _ALIGNMENT)
-        start = -(buffer.ctypes.data // buffer.itemsize) % _ALIGNMENT
-        blocks = buffer[start : start - _ALIGNMENT].reshape(-1, self.features.width, LANES)
+        blocks = aligned_empty(rounded_up(count, LANES) // LANES, self.features.width, LANES)
         blocks[-1:] = 0
         return blocks
 
@@ -112,6 +111,11 @@ class FusedEvaluator(TiledEvaluator):
             in_parallel(loops.sweep, len(standings.group_minima), work, *arguments)
 
 
+def has_tangent(*tensors: Tensor) -> bool:
+    """Whether forward-mode autograd follows any of these. Compiled code would drop the tangent without a word."""
+    return any(unpack_dual(tensor).tangent is not None for tensor in tensors)
+
+
 def blocks_of(tile: slice) -> slice:
     """The blocks that hold a tile of candidates."""
     return slice(tile.start // LANES, rounded_up(tile.stop, LANES) // LANES)
@@ -124,4 +128,6 @@ def evaluator_for(kernel: Kernel, typical_row: Tensor) -> TiledEvaluator:
     terms = fused_terms(kernel)
     if terms is None or typical_row.device.type != "cpu":
         return TiledEvaluator(kernel, typical_row)
+    if is_inside_transform(typical_row) or has_tangent(*kernel.parameters(), *kernel.buffers()):
+        return TiledEvaluator(kernel, typical_row)  # compiled code is hidden from these kinds of autograd
     return FusedEvaluator(kernel, typical_row, terms)
