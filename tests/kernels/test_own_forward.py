@@ -130,8 +130,8 @@ def test_gradients_pass_through_a_single_column():
 def test_a_kernel_with_float32_layers_has_the_diagonal_of_its_float64_twin(profile):
     def diagonal(dtype):
         def forward(x, y):
-            features = [(points.to(dtype) @ WEIGHTS.to(dtype)).tanh().double() for points in (x, y)]
-            return profile(torch.cdist(*features))
+            features = [(points.to(dtype) @ WEIGHTS.to(dtype)).tanh() for points in (x, y)]
+            return profile(torch.cdist(*features)).double()
 
         kernel = tq.SteinKernel(Formula(forward))
         return torch.stack([tq.ksd(point[None], scores=-point[None], kernel=kernel) for point in normal(6, 3)])

@@ -158,7 +158,7 @@ def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     """The `[n]` values where the points are equal.
 
     Autograd is wrong there for a kernel that takes a square root, so it gives way to the limit from one side where
-    that differs by much more than its own error.
+    that differs by several times its own error.
     """
     dimension = rows_x.shape[1] // 2
     nudge = torch.zeros_like(rows_x[0])
@@ -167,7 +167,7 @@ def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     direct, one, two, four = _nudged(forward, rows_x, rows_y, nudge)
     limit = 2 * one - two  # Richardson's extrapolation
     rougher_limit = 2 * two - four
-    tolerance = 100 * (limit - rougher_limit).abs() + eps**0.4 * limit.abs()
+    tolerance = 4 * (limit - rougher_limit).abs() + eps**0.4 * limit.abs()
     return torch.where((direct - limit).abs() <= tolerance, direct, limit)
 
 
