@@ -1,19 +1,58 @@
 """Progress bars."""
 
 import sys
-from collections.abc import Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 Item = TypeVar("Item")
+Announce = Callable[[str], None]  # says which phase of the work is beginning
 
 QUIET_SECONDS = 2.0  # shorter work ends before a bar could tell anyone anything
+REFRESH_SECONDS = 0.5
 
 
 def track(items: Sequence[Item] | Iterable[Item], description: str, progress: bool | None) -> Iterable[Item]:
     """Iterate with a bar: always, never, or (`None`) on long work at a terminal or in a notebook."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if progress is None else progress):
+    if not _is_wanted(progress):
         return items
     from tqdm.auto import tqdm
 
     return tqdm(items, desc=description, delay=0 if progress else QUIET_SECONDS, leave=bool(progress))
+
+
+@contextmanager
+def phases(description: str, progress: bool | None) -> Iterator[Announce]:
+    """Show the time spent and the phase last announced, on the same terms as `track`, for work that is no loop."""
+    if not _is_wanted(progress):
+        yield lambda phase: None
+        return
+    from tqdm.auto import tqdm
+
+    delay = 0 if progress else QUIET_SECONDS
+    line = tqdm(desc=description, bar_format="{desc} [{elapsed}]", delay=delay, leave=False, mininterval=0, miniters=0)
+    finished = threading.Event()
+
+    def announce(phase: str) -> None:
+        line.set_description_str(f"{description}: {phase}", refresh=False)
+        line.update(0)  # unlike a refresh, this waits out the delay
+
+    def keep_time() -> None:
+        while not finished.wait(REFRESH_SECONDS):
+            line.update(0)
+
+    # A phase may be one long call into a library, so another thread keeps the line moving.
+    clock = threading.Thread(target=keep_time, name="torchquant-progress", daemon=True)
+    clock.start()
+    try:
+        yield announce
+    finally:
+        finished.set()
+        clock.join()
+        line.close()
+
+
+def _is_wanted(progress: bool | None) -> bool:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return watched if progress is None else progress

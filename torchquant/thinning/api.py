@@ -9,6 +9,7 @@ import torch
 
 from torchquant._support.checks import as_count, as_positive, check_instance
 from torchquant._support.private_apis import shallow_copy
+from torchquant._support.progress import phases
 from torchquant.adapters.numpyro.angles import with_angles_wrapped
 from torchquant.adapters.sources import read_draws
 from torchquant.draws.draws import Draws
@@ -84,31 +85,34 @@ def thin(
         _check_quantiser(quantiser, correct, focus, tolerance)
         scored = takes_scores(quantiser.kernel)
     unscored = quantiser is None and not scored
-    draws = read_draws(
-        source,
-        None if unscored else scores,
-        log_prob,
-        weights=weights,
-        group_by_chain=group_by_chain,
-        scored=scored,
-        progress=progress,
-    )
-    if unscored:  # candidates may bring their own, which would still guide the choice
-        draws = replace(draws, score_table=None, log_densities=None, density=None)
+    with phases("Thinning", progress) as announce:
+        announce("reading the draws")
+        draws = read_draws(
+            source,
+            None if unscored else scores,
+            log_prob,
+            weights=weights,
+            group_by_chain=group_by_chain,
+            scored=scored,
+            progress=progress,
+        )
+        if unscored:  # candidates may bring their own, which would still guide the choice
+            draws = replace(draws, score_table=None, log_densities=None, density=None)
 
-    findings = Findings(draws.notes, draws.warnings)
-    for caution in draws.cautions:
-        findings.warn(caution)
-    if weighted and quantiser is None and (scores is not None or log_prob is not None):
-        findings.note("the weights were taken to be exact, so neither scores nor log_prob was used")
-    if quantiser is None:
-        draws = with_angles_wrapped(draws)
-        aim = Aim(size, tolerance, None if focus is None else read_focus(focus, draws), scored)
-        selection = _by_recipe(draws, aim, findings, seed, progress)
-    else:
-        selection = _with_target(quantiser, draws)(draws, size)
-        with _default_device(torch.device("cpu")):
-            report_on(selection, with_angles_wrapped(draws), findings, seed)
+        findings = Findings(draws.notes, draws.warnings, announce)
+        for caution in draws.cautions:
+            findings.warn(caution)
+        if weighted and quantiser is None and (scores is not None or log_prob is not None):
+            findings.note("the weights were taken to be exact, so neither scores nor log_prob was used")
+        if quantiser is None:
+            draws = with_angles_wrapped(draws)
+            aim = Aim(size, tolerance, None if focus is None else read_focus(focus, draws), scored)
+            selection = _by_recipe(draws, aim, findings, seed, progress)
+        else:
+            announce("choosing")
+            selection = _with_target(quantiser, draws)(draws, size)
+            with _default_device(torch.device("cpu")):
+                report_on(selection, with_angles_wrapped(draws), findings, seed)
     if draws.record is not None:
         draws.record(selection.points, attributes(selection.report, len(draws)))
     return selection

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant._support.tiles import TILE_ELEMENTS, tiles
+from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Variables
+from torchquant.thinning.columns import sort_rows
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100  # below this, R-hat itself cannot be trusted
@@ -47,7 +48,7 @@ def diagnose(variables: Variables, chains: Sequence[Tensor]) -> Convergence:
         return Convergence(unknown, unknown, 0)
     values = variables.at(pieces.flatten()).cpu()
     r_hats, sizes = [], []
-    for tile in tiles(width, len(values), 4 * TILE_ELEMENTS):
+    for tile in tiles(width, len(values)):
         columns = values[:, tile].T.double().contiguous()
         bulk, median = _rank_normalised(columns)
         tails, _ = _rank_normalised((columns - median).abs())
@@ -74,13 +75,16 @@ def _split(chains: Sequence[Tensor]) -> Tensor | None:
 def _rank_normalised(columns: Tensor) -> tuple[Tensor, Tensor]:
     """The normal scores of each row's average ranks, and each row's median."""
     count = columns.shape[1]
-    ordered, order = columns.sort()
-    ranks = torch.arange(1, count + 1, dtype=ordered.dtype)
-    if (ordered.diff() == 0).any():
-        ranks = (
-            torch.searchsorted(ordered, ordered) + torch.searchsorted(ordered, ordered, right=True) + 1
-        ).double() / 2
-    scores = torch.special.ndtri((ranks - 3 / 8) / (count + 1 / 4)).expand_as(ordered)
+    ordered, order = sort_rows(columns)
+    places = torch.arange(count)
+    doubled_ranks = 2 * places[None]
+    ties = ordered.diff() == 0
+    if ties.any():
+        first = torch.where(torch.nn.functional.pad(ties, (1, 0)), 0, places).cummax(1).values
+        last = torch.where(torch.nn.functional.pad(ties, (0, 1)), count, places).flip(1).cummin(1).values.flip(1)
+        doubled_ranks = first + last
+    ranks = 1 + torch.arange(2 * count - 1, dtype=ordered.dtype) / 2
+    scores = torch.special.ndtri((ranks - 3 / 8) / (count + 1 / 4))[doubled_ranks].expand_as(ordered)
     median = ordered[:, [(count - 1) // 2, count // 2]].mean(1, keepdim=True)
     return torch.empty_like(ordered).scatter_(1, order, scores), median
 
@@ -94,7 +98,8 @@ def effective_sizes(chains: Tensor) -> Tensor:
     """The effective size of the mean of each of `[variables, chains, draws]`, by Geyer's initial monotone sequence."""
     _, count, length = chains.shape
     means = chains.mean(2, keepdim=True)
-    spectrum = torch.view_as_real(torch.fft.rfft(chains - means, 2 * length)).square().sum(-1).mean(1)
+    transform = torch.fft.rfft(chains - means, 2 * length)
+    spectrum = (transform.real.square() + transform.imag.square()).mean(1)
     autocovariance = torch.fft.irfft(spectrum, 2 * length)[:, :length] / length
     within = autocovariance[:, :1] * length / (length - 1)
     total = autocovariance[:, :1] + (means.var(1) if count > 1 else 0)
@@ -113,6 +118,6 @@ def standard_errors(series: Tensor) -> Tensor:
     if len(series) < 2 * _MIN_PIECE:
         return series.new_full(series.shape[1:], math.inf)
     parts = [
-        effective_sizes(series[:, tile].T[:, None]) for tile in tiles(series.shape[1], len(series), 4 * TILE_ELEMENTS)
+        effective_sizes(series[:, tile].T[:, None]) for tile in tiles(series.shape[1], len(series))
     ]
     return series.std(0) / torch.cat(parts).nan_to_num(1).clamp_max(len(series)).sqrt()

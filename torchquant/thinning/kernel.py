@@ -9,8 +9,9 @@ from torch import Tensor
 from torchquant.kernels import EnergyKernel, Kernel, LinearKernel
 from torchquant.kernels.mapped import MappedKernel
 from torchquant.kernels.terms import Form, Term
+from torchquant.thinning.columns import by_columns, by_rows, mean_and_spread
 from torchquant.thinning.normal_scores import NormalScores
-from torchquant.thinning.whitening import Whitening
+from torchquant.thinning.whitening import whitening_for
 
 # Each part is scaled so that independent draws have about the same error in it, and then weighted by these.
 MARGINALS = 0.4  # people read marginal intervals, which the joint energy distance hardly sees in many dimensions
@@ -50,17 +51,19 @@ class Geometry:
 
     def __init__(self, draws: Tensor, weights: Tensor) -> None:
         self._normal_scores = NormalScores(draws, weights)
-        self._mean = draws[0] + weights @ (draws - draws[0])  # so that a constant column comes out as exactly zero
-        self._spread = (weights @ (draws - self._mean).square()).sqrt()
-        normality = weights @ (self._normal_scores(draws) * (draws - self._mean))
+        self._mean, self._spread = mean_and_spread(draws, weights, draws[0])
+        normality = by_columns(
+            lambda x, mean, scores: weights @ (scores * (x - mean)), draws, self._mean[None], self._normal_scores(draws)
+        )
         # Ranks would blur the thin directions of a correlated posterior, so columns near enough to normal are kept.
         self._skewed = normality < MIN_NORMALITY * self._spread
-        self._whitening = Whitening(self._unskewed(draws), weights)
-        self._radius = JointQuantity(self._squared_radii(draws), weights)
+        self._whitening = whitening_for(self._unskewed(draws), weights)
+        self._radius = JointQuantity(by_rows(self._squared_radii, draws), weights)
 
     def parts(self) -> list[Part]:
         columns = max(1, int(self._whitening.varying.sum()))
-        radial = (1 + self._whitening.rank / 8) ** 0.5 / 2  # the other parts' pull on the radius grows with dimension
+        # The other parts' pull on the radius grows with dimension.
+        radial = (1 + self._whitening.dimension / 8) ** 0.5 / 2
         return [
             Part(self._whitening.rank**-0.5, EnergyKernel(), self.white),
             Part(MARGINALS / (_TAIL_SPREAD * columns), MarginalEnergyKernel(), self.tails),

@@ -3,16 +3,27 @@
 import torch
 from torch import Tensor
 
+from torchquant._support.tiles import tiles
+from torchquant.thinning.columns import by_columns, sort_rows
+
 _KNOTS = 65
 _REACH = 3.2  # in standard deviations: a few thousand draws say little of what lies beyond
 
 
 def quantiles(draws: Tensor, weights: Tensor, probabilities: Tensor) -> Tensor:
     """The `[q, d]` quantiles of `[n, d]` draws, with each draw's weight centred on it (Hazen's rule)."""
-    ordered, order = draws[weights > 0].T.contiguous().sort(stable=True)
-    masses = weights[weights > 0][order]
+    return by_columns(lambda columns: _quantiles(columns, weights, probabilities), draws)
+
+
+def _quantiles(draws: Tensor, weights: Tensor, probabilities: Tensor) -> Tensor:
+    columns = draws[weights > 0].T.contiguous()
+    weights = weights[weights > 0]
+    ordered, order = sort_rows(columns)
+    if weights.min() < weights.max() and (ordered.diff() == 0).any():  # the order of ties matters
+        ordered, order = columns.sort(stable=True)
+    masses = weights[order]
     levels = masses.cumsum(1) - masses / 2
-    return _interpolate(probabilities.expand(len(ordered), -1).contiguous(), levels, ordered, right=False).T
+    return _interpolate(probabilities.expand(len(ordered), -1).contiguous(), levels, ordered.to(levels), right=False).T
 
 
 class NormalScores:
@@ -24,11 +35,15 @@ class NormalScores:
         self._levels = levels.expand_as(self._knots)
 
     def __call__(self, draws: Tensor) -> Tensor:
+        return torch.cat([self._of(draws[:, tile], tile) for tile in tiles(draws.shape[1], len(draws))], dim=1)
+
+    def _of(self, draws: Tensor, tile: slice) -> Tensor:
         columns = draws.T.contiguous()
-        knots = self._knots.to(draws)
-        levels = self._levels.to(draws)
-        # Where knots are equal the two sides differ, and their mean is the middle rank.
-        within = sum(_interpolate(columns, knots, levels, right) for right in (False, True)) / 2
+        knots = self._knots[tile].to(draws)
+        levels = self._levels[tile].to(draws)
+        within = _interpolate(columns, knots, levels, right=False)
+        if (knots.diff() == 0).any():  # the two sides then differ, and their mean is the middle rank
+            within = (within + _interpolate(columns, knots, levels, right=True)) / 2
         return (within + _beyond(columns, knots[:, -1:], knots) - _beyond(-columns, -knots[:, :1], knots)).T
 
 

@@ -7,7 +7,8 @@ from torch import Tensor
 from torchquant._support.points import as_weights
 from torchquant._support.tiles import tiles
 from torchquant.draws.table import Rows
-from torchquant.thinning.whitening import Whitening
+from torchquant.thinning.columns import by_rows
+from torchquant.thinning.whitening import WIDE, whitening_for
 from torchquant.weights.continuous import balance
 
 NO_WEIGHT = 1e-9  # of the mean weight
@@ -53,10 +54,15 @@ def match_moments(pool: Tensor, draws: Rows, kept: Tensor) -> Tensor:
     """Weights near uniform that give the pool the means and variances of all the `kept` draws."""
     if len(pool) == kept.sum():
         return as_weights(None, pool)
-    whitening = Whitening(pool)
-
-    def moments(x: Tensor) -> Tensor:
-        return torch.cat([whitening.whiten(x), whitening.squares(x)], dim=1)
-
-    wanted = sum(moments(rows_of(draws, tile)[kept[tile]]).sum(0) for tile in tiles(*draws.shape)) / kept.sum()
-    return balance(moments(pool) - wanted, pool.new_ones(len(pool)))
+    whitening = whitening_for(pool)
+    shift = torch.zeros_like(whitening.mean)
+    squares = torch.zeros_like(whitening.mean)
+    for tile in tiles(*draws.shape):
+        rows = rows_of(draws, tile)[kept[tile]]
+        shift += (rows - whitening.mean).sum(0)
+        squares += whitening.squares(rows).sum(0)
+    wanted = torch.cat([whitening.whiten(whitening.mean[None] + shift / kept.sum())[0], squares / kept.sum()])
+    gaps = by_rows(lambda x: torch.cat([whitening.whiten(x), whitening.squares(x)], dim=1) - wanted, pool)
+    wide = whitening.rank > WIDE
+    ridge = gaps.shape[1] if wide else 1  # matching thousands of moments exactly would take wild weights
+    return balance(gaps, pool.new_full((len(pool),), ridge), iterative=wide)

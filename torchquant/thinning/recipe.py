@@ -43,23 +43,25 @@ class Measure:
         return min(self.effective_size_of_weights, float(self.convergence.ess.nan_to_num(math.inf).min()))
 
 
-def as_they_are(draws: Draws, pool_size: int, random: np.random.Generator) -> Measure:
+def as_they_are(draws: Draws, pool_size: int, findings: Findings, random: np.random.Generator) -> Measure:
     survivors = Survivors(draws)
     if draws.weights is not None:  # such draws are no chain, and their order says nothing
         survivors.badness = -draws.weights
         pool, prior = resampled(draws.weights, pool_size, random)
         unknown = draws.weights.new_full((len(draws.variables.names),), torch.nan)
         return Measure(survivors, Convergence(unknown, unknown, 0), pool, prior, prior, set())
-    pool, prior = _pooled(draws, survivors, pool_size, random)
+    pool, prior = _pooled(draws, survivors, pool_size, findings, random)
+    findings.announce("computing R-hat and ESS")
     return Measure(survivors, diagnose(draws.variables, survivors.by_chain()), pool, prior, prior, set())
 
 
 def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.random.Generator) -> Measure:
     """Drop what is not of the target, weigh the modes, and correct the bias within each."""
+    findings.announce("looking for burn-in")
     if draws.score_table is not None:
         draws = _unless_outwards(draws, evenly(len(draws), pool_size), findings, random)
     if draws.score_table is None and draws.log_densities is None:
-        return as_they_are(draws, pool_size, random)
+        return as_they_are(draws, pool_size, findings, random)
     survivors = Survivors(draws)
     survivors.drop_frozen_ends()
     if draws.log_densities is not None:
@@ -67,11 +69,12 @@ def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.rando
     if draws.score_table is not None:
         survivors.drop_by_scores(draws.score_table, spread_over(survivors.indices(), pool_size, random))
 
-    pool, prior = _pooled(draws, survivors, pool_size, random)
+    pool, prior = _pooled(draws, survivors, pool_size, findings, random)
     modes, shares = _modes(draws, pool, prior, findings)
     if (shares == 0).any():
         survivors.drop_islands(modes, shares == 0)
-        pool, prior = _pooled(draws, survivors, pool_size, random)
+        pool, prior = _pooled(draws, survivors, pool_size, findings, random)
+    findings.announce("computing R-hat and ESS")
     measure = Measure(survivors, diagnose(draws.variables, survivors.by_chain()), pool, prior, prior.clone(), set())
 
     unbiased = draws.exact_sampler and not measure.convergence.failed
@@ -105,13 +108,15 @@ def _unless_outwards(draws: Draws, sample: Tensor, findings: Findings, random: n
     return replace(draws, score_table=None, log_densities=None)
 
 
-def _pooled(draws: Draws, survivors: Survivors, size: int, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _pooled(draws: Draws, survivors: Survivors, size: int, findings: Findings, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+    findings.announce("pooling")
     pool = spread_over(survivors.indices(), size, random)
     return pool, match_moments(rows_of(draws.table, pool), draws.table, survivors.kept)
 
 
 def _modes(draws: Draws, pool: Tensor, prior: Tensor, findings: Findings) -> tuple[Modes, Tensor]:
     """The separated modes, and the share of the target that each has."""
+    findings.announce("looking for modes")
     points = rows_of(draws.table, pool)
     log_densities = _log_densities(draws, pool)
     modes = find_modes(points, log_densities)

@@ -1,30 +1,41 @@
 """The coordinates in which draws are compared."""
 
+from collections.abc import Callable
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
+from torchquant.engine.repeats import starts_run
+from torchquant.thinning.columns import by_rows, mean_and_spread
 
+WIDE = 128  # columns, beyond which nothing may cost the square of their number
 DRAWS_PER_COLUMN = 10  # with fewer, a covariance is mostly noise, and is shrunk towards its diagonal
 MIN_SPREAD = 1e-7  # in standard deviations: a thinner direction is collinearity seen through rounding
+LEADING_AXES = 32
+MIN_LEVEL = 0.1  # in standard deviations: what is thinner than this beside the leading axes is not magnified
+MAX_TESTED = 2048  # columns that are tested for collinearity, which costs the cube of their number
+_MIN_PIVOT = 1e-5  # in standard deviations: what the other columns leave unexplained of a collinear one
+_POWER_ITERATIONS = 2
 
 
 class Whitening:
     """Affine maps fitted to weighted `[n, d]` draws. They drop constant columns and collinear directions."""
 
     def __init__(self, draws: Tensor, weights: Tensor | None = None) -> None:
-        precision = torch.finfo(torch.float32).eps
         draws = widen(draws)
-        if not draws.equal(draws.float().to(draws)):  # they were never rounded to float32
-            precision = torch.finfo(draws.dtype).eps
         weights = as_weights(weights, draws)
-        origin = draws[weights.argmax()]  # so that a constant column comes out as exactly zero
-        self.mean = origin + weights @ (draws - origin)
-        spread = (weights @ (draws - self.mean).square()).sqrt()
+        self.mean, spread = mean_and_spread(draws, weights, draws[weights.argmax()])
         self.varying = spread > 0
         self._inverse_spread = torch.where(self.varying, 1 / spread, 0)
+        self._fit(draws, weights, spread)
 
+    def _fit(self, draws: Tensor, weights: Tensor, spread: Tensor) -> None:
+        precision = torch.finfo(torch.float32).eps
+        if not draws.equal(draws.float().to(draws)):  # they were never rounded to float32
+            precision = torch.finfo(draws.dtype).eps
         standard = self.standardise(draws) * weights.sqrt()[:, None]
         square = torch.linalg.qr(standard, mode="r").R if len(draws) > draws.shape[1] else standard
         _, lengths, axes = torch.linalg.svd(square, full_matrices=False)
@@ -39,9 +50,22 @@ class Whitening:
         self._to_white_scores = spread[:, None] * axes * lengths
 
     @property
-    def matrix(self) -> Tensor:
-        """The `[d, rank]` linear part of `whiten`."""
-        return self._inverse_spread[:, None] * self._to_white
+    def dimension(self) -> float:
+        """The number of directions in which the whitened draws vary much."""
+        return self.rank
+
+    @property
+    def spans(self) -> bool:
+        """Whether the draws vary in every direction that their columns allow."""
+        return self.rank == int(self.varying.sum())
+
+    def principal_axes(self, count: int) -> Tensor:
+        """At most `count` of them, as columns, in whitened coordinates."""
+        return torch.eye(self.rank, min(self.rank, count), dtype=self.mean.dtype)
+
+    def on_draws(self, directions: Tensor) -> Tensor:
+        """The `[d, k]` directions that project draws as `[rank, k]` ones project whitened draws, up to a constant."""
+        return self._inverse_spread[:, None] * self._to_white @ directions
 
     def standardise(self, draws: Tensor) -> Tensor:
         """Each column with mean 0 and variance 1."""
@@ -63,3 +87,81 @@ class Whitening:
     def squares(self, draws: Tensor) -> Tensor:
         """Features whose means are zero when the variances are right."""
         return self.standardise(draws).square() - self.varying.to(draws)
+
+
+class LeadingWhitening(Whitening):
+    """Standardises the columns, then shrinks the leading principal axes to the level of the rest, in O(nd) time.
+
+    The coordinates have a mean variance of one, but may still be correlated. Only constant columns are dropped.
+    """
+
+    def _fit(self, draws: Tensor, weights: Tensor, spread: Tensor) -> None:
+        self._columns = self.varying.nonzero()[:, 0] if self.varying.any() else torch.zeros(1, dtype=torch.int64)
+        self._spread = spread
+        self._count = int(starts_run(draws).sum())
+        self.rank = len(self._columns)
+        standard = self._kept(self.standardise(draws)).mul_(weights.sqrt()[:, None])
+        self._axes = leading_axes(lambda axes: standard.T @ (standard @ axes), self.rank)
+        _, lengths, turn = torch.linalg.svd(standard @ self._axes, full_matrices=False)
+        self._axes = self._axes @ turn.T
+        level = lengths[-1].clamp_min(MIN_LEVEL)
+        self._factors = level / lengths.clamp_min(level)
+        variance = self.rank - float((lengths.square() * (1 - self._factors.square())).sum())
+        self._scale = (self.rank / variance) ** 0.5
+        self._dimension = min(self.rank, variance / float(level) ** 2)
+
+    @property
+    def dimension(self) -> float:
+        return self._dimension
+
+    @property
+    def spans(self) -> bool:
+        return self._count > self.rank
+
+    def principal_axes(self, count: int) -> Tensor:
+        return self._axes[:, :count]
+
+    def on_draws(self, directions: Tensor) -> Tensor:
+        kept = self._stretched(directions.T, self._factors, self._scale).T
+        padded = kept.new_zeros(len(self.mean), kept.shape[1]).index_copy(0, self._columns, kept)
+        return self._inverse_spread[:, None] * padded
+
+    def whiten(self, draws: Tensor) -> Tensor:
+        return by_rows(lambda x: self._stretched(self._kept(self.standardise(x)), self._factors, self._scale), draws)
+
+    def whiten_scores(self, scores: Tensor) -> Tensor:
+        factors, scale = 1 / self._factors, 1 / self._scale
+        return by_rows(lambda s: self._stretched(self._kept(widen(s) * self._spread), factors, scale), scores)
+
+    def _kept(self, rows: Tensor) -> Tensor:
+        return rows if self.rank == rows.shape[1] else rows[:, self._columns]
+
+    def _stretched(self, rows: Tensor, factors: Tensor, scale: float) -> Tensor:
+        axes = self._axes.to(rows)
+        return torch.addmm(rows, rows @ axes * (factors.to(rows) - 1), axes.T, beta=scale, alpha=scale)
+
+
+def whitening_for(draws: Tensor, weights: Tensor | None = None) -> Whitening:
+    """The full whitening, if the draws are narrow enough or few enough for it to be quick."""
+    return (LeadingWhitening if min(draws.shape) > WIDE else Whitening)(draws, weights)
+
+
+def leading_axes(multiply: Callable[[Tensor], Tensor], width: int) -> Tensor:
+    """Orthonormal columns that nearly span a symmetric operator's leading eigenvectors, by subspace iteration."""
+    axes = torch.from_numpy(np.random.default_rng(0).standard_normal((width, min(width, LEADING_AXES))))
+    for _ in range(_POWER_ITERATIONS):
+        axes = torch.linalg.qr(multiply(axes)).Q
+    return axes
+
+
+def are_collinear(draws: Tensor) -> bool:
+    """Whether some column that varies is found to be a linear function of others."""
+    width = draws.shape[1]
+    distinct = starts_run(draws).nonzero()[:, 0]
+    if width > MAX_TESTED or len(distinct) <= width:
+        return False
+    sample = draws[distinct[:: max(1, len(distinct) // (width + WIDE))]]
+    sample = sample[:, sample.amax(0) > sample.amin(0)]
+    standard = torch.nn.functional.normalize(sample - sample.mean(0), dim=0, eps=0)
+    root, failed = torch.linalg.cholesky_ex(standard.T @ standard)
+    return bool(failed or (root.diagonal() < _MIN_PIVOT).any())

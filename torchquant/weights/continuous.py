@@ -1,8 +1,11 @@
 """min ½wᵀKw − bᵀw over real weights, for matrices that are singular or nearly so."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from torchquant._support.tiles import tiles
 from torchquant.solvers.anchoring import anchor_at
 
 _MAX_NEWTON_STEPS = 100
@@ -10,6 +13,8 @@ _CENTRING = 0.1  # how much of the duality gap each interior-point step aims to 
 _FRACTION_TO_BOUNDARY = 0.99  # of the longest step that keeps every weight and slack positive
 _SETTLED = 0.002  # share of the weights that may still be changing sign; they are all near zero
 _SHORTEST_STEP = 1e-6
+_MAX_CONJUGATE_STEPS = 60
+_RESIDUAL = 1e-3  # of the first, at which conjugate gradients stop
 
 
 def _scales(gram: Tensor) -> Tensor:
@@ -90,29 +95,28 @@ def minimise_on_simplex(gram: Tensor, means: Tensor) -> Tensor:
     return weights / weights.sum()
 
 
-def balance(features: Tensor, ridge: Tensor) -> Tensor:
-    """The simplex weights that minimise ‖Fᵀw‖² + Σ ridgeᵢ wᵢ², for tall `[n, r]` features F, in O(nr²) time.
+def balance(features: Tensor, ridge: Tensor, iterative: bool = False) -> Tensor:
+    """The simplex weights that minimise ‖Fᵀw‖² + Σ ridgeᵢ wᵢ², for `[n, r]` features F.
 
-    Newton's method runs on the dual variables (a, τ), where wᵢ = max(0, τ − Fᵢ·a) / ridgeᵢ.
+    Newton's method runs on the dual variables (a, τ), where wᵢ = max(0, τ − Fᵢ·a) / ridgeᵢ. A step takes O(nr²) time,
+    or O(nr) if it is `iterative`, which needs a ridge large enough to keep the problem well conditioned.
     """
-    design = torch.cat([-features, torch.ones_like(ridge)[:, None]], dim=1)
-    tau_axis = torch.zeros_like(design[0])
+    tau_axis = features.new_zeros(features.shape[1] + 1)
     tau_axis[-1] = 1
+    newton_step = _iterative_step if iterative else _direct_step
 
     def loss(dual: Tensor) -> Tensor:
-        hinge = ((design @ dual).relu().square() / ridge).sum()
+        hinge = (_margins(features, dual).relu().square() / ridge).sum()
         return (dual[:-1].square().sum() + hinge) / 2 - dual[-1]
 
     dual = tau_axis / ridge.reciprocal().sum()
     for _ in range(_MAX_NEWTON_STEPS):
         # While the same weights stay positive the loss is quadratic, so one solve gives its minimum.
-        active = design @ dual > 0
-        scaled = design[active] * ridge[active, None].rsqrt()
-        hessian = scaled.T @ scaled + (1 - tau_axis).diag()
-        step = torch.linalg.solve(hessian, tau_axis) - dual
-        next_active = design @ (dual + step) > 0
+        active = _margins(features, dual) > 0
+        step = newton_step(features, active / ridge, tau_axis, dual)
+        next_active = _margins(features, dual + step) > 0
         changed = int((next_active != active).sum())
-        if changed <= _SETTLED * len(scaled):
+        if changed <= _SETTLED * int(active.sum()):
             dual = dual + step
             break
 
@@ -121,5 +125,43 @@ def balance(features: Tensor, ridge: Tensor) -> Tensor:
         while length > _SHORTEST_STEP and loss(dual + length * step) > current_loss:
             length /= 2
         dual = dual + length * step
-    weights = (design @ dual).relu() / ridge
+    weights = _margins(features, dual).relu() / ridge
     return weights / weights.sum()
+
+
+def _margins(features: Tensor, dual: Tensor) -> Tensor:
+    return dual[-1] - features @ dual[:-1]
+
+
+def _direct_step(features: Tensor, curvatures: Tensor, tau_axis: Tensor, dual: Tensor) -> Tensor:
+    hessian = (1 - tau_axis).diag()
+    for tile in tiles(*features.shape):
+        design = torch.nn.functional.pad(-features[tile], (0, 1), value=1).mul_(curvatures[tile, None].sqrt())
+        hessian.addmm_(design.T, design)
+    return torch.linalg.solve(hessian, tau_axis) - dual
+
+
+def _iterative_step(features: Tensor, curvatures: Tensor, tau_axis: Tensor, dual: Tensor) -> Tensor:
+    def times_hessian(vector: Tensor) -> Tensor:
+        weights = curvatures * _margins(features, vector)
+        return torch.cat([vector[:-1] - weights @ features, weights.sum()[None]])
+
+    return _conjugate_gradients(times_hessian, tau_axis - times_hessian(dual))
+
+
+def _conjugate_gradients(multiply: Callable[[Tensor], Tensor], right_side: Tensor) -> Tensor:
+    solution = torch.zeros_like(right_side)
+    residual = direction = right_side
+    earlier = right_side.new_empty(0, len(right_side))
+    for _ in range(_MAX_CONJUGATE_STEPS):
+        squared = residual @ residual
+        if squared <= _RESIDUAL**2 * (right_side @ right_side):
+            break
+        earlier = torch.cat([earlier, residual[None] / squared.sqrt()])
+        image = multiply(direction)
+        length = squared / (direction @ image)
+        solution += length * direction
+        residual = residual - length * image
+        residual -= earlier @ residual @ earlier  # or rounding, which differs with the number of threads, would grow
+        direction = residual + residual @ residual / squared * direction
+    return solution

@@ -1,12 +1,13 @@
 """Choosing the draws that best match a weighted pool."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchquant._support.points import as_weights
+from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Draws
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import EnergyKernel, Kernel, LinearKernel
@@ -14,6 +15,9 @@ from torchquant.selection import Selection
 from torchquant.strategies import Simultaneous
 from torchquant.strategies.base import Task
 from torchquant.targets import Empirical
+from torchquant.thinning.choosing.cells import CELL_SIZE, Cells
+from torchquant.thinning.columns import by_rows
+from torchquant.thinning.whitening import WIDE
 from torchquant.thinning.choosing.guides import crowding, density_guides
 from torchquant.thinning.kernel import Geometry, JointQuantity, MarginalEnergyKernel, Part, summed
 from torchquant.thinning.recipe import Measure
@@ -35,33 +39,43 @@ class Chooser:
         points = values.cpu().double()
         parts = Geometry(points[:pooled], measure.weights).parts()
         self._kernel = summed(parts)
-        features = [part.features(points) for part in parts]
+        self._wide = min(points.shape) > WIDE
+        self._weights = measure.weights
+        self._progress = progress
 
         # Stored scores and densities are no function of a point, so they guide the choice outside the kernel.
-        white = features[0]
+        white = by_rows(parts[0].features, points)
         guides = (
             crowding(white, pooled)[:, None]
             if focused
             else density_guides(draws, offered, points, white, measure.weights)
         )
         guide_parts = JointQuantity(guides[:pooled], measure.weights).parts()
-        features += [part.features(guides) for part in guide_parts]
+        self._parts = [(part, points) for part in parts] + [(part, guides) for part in guide_parts]
 
-        on_rows, rows = _side_by_side(parts + guide_parts, features)
-        del features, white
-        self._problem = Problem(
-            on_rows, Pool(on_rows, rows, progress=progress), Empirical(rows[:pooled], measure.weights)
-        )
+    @cached_property
+    def _problem(self) -> Problem:
+        kernel, rows = _side_by_side(self._parts)
+        target = Empirical(rows[: len(self._weights)], self._weights)
+        return Problem(kernel, Pool(kernel, rows, progress=self._progress), target)
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells(self._parts, self._weights, self._progress)
 
     def choose(self, size: int, seed: int) -> Tensor:
         """Places among the offered draws."""
-        places, optimal = Simultaneous().select(Task(self._problem, size, True, np.random.default_rng(seed)))
+        random = np.random.default_rng(seed)
+        if self._wide or size > CELL_SIZE:
+            places, optimal = self._cells.choose(size, random), size == len(self._offered)
+        else:
+            places, optimal = Simultaneous().select(Task(self._problem, size, True, random))
         self._proved = places if optimal else []
         return torch.tensor(places)
 
     def selection(self, places: Tensor) -> Selection:
         indices = self._offered[places].to(self._draws.table.device)
-        history = partial(_history, self._kernel, self._target, self._values[places])
+        history = partial(_history, self._kernel, self._target, self._values[places], self._progress)
         optimal = places.tolist() == self._proved
         points = self._draws.restore(indices)
         return Selection(indices, points, as_weights(None, indices), history, optimal, self._kernel, self._target)
@@ -76,27 +90,30 @@ def on_offer(measure: Measure, size: int) -> Tensor:
     return torch.cat([measure.pool, others[badness[others].argsort(stable=True)[: size - len(measure.pool)]]])
 
 
-def _side_by_side(parts: list[Part], features: list[Tensor]) -> tuple[Kernel, Tensor]:
-    """The same kernel, on rows that hold the features. Parts of one kind become one, which is quicker."""
+def _side_by_side(parts: list[tuple[Part, Tensor]]) -> tuple[Kernel, Tensor]:
+    """The same kernel, on rows that hold each part's features of its values. Parts of one kind merge, to be quicker."""
     degrees = {EnergyKernel: 1, MarginalEnergyKernel: 1, LinearKernel: 2}  # of homogeneity, so scales move inside
-    blocks: list[Tensor] = []
+    ordered: list[tuple[Part, Tensor]] = []
     merged = []
-    for kind, degree in degrees.items():
-        start = sum(block.shape[1] for block in blocks)
-        own = [
-            values * part.scale ** (1 / degree)
-            for part, values in zip(parts, features, strict=True)
-            if type(part.kernel) is kind
-        ]
+    start = 0
+    for kind in degrees:
+        own = [(part, values) for part, values in parts if type(part.kernel) is kind]
         assert kind is not EnergyKernel or len(own) == 1  # it is no sum over columns
-        length = sum(block.shape[1] for block in own)
+        length = sum(part.features(values[:1]).shape[1] for part, values in own)
         merged.append(Part(1.0, kind(), partial(torch.narrow, dim=1, start=start, length=length)))
-        blocks += own
-    return summed(merged), torch.cat(blocks, dim=1)
+        ordered += own
+        start += length
+
+    rows = ordered[0][1].new_empty(len(ordered[0][1]), start)
+    for tile in tiles(*rows.shape):
+        blocks = [part.features(values[tile]) * part.scale ** (1 / degrees[type(part.kernel)]) for part, values in ordered]
+        rows[tile] = torch.cat(blocks, dim=1)
+    return summed(merged), rows
 
 
 @torch.no_grad()
-def _history(kernel: Kernel, target: Empirical, points: Tensor) -> Tensor:
-    problem = Problem(kernel, Pool(kernel, points), target)
+def _history(kernel: Kernel, target: Empirical, points: Tensor, progress: bool | None) -> Tensor:
+    pool = Pool(kernel, points, progress=False if progress is False else None)  # the call that wanted a bar is over
+    problem = Problem(kernel, pool, target)
     history = problem.history(problem.pool.rows(slice(None)))
     return history if isinstance(history, Tensor) else history()

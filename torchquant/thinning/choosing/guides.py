@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Draws
+from torchquant.thinning.columns import mean_and_spread
 from torchquant.thinning.pooling import evenly, rows_of
 
 LANDMARKS = 1024
@@ -16,10 +17,13 @@ def density_guides(draws: Draws, offered: Tensor, points: Tensor, white: Tensor,
     """`[n, k]` values at the `offered` draws, of which the first have `weights`."""
     guides = [crowding(white, len(weights))]
     if draws.score_table is not None:
-        scores = rows_of(draws.score_table, offered)
-        centred = points - weights @ points[: len(weights)]
-        guides.append((centred * scores).sum(1))  # for a Gaussian, twice the log density
-        guides.append(-scores.square() @ (weights @ centred[: len(weights)].square()))  # also falls away from each mode
+        mean, spread = mean_and_spread(points[: len(weights)], weights, points[0])
+        virials, lengths = points.new_empty(2, len(points))
+        for tile in tiles(*points.shape):
+            scores = rows_of(draws.score_table, offered[tile])
+            virials[tile] = ((points[tile] - mean) * scores).sum(1)  # for a Gaussian, twice the log density
+            lengths[tile] = (scores * spread).square().sum(1)  # also grows away from each mode
+        guides += [virials, -lengths]
     if draws.log_densities is not None:
         values = draws.log_densities[offered].nan_to_num()
         ranks = torch.stack([values, *guides]).argsort().argsort().double()

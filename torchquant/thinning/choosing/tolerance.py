@@ -56,6 +56,7 @@ def fewest(
 
     def excess(size: int) -> float:
         """The worst error of a summary of this size, as a multiple of what is allowed."""
+        findings.announce(f"trying {size:,} draws")
         places = torch.arange(size) if size == len(values) else polisher.polished(choose(size), random)
         tried[size] = polisher.worst_error(places), places
         return tried[size][0]

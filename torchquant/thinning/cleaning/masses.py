@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchquant.engine.repeats import starts_run
+from torchquant.thinning.columns import by_columns, sorted_columns
 from torchquant.thinning.convergence import standard_errors
-from torchquant.thinning.whitening import Whitening
+from torchquant.thinning.whitening import Whitening, whitening_for
 
 NEGLIGIBLE = 6.0  # nats, and half a nat for each dimension, since the bound takes the main group to be Gaussian
 FROZEN = 0.05  # share of a group's draws that differ from the one before
@@ -30,7 +31,7 @@ class LogMass(NamedTuple):
 
 def continuous_columns(points: Tensor) -> Tensor:
     """Those that vary and are not whole numbers. Only they have volume."""
-    return (points.amax(0) > points.amin(0)) & (points != points.round()).any(0)
+    return by_columns(lambda x: (x.amax(0) > x.amin(0)) & (x != x.round()).any(0), points)
 
 
 def rough_log_mass(group: Group) -> float:
@@ -43,7 +44,7 @@ def is_negligible(group: Group, main: Group) -> bool:
     deficit = main.log_densities.mean() - group.log_densities.mean()
     if main.points.shape[1] == 0:
         return False
-    whitening = Whitening(main.points)
+    whitening = whitening_for(main.points)
     entropies = _log_ranges(whitening.whiten(group.points)) - _log_ranges(whitening.whiten(main.points))
     if entropies.sum() - deficit > -NEGLIGIBLE - whitening.rank / 2:
         return False
@@ -54,7 +55,7 @@ def is_negligible(group: Group, main: Group) -> bool:
 
 
 def _log_ranges(points: Tensor) -> Tensor:
-    ordered = points.sort(0).values
+    ordered = sorted_columns(points).T
     trimmed = len(points) // 20
     return (ordered[-1 - trimmed] - ordered[trimmed]).clamp_min(torch.finfo(points.dtype).tiny).log()
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchquant.engine.repeats import starts_run
 from torchquant.thinning.cleaning.masses import continuous_columns
-from torchquant.thinning.whitening import Whitening
+from torchquant.thinning.columns import by_columns, sorted_columns
+from torchquant.thinning.whitening import whitening_for
 
 MAX_MODES = 16
 MAX_DRAWS = 4096  # examined for each cut
@@ -30,8 +31,10 @@ class Modes(NamedTuple):
     cuts: list[Cut]
 
     def labels(self, points: Tensor, log_densities: Tensor | None) -> Tensor:
-        rows = _rows(points, log_densities)
         labels = torch.zeros(len(points), dtype=torch.int64)
+        if not self.cuts:
+            return labels
+        rows = _rows(points, log_densities)
         for mode, cut in enumerate(self.cuts, 1):
             labels[(labels == cut.parent) & (rows @ cut.direction > cut.threshold)] = mode
         return labels
@@ -69,7 +72,7 @@ def _deepest_valley(rows: Tensor) -> tuple[Tensor, float] | None:
     if len(rows) < 12 * _WINDOWS[0]:
         return None
     oblique = torch.nn.functional.pad(_oblique_directions(rows[:, :-1]), (0, 0, 0, 1))
-    depths, thresholds = _valleys(torch.cat([rows @ oblique, rows], dim=1))
+    depths, thresholds = torch.cat([_valleys(rows @ oblique), by_columns(_valleys, rows)], dim=1)
     if (depths[:-1] > 1).any():
         depths[-1] = 0  # a cut in space is preferred, since modes' log densities overlap in their tails
     best = int(depths.argmax())
@@ -82,17 +85,16 @@ def _deepest_valley(rows: Tensor) -> tuple[Tensor, float] | None:
 
 def _oblique_directions(points: Tensor) -> Tensor:
     """As columns: the principal axes, and the directions in which stretches of the run differ most."""
-    whitening = Whitening(points)
+    whitening = whitening_for(points)
     # Only half of each stretch is used, so that a direction fitted to noise fails on the other half.
     means = torch.stack([block[: len(block) // 2].mean(0) for block in whitening.whiten(points).tensor_split(_BLOCKS)])
     between = torch.linalg.svd(means, full_matrices=False).Vh[:_DIRECTIONS].T
-    principal = torch.eye(whitening.rank, min(whitening.rank, _DIRECTIONS), dtype=points.dtype)
-    return whitening.matrix @ torch.cat([between, principal], dim=1)
+    return whitening.on_draws(torch.cat([between, whitening.principal_axes(_DIRECTIONS)], dim=1))
 
 
-def _valleys(projections: Tensor) -> tuple[Tensor, Tensor]:
+def _valleys(projections: Tensor) -> Tensor:
     """For each column, its deepest valley's depth, as a multiple of what is needed, and that valley's middle."""
-    ordered = projections.T.contiguous().sort().values
+    ordered = sorted_columns(projections)
     gaps = ordered.diff()
     resolution = torch.where(gaps > 0, gaps, torch.inf).amin(1, keepdim=True)  # so that integers are not all peaks
     depths = ordered.new_zeros(len(ordered))
@@ -107,4 +109,4 @@ def _valleys(projections: Tensor) -> tuple[Tensor, Tensor]:
         middle = ((low + high) / 2).gather(1, place[:, None])[:, 0]
         thresholds = torch.where(depth > depths, middle, thresholds)
         depths = depths.maximum(depth)
-    return depths, thresholds
+    return torch.stack([depths, thresholds])

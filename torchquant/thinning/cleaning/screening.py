@@ -4,13 +4,16 @@ Both rest on Stein's identity: under the target, −cov(xⱼ, sⱼ) = 1 in every
 modes. Call that the dispersion. Draws that are too spread out, as burn-in is, have more.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchquant._support.points import as_weights
-from torchquant.thinning.whitening import Whitening
+from torchquant._support.tiles import tiles
+from torchquant.thinning.columns import by_columns, by_rows
+from torchquant.thinning.whitening import WIDE, Whitening, whitening_for
 
 MAX_DISPERSION = 1.5  # up to this, the weights can undo the excess and nothing need be dropped
 CORE_MARGIN = 12.0  # times the core's median squared score: beyond nearly all of a Gaussian, even in two dimensions
@@ -28,29 +31,39 @@ class Screen(NamedTuple):
     limit: float
 
     def lengths(self, scores: Tensor) -> Tensor:
-        return self.whitening.whiten_scores(scores).square().sum(1)
+        return by_rows(lambda rows: self.whitening.whiten_scores(rows).square().sum(1), scores)
 
 
 def fit_screen(draws: Tensor, scores: Tensor) -> Screen:
     """Rank draws by the length of their scores, and call the most that are not too dispersed the core."""
     core = torch.arange(len(draws), device=draws.device)
     for _ in range(MAX_ROUNDS):
-        screen = Screen(Whitening(draws[core]), torch.inf)
+        screen = Screen(whitening_for(draws[core]), torch.inf)
         lengths, order = screen.lengths(scores).sort(stable=True)
-        x = draws[order] - draws[order[0]]
-        s = scores[order]
-        counts = torch.arange(1, len(x) + 1)
-        dispersion = (x.cumsum(0) * s.cumsum(0)).sum(1) / counts**2 - (x * s).sum(1).cumsum(0) / counts
+        counts = torch.arange(1, len(draws) + 1)
+        dispersion = _running_dispersion(draws, scores, order)
         size = int(counts[dispersion <= MAX_DISPERSION * screen.whitening.varying.sum()].max())
         if size == len(draws):
             return screen
         # Halving at most lets the whitening catch up before it is trusted.
-        size = max(size, len(core) // 2, int(MIN_CORE * len(draws)), min(len(draws), 2 * screen.whitening.rank + 2))
+        enough_to_whiten = min(len(draws), 2 * min(screen.whitening.rank, WIDE) + 2)
+        size = max(size, len(core) // 2, int(MIN_CORE * len(draws)), enough_to_whiten)
         settled = abs(size - len(core)) <= len(core) // 50
         core = order[:size]
         if settled:
             break
     return screen._replace(limit=float(max(lengths[size - 1], CORE_MARGIN * lengths[size // 2])))
+
+
+def _running_dispersion(draws: Tensor, scores: Tensor, order: Tensor) -> Tensor:
+    """The sum of the coordinates' dispersions, among the first one, two, … of the draws in this order."""
+    counts = torch.arange(1, len(draws) + 1)
+    total = draws.new_zeros(len(draws))
+    for tile in tiles(draws.shape[1], len(draws)):
+        x = draws[order, tile] - draws[order[0], tile]
+        s = scores[order, tile]
+        total += (x.cumsum(0) * s.cumsum(0)).sum(1) / counts**2 - (x * s).sum(1).cumsum(0) / counts
+    return total
 
 
 def is_burn_in(screen: Screen, draws: Tensor, scores: Tensor) -> bool:
@@ -73,10 +86,14 @@ def point_outwards(draws: Tensor, scores: Tensor) -> bool:
 
 def dispersions(draws: Tensor, scores: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Each coordinate's dispersion, and its standard error for independent draws."""
-    weights = as_weights(weights, draws)
+    means, errors = by_columns(partial(_dispersions, as_weights(weights, draws)), draws, scores)
+    return means, errors
+
+
+def _dispersions(weights: Tensor, draws: Tensor, scores: Tensor) -> Tensor:
     products = -(draws - weights @ draws) * (scores - weights @ scores)
     means = weights @ products
-    return means, (weights.square() @ (products - means).square()).sqrt()
+    return torch.stack([means, (weights.square() @ (products - means).square()).sqrt()])
 
 
 def implausible_columns(draws: Tensor, scores: Tensor, weights: Tensor, whitening: Whitening) -> dict[int, float]:

@@ -4,6 +4,8 @@ Stein weights move the draws until Stein's identity holds for them. That removes
 target, and it does not where the density has a wall or a jump.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +21,7 @@ from torchquant.thinning.correction.walls import find_wall
 from torchquant.thinning.correction.weighting import RIDGE, effective_size, stein_weights
 from torchquant.thinning.findings import Findings
 from torchquant.thinning.pooling import rows_of
-from torchquant.thinning.whitening import Whitening
+from torchquant.thinning.whitening import WIDE, Whitening, are_collinear, whitening_for
 
 REWHITEN = 0.8  # effective share below which the weights have changed the covariance enough to matter
 MAX_BIAS = 0.1  # standard deviations left after correcting, above which it tries harder and then warns
@@ -54,18 +56,22 @@ def correct(
     if frozen.all() or len(pool) < 2 or meets_a_wall(draws, pool, findings, random):
         return uncorrected
 
-    whitening = Whitening(points, prior)
+    findings.announce("correcting bias")
+    # Only the full whitening removes the part of a score that points out of the draws' own subspace.
+    fit = partial(Whitening if points.shape[1] > WIDE and are_collinear(points) else whitening_for, points)
+    whitening = fit(prior)
     if not _scores_confine(points, scores, prior, whitening, draws.names, findings):
         return uncorrected
     weights = stein_weights(points, scores, whitening, prior)
     if effective_size(weights) < REWHITEN * len(points):
-        weights = stein_weights(points, scores, Whitening(points, weights), prior)
+        weights = stein_weights(points, scores, fit(weights), prior)
     weights = rebalanced(points, scores, whitening, prior, weights)
 
     move = measure_move(points, whitening, weights - prior)
     pushes = weights / prior.clamp_min(1e-3 / len(prior))
     edge = None
     if move.beyond_chance or (move.deviations > NOTICEABLE and draws.density is None):
+        findings.announce("looking for walls and jumps")
         # A function that showed no wall is believed, unless the draws are just its density cut short.
         edge = find_edge(points, scores, pushes, draws.column_names, only_truncation=draws.density is not None)
     if move.beyond_chance and edge is None and draws.density is None and len(points) >= MIN_FOR_JUMPS:
@@ -83,18 +89,20 @@ def correct(
             "so no bias was corrected. Check the sampler's divergences, and that the model is as it was when sampled"
         )
         return uncorrected
-    return _as_far_as_possible(points, scores, prior, weights, findings)
+    findings.announce("correcting bias")
+    return _as_far_as_possible(points, scores, prior, weights, fit, findings)
 
 
 def _as_far_as_possible(
-    points: Tensor, scores: Tensor, prior: Tensor, weights: Tensor, findings: Findings
+    points: Tensor, scores: Tensor, prior: Tensor, weights: Tensor, fit: Callable[[Tensor], Whitening], findings: Findings
 ) -> Correction:
-    bias = remaining_bias(points, scores, weights)
+    whitening = fit(weights)
+    bias = remaining_bias(points, scores, whitening, weights)
     if bias > MAX_BIAS:
-        harder = stein_weights(points, scores, Whitening(points, weights), prior, HARDER * RIDGE)
+        harder = stein_weights(points, scores, whitening, prior, HARDER * RIDGE)
         if effective_size(harder) > MIN_EFFECTIVE * len(points):
             weights = harder
-            bias = remaining_bias(points, scores, weights)
+            bias = remaining_bias(points, scores, fit(weights), weights)
     if bias > MAX_BIAS:
         findings.warn(
             f"the draws are too far from the target for weights to correct: a bias of at least {bias:.1f} standard "
@@ -105,7 +113,10 @@ def _as_far_as_possible(
 
 def meets_a_wall(draws: Draws, pool: Tensor, findings: Findings, random: np.random.Generator) -> bool:
     """Whether the density function, if there is one, has a wall or a jump among these draws. If so, it warns."""
-    wall = None if draws.density is None else find_wall(draws.density, rows_of(draws.table, pool), pool, random)
+    if draws.density is None:
+        return False
+    findings.announce("looking for walls and jumps")
+    wall = find_wall(draws.density, rows_of(draws.table, pool), pool, random)
     if wall is not None:
         findings.warn(
             f"the density {wall} among the draws, where scores mislead, so no bias was corrected. {_WALL_CURE}"

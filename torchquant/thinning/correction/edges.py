@@ -14,7 +14,7 @@ from torch import Tensor
 from torchquant.engine.repeats import starts_run
 from torchquant.thinning.correction.jumps import matches_scores
 from torchquant.thinning.correction.projections import combination, most_moved, radii_in, slopes_along
-from torchquant.thinning.whitening import Whitening
+from torchquant.thinning.whitening import WIDE, Whitening, whitening_for
 
 MIN_DRAWS = 64
 SHARP = 0.56  # of the width over which a Gaussian's outermost draws are spread
@@ -36,6 +36,9 @@ class _Projections(NamedTuple):
 
 def find_edge(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str], only_truncation: bool) -> str | None:
     """Where the draws show a wall, if they do. With `only_truncation`, they must also match the scores up to it."""
+    if points.shape[1] > WIDE:  # a wall shows in the columns that were pushed against it
+        moved = most_moved(whitening_for(points).standardise(points), pushes)[:WIDE]
+        points, scores, names = points[:, moved], scores[:, moved], [names[column] for column in moved]
     distinct = starts_run(points)
     points, scores, pushes = points[distinct], scores[distinct], pushes[distinct]
     if len(points) < MIN_DRAWS:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchquant.thinning.correction.projections import combination, most_moved, radii_in, slopes_along
-from torchquant.thinning.whitening import Whitening
+from torchquant.thinning.whitening import WIDE, Whitening, whitening_for
 
 MAX_BINS = 48
 MIN_BINS = 10
@@ -36,7 +36,7 @@ def matches_scores(values: Tensor, slopes: Tensor) -> bool:
 def _projections(
     points: Tensor, scores: Tensor, pushes: Tensor, names: list[str]
 ) -> Iterator[tuple[str, Tensor, Tensor]]:
-    whitening = Whitening(points)
+    whitening = whitening_for(points)
     white = whitening.whiten(points)
     white_scores = whitening.whiten_scores(scores)
     moved = most_moved(whitening.standardise(points), pushes)
@@ -45,7 +45,7 @@ def _projections(
     labels = [*(names[column] for column in moved[:_COLUMNS]), combination(names, moved)]
     yield from zip(labels, values.T, slopes_along(values, white, white_scores).T, strict=True)
     for size in sorted({min(size, len(moved)) for size in (2, 3, _COLUMNS, len(moved))} - {1}):
-        subspace = Whitening(points[:, moved[:size]]).whiten(points[:, moved[:size]])
+        subspace = white if size > WIDE else Whitening(points[:, moved[:size]]).whiten(points[:, moved[:size]])
         radii, in_log_radius = radii_in(subspace, white, white_scores)
         yield combination(names, moved[:size]), radii[:, 0].log(), in_log_radius[:, 0]
 

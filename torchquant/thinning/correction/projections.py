@@ -3,11 +3,15 @@
 import torch
 from torch import Tensor
 
+from torchquant.thinning.columns import by_columns
+from torchquant.thinning.whitening import WIDE
+
 
 def most_moved(standard: Tensor, pushes: Tensor) -> Tensor:
     """The columns, beginning with the one whose mean and variance the pushes change most."""
     changes = pushes / pushes.sum() - 1 / len(pushes)
-    return ((changes @ standard).square() + (changes @ standard.square()).square() / 2).argsort(descending=True)
+    moves = by_columns(lambda z: (changes @ z).square() + (changes @ z.square()).square() / 2, standard)
+    return moves.argsort(descending=True)
 
 
 def combination(names: list[str], columns: Tensor) -> str:
@@ -18,10 +22,13 @@ def combination(names: list[str], columns: Tensor) -> str:
 def slopes_along(values: Tensor, white: Tensor, white_scores: Tensor) -> Tensor:
     """The scores along linear projections, taken in the direction that leaves the uncorrelated ones unchanged."""
     directions = white.T @ (values - values.mean(0)) / len(white)
-    return white_scores @ (directions / directions.square().sum(0).clamp_min(torch.finfo(white.dtype).tiny))
+    # These agree if the whitening is full, which that of wide draws is not.
+    variances = values.var(0, correction=0) if white.shape[1] > WIDE else directions.square().sum(0)
+    return white_scores @ (directions / variances.clamp_min(torch.finfo(white.dtype).tiny))
 
 
 def radii_in(subspace: Tensor, white: Tensor, white_scores: Tensor) -> tuple[Tensor, Tensor]:
     """The `[n, 1]` lengths of whitened coordinates, and the scores of their logarithms."""
-    outwards = (subspace * slopes_along(subspace, white, white_scores)).sum(1, keepdim=True)
+    slopes = white_scores if subspace is white else slopes_along(subspace, white, white_scores)
+    outwards = (subspace * slopes).sum(1, keepdim=True)
     return subspace.norm(dim=1, keepdim=True).clamp_min(1e-12), outwards + subspace.shape[1]

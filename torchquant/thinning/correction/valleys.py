@@ -27,7 +27,8 @@ def rebalanced(points: Tensor, scores: Tensor, whitening: Whitening, prior: Tens
     if int(distinct.sum()) < MIN_DRAWS:
         return weights
     white = whitening.whiten(points)
-    projections = torch.stack([white[:, 0], white @ ((weights - prior) @ white)], dim=1)
+    principal = white @ whitening.principal_axes(1)[:, 0]
+    projections = torch.stack([principal, white @ ((weights - prior) @ white)], dim=1)
     slopes = slopes_along(projections, white, whitening.whiten_scores(scores))
     for values, slope in zip(projections.T, slopes.T, strict=True):
         valley = _valley(values[distinct], slope[distinct])

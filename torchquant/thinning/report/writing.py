@@ -34,6 +34,7 @@ class Watched(NamedTuple):
 
 def write_report(draws: Draws, measure: Measure, watched: Watched, chosen: Tensor, findings: Findings) -> Report:
     """`chosen` holds the watched values of the summary."""
+    findings.announce("writing the report")
     variables = draws.variables
     pool = watched.values[: len(measure.pool)]
     target = Marginals(pool, measure.weights)

@@ -1,0 +1,47 @@
+"""Work on `[n, d]` arrays on the CPU, a few rows or columns at a time, so that no temporary is as large as they are."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquant._support.tiles import TILE_ELEMENTS, tiles
+
+_MIN_ROWS = 128  # to a tile, so that reading what was fitted to each column is a small part of the work
+
+
+def by_columns(function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
+    """For a function that treats each column alone, and has them as the last dimension of its result."""
+    count, width = arrays[0].shape
+    parts = [function(*(array[:, tile] for array in arrays)) for tile in tiles(max(1, width), count)]
+    return torch.cat(parts, dim=-1)
+
+
+def by_rows(function: Callable[[Tensor], Tensor], array: Tensor) -> Tensor:
+    """For a function that treats each row alone."""
+    first, *rest = tiles(max(1, len(array)), 1, max(_MIN_ROWS, TILE_ELEMENTS // array.shape[1]))
+    head = function(array[first])
+    result = head.new_empty(len(array), *head.shape[1:])
+    result[first] = head
+    for tile in rest:
+        result[tile] = function(array[tile])
+    return result
+
+
+def mean_and_spread(values: Tensor, weights: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's weighted mean and deviation. `origin` is a row, so that a constant comes out exactly constant."""
+    mean = origin + sum(weights[tile] @ (values[tile] - origin) for tile in tiles(*values.shape))
+    variance = sum(weights[tile] @ (values[tile] - mean).square_() for tile in tiles(*values.shape))
+    return mean, torch.as_tensor(variance).sqrt()
+
+
+def sorted_columns(values: Tensor) -> Tensor:
+    """Each column in order, as a row. NumPy's sort is vectorised, and several times quicker than torch's."""
+    return torch.from_numpy(np.sort(values.T.contiguous().numpy()))
+
+
+def sort_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row in order, with the places that its values came from. Ties are in no particular order."""
+    order = torch.from_numpy(np.argsort(rows.numpy()))
+    return rows.gather(1, order), order
