@@ -1,6 +1,7 @@
 """Work on `[n, d]` arrays on the CPU, a few rows or columns at a time, so that no temporary is as large as they are."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 import torch
@@ -11,11 +12,9 @@ from torchquant._support.tiles import TILE_ELEMENTS, tiles
 _MIN_ROWS = 128  # to a tile, so that reading what was fitted to each column is a small part of the work
 
 
-def by_columns(function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
+def by_columns(function: Callable[[Tensor], Tensor], array: Tensor) -> Tensor:
     """For a function that treats each column alone, and has them as the last dimension of its result."""
-    count, width = arrays[0].shape
-    parts = [function(*(array[:, tile] for array in arrays)) for tile in tiles(max(1, width), count)]
-    return torch.cat(parts, dim=-1)
+    return torch.cat([function(array[:, tile]) for tile in tiles(array.shape[1], len(array))], dim=-1)
 
 
 def by_rows(function: Callable[[Tensor], Tensor], array: Tensor) -> Tensor:
@@ -29,11 +28,16 @@ def by_rows(function: Callable[[Tensor], Tensor], array: Tensor) -> Tensor:
     return result
 
 
+def weighted_sum(weights: Tensor, function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
+    """`weights @ function(*arrays)`, for a function that treats each row alone."""
+    parts = (weights[tile] @ function(*(array[tile] for array in arrays)) for tile in tiles(*arrays[0].shape))
+    return reduce(Tensor.add_, parts)
+
+
 def mean_and_spread(values: Tensor, weights: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's weighted mean and deviation. `origin` is a row, so that a constant comes out exactly constant."""
-    mean = origin + sum(weights[tile] @ (values[tile] - origin) for tile in tiles(*values.shape))
-    variance = sum(weights[tile] @ (values[tile] - mean).square_() for tile in tiles(*values.shape))
-    return mean, torch.as_tensor(variance).sqrt()
+    mean = origin + weighted_sum(weights, lambda rows: rows - origin, values)
+    return mean, weighted_sum(weights, lambda rows: (rows - mean).square_(), values).sqrt()
 
 
 def sorted_columns(values: Tensor) -> Tensor:

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchquant._support.tiles import tiles
 from torchquant.kernels import EnergyKernel, Kernel, LinearKernel
 from torchquant.kernels.mapped import MappedKernel
 from torchquant.kernels.terms import Form, Term
-from torchquant.thinning.columns import by_columns, by_rows, mean_and_spread
+from torchquant.thinning.columns import by_rows, mean_and_spread
 from torchquant.thinning.normal_scores import NormalScores
 from torchquant.thinning.whitening import whitening_for
 
@@ -20,6 +21,7 @@ MEANS = 0.04  # of the columns as they are, since every other part may see a ske
 JOINT = 0.02  # in many dimensions, the energy kernel prefers the draws of small norm and high density
 JOINT_SPREAD = 0.006
 MIN_NORMALITY = 0.7  # correlation with its own normal scores, below which a column is replaced by them
+_CLEARLY_NORMAL = 0.9  # a rough estimate of that correlation, above which it need not be computed
 _TAIL_SPREAD = 0.36  # of z − tanh z relative to z, in mean absolute difference, for a standard normal z
 
 
@@ -39,6 +41,8 @@ class Part(NamedTuple):
     scale: float
     kernel: Kernel
     features: Callable[[Tensor], Tensor]
+    # If each feature rises with its own column: from `[q]` normal scores to the `[q, d]` values that have them.
+    quantiles: Callable[[Tensor], Tensor] | None = None
 
 
 def summed(parts: list[Part]) -> Kernel:
@@ -52,11 +56,13 @@ class Geometry:
     def __init__(self, draws: Tensor, weights: Tensor) -> None:
         self._normal_scores = NormalScores(draws, weights)
         self._mean, self._spread = mean_and_spread(draws, weights, draws[0])
-        normality = by_columns(
-            lambda x, mean, scores: weights @ (scores * (x - mean)), draws, self._mean[None], self._normal_scores(draws)
-        )
         # Ranks would blur the thin directions of a correlated posterior, so columns near enough to normal are kept.
-        self._skewed = normality < MIN_NORMALITY * self._spread
+        self._skewed = self._normal_scores.rough_covariances(self._mean) < _CLEARLY_NORMAL * self._spread
+        doubtful = self._skewed.nonzero()[:, 0]
+        for tile in tiles(len(doubtful), len(draws)):
+            which = doubtful[tile]
+            products = self._normal_scores.of_columns(draws, which) * (draws[:, which] - self._mean[which])
+            self._skewed[which] = weights @ products < MIN_NORMALITY * self._spread[which]
         self._whitening = whitening_for(self._unskewed(draws), weights)
         self._radius = JointQuantity(by_rows(self._squared_radii, draws), weights)
 
@@ -66,11 +72,24 @@ class Geometry:
         radial = (1 + self._whitening.dimension / 8) ** 0.5 / 2
         return [
             Part(self._whitening.rank**-0.5, EnergyKernel(), self.white),
-            Part(MARGINALS / (_TAIL_SPREAD * columns), MarginalEnergyKernel(), self.tails),
+            Part(MARGINALS / (_TAIL_SPREAD * columns), MarginalEnergyKernel(), self.tails, self._normal_scores.inverse),
             Part(MEANS / columns, LinearKernel(), self.standardised),
             Part(VARIANCES / columns, LinearKernel(), self.squares),
             Part(radial * JOINT, MarginalEnergyKernel(), self.radius),
             Part(radial * JOINT_SPREAD, LinearKernel(), self.radius_squared),
+        ]
+
+    def parts_at(self, draws: Tensor) -> list[tuple[Part, Tensor]]:
+        """The parts, each with the values to apply it to. The draws are whitened once, and those come first."""
+        energy, *marginal, radius, radius_squared = self.parts()
+        white = by_rows(self.white, draws)
+        standard_radii = by_rows(self._standard_radii, draws)
+        radii = torch.stack([torch.einsum("ij,ij->i", white, white), standard_radii], dim=1)
+        return [
+            (energy._replace(features=torch.clone), white),
+            *((part, draws) for part in marginal),
+            (radius._replace(features=self._radius.scores, quantiles=self._radius.scores.inverse), radii),
+            (radius_squared._replace(features=self._radius.squares), radii),
         ]
 
     def white(self, draws: Tensor) -> Tensor:
@@ -96,13 +115,15 @@ class Geometry:
     def _unskewed(self, draws: Tensor) -> Tensor:
         if not self._skewed.any():
             return draws
-        return torch.where(self._skewed.to(draws.device), self._normal_scores(draws), draws)
+        which = self._skewed.nonzero()[:, 0]
+        return draws.index_copy(1, which.to(draws.device), self._normal_scores.of_columns(draws, which))
 
     def _squared_radii(self, draws: Tensor) -> Tensor:
         """With and without whitening, which differ if the columns are correlated or nearly as many as the draws."""
-        unskewed = self._unskewed(draws)
-        coordinates = self._whitening.whiten(unskewed), self._whitening.standardise(unskewed)
-        return torch.stack([z.square().sum(1) for z in coordinates], dim=1)
+        return torch.stack([self.white(draws).square().sum(1), self._standard_radii(draws)], dim=1)
+
+    def _standard_radii(self, draws: Tensor) -> Tensor:
+        return self._whitening.standardise(self._unskewed(draws)).square().sum(1)
 
 
 class JointQuantity:
@@ -117,6 +138,6 @@ class JointQuantity:
 
     def parts(self) -> list[Part]:
         return [
-            Part(JOINT / self._count, MarginalEnergyKernel(), self.scores),
+            Part(JOINT / self._count, MarginalEnergyKernel(), self.scores, self.scores.inverse),
             Part(JOINT_SPREAD / self._count, LinearKernel(), self.squares),
         ]

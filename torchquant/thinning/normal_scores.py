@@ -16,8 +16,9 @@ def quantiles(draws: Tensor, weights: Tensor, probabilities: Tensor) -> Tensor:
 
 
 def _quantiles(draws: Tensor, weights: Tensor, probabilities: Tensor) -> Tensor:
-    columns = draws[weights > 0].T.contiguous()
-    weights = weights[weights > 0]
+    columns = draws.T.contiguous()
+    if not weights.all():
+        columns, weights = columns[:, weights > 0], weights[weights > 0]
     ordered, order = sort_rows(columns)
     if weights.min() < weights.max() and (ordered.diff() == 0).any():  # the order of ties matters
         ordered, order = columns.sort(stable=True)
@@ -35,10 +36,24 @@ class NormalScores:
         self._levels = levels.expand_as(self._knots)
 
     def __call__(self, draws: Tensor) -> Tensor:
-        return torch.cat([self._of(draws[:, tile], tile) for tile in tiles(draws.shape[1], len(draws))], dim=1)
+        return torch.cat([self._of(draws, tile) for tile in tiles(draws.shape[1], len(draws))], dim=1)
 
-    def _of(self, draws: Tensor, tile: slice) -> Tensor:
-        columns = draws.T.contiguous()
+    def inverse(self, scores: Tensor) -> Tensor:
+        """The `[q, d]` values that have these `[q]` scores in each column."""
+        wanted = scores.expand(len(self._knots), -1).contiguous()
+        return _interpolate(wanted, self._levels.contiguous(), self._knots, right=False).T
+
+    def rough_covariances(self, means: Tensor) -> Tensor:
+        """Of each column with its scores, from the knots alone."""
+        levels = self._levels[0]
+        return (self._knots - means[:, None]) @ (levels * (-levels.square() / 2).softmax(0))
+
+    def of_columns(self, draws: Tensor, which: Tensor) -> Tensor:
+        """The scores of some of the draws' columns."""
+        return torch.cat([self._of(draws, which[tile]) for tile in tiles(len(which), len(draws))], dim=1)
+
+    def _of(self, draws: Tensor, tile: Tensor | slice) -> Tensor:
+        columns = draws[:, tile].T.contiguous()
         knots = self._knots[tile].to(draws)
         levels = self._levels[tile].to(draws)
         within = _interpolate(columns, knots, levels, right=False)

@@ -16,8 +16,10 @@ _THRESHOLD_ROUNDS = 10
 
 
 def rows_of(values: Rows, which: Tensor | slice) -> Tensor:
-    """Some rows in float64 on the CPU, where the recipe works."""
-    return values[which].cpu().double()
+    """Some rows in float64 on the CPU, where the recipe works. They may be the user's own, so never write to them."""
+    if isinstance(which, Tensor) and len(which) == len(values) and bool((which.diff() == 1).all()):
+        which = slice(None)  # which needs no copy
+    return values[which].cpu().double().contiguous()
 
 
 def evenly(count: int, size: int) -> Tensor:

@@ -15,6 +15,7 @@ WIDE = 128  # columns, beyond which nothing may cost the square of their number
 DRAWS_PER_COLUMN = 10  # with fewer, a covariance is mostly noise, and is shrunk towards its diagonal
 MIN_SPREAD = 1e-7  # in standard deviations: a thinner direction is collinearity seen through rounding
 LEADING_AXES = 32
+MIN_SAMPLE = 1024  # draws in which they are sought, or one for each column
 MIN_LEVEL = 0.1  # in standard deviations: what is thinner than this beside the leading axes is not magnified
 MAX_TESTED = 2048  # columns that are tested for collinearity, which costs the cube of their number
 _MIN_PIVOT = 1e-5  # in standard deviations: what the other columns leave unexplained of a collinear one
@@ -69,7 +70,7 @@ class Whitening:
 
     def standardise(self, draws: Tensor) -> Tensor:
         """Each column with mean 0 and variance 1."""
-        return (draws - self.mean.to(draws)) * self._inverse_spread.to(draws)
+        return (draws - self.mean.to(draws)).mul_(self._inverse_spread.to(draws))
 
     def whiten(self, draws: Tensor) -> Tensor:
         """`[n, rank]` coordinates with the identity as their covariance."""
@@ -100,9 +101,10 @@ class LeadingWhitening(Whitening):
         self._spread = spread
         self._count = int(starts_run(draws).sum())
         self.rank = len(self._columns)
-        standard = self._kept(self.standardise(draws)).mul_(weights.sqrt()[:, None])
-        self._axes = leading_axes(lambda axes: standard.T @ (standard @ axes), self.rank)
-        _, lengths, turn = torch.linalg.svd(standard @ self._axes, full_matrices=False)
+        sample = self._standard(draws[_by_weight(weights, max(MIN_SAMPLE, self.rank))])
+        self._axes = leading_axes(lambda axes: (projected(sample, axes).T @ sample).T, self.rank)
+        along = by_rows(lambda rows: projected(self._standard(rows), self._axes), draws)
+        _, lengths, turn = torch.linalg.svd(along * weights.sqrt()[:, None], full_matrices=False)
         self._axes = self._axes @ turn.T
         level = lengths[-1].clamp_min(MIN_LEVEL)
         self._factors = level / lengths.clamp_min(level)
@@ -127,23 +129,37 @@ class LeadingWhitening(Whitening):
         return self._inverse_spread[:, None] * padded
 
     def whiten(self, draws: Tensor) -> Tensor:
-        return by_rows(lambda x: self._stretched(self._kept(self.standardise(x)), self._factors, self._scale), draws)
+        return by_rows(lambda x: self._stretched(self._standard(x), self._factors, self._scale), draws)
 
     def whiten_scores(self, scores: Tensor) -> Tensor:
         factors, scale = 1 / self._factors, 1 / self._scale
         return by_rows(lambda s: self._stretched(self._kept(widen(s) * self._spread), factors, scale), scores)
+
+    def _standard(self, draws: Tensor) -> Tensor:
+        return self._kept(self.standardise(draws))
 
     def _kept(self, rows: Tensor) -> Tensor:
         return rows if self.rank == rows.shape[1] else rows[:, self._columns]
 
     def _stretched(self, rows: Tensor, factors: Tensor, scale: float) -> Tensor:
         axes = self._axes.to(rows)
-        return torch.addmm(rows, rows @ axes * (factors.to(rows) - 1), axes.T, beta=scale, alpha=scale)
+        return torch.addmm(rows, projected(rows, axes) * (factors.to(rows) - 1), axes.T, beta=scale, alpha=scale)
 
 
 def whitening_for(draws: Tensor, weights: Tensor | None = None) -> Whitening:
     """The full whitening, if the draws are narrow enough or few enough for it to be quick."""
     return (LeadingWhitening if min(draws.shape) > WIDE else Whitening)(draws, weights)
+
+
+def _by_weight(weights: Tensor, count: int) -> Tensor:
+    """A systematic sample. Its offset is irrational, so that equal weights leave no tie for rounding to settle."""
+    count = min(count, len(weights))
+    return torch.searchsorted(weights.cumsum(0), (torch.arange(count, dtype=weights.dtype) + 0.5**0.5) / count)
+
+
+def projected(rows: Tensor, axes: Tensor) -> Tensor:
+    """`rows @ axes`, in the order that BLAS is quickest at when the axes are few."""
+    return (axes.T @ rows.T).T
 
 
 def leading_axes(multiply: Callable[[Tensor], Tensor], width: int) -> Tensor:

@@ -14,7 +14,7 @@ _FRACTION_TO_BOUNDARY = 0.99  # of the longest step that keeps every weight and 
 _SETTLED = 0.002  # share of the weights that may still be changing sign; they are all near zero
 _SHORTEST_STEP = 1e-6
 _MAX_CONJUGATE_STEPS = 60
-_RESIDUAL = 1e-3  # of the first, at which conjugate gradients stop
+_RESIDUAL = 1e-2  # of the first, at which conjugate gradients stop
 
 
 def _scales(gram: Tensor) -> Tensor:

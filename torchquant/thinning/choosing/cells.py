@@ -16,14 +16,16 @@ from torchquant._support.tiles import tiles
 from torchquant.kernels import EnergyKernel, LinearKernel
 from torchquant.solvers import LocalSearch
 from torchquant.solvers.greedy import greedy_picks
-from torchquant.thinning.choosing.features import TILE_WIDTH, Linear, Steps, products, rounded
-from torchquant.thinning.columns import by_columns, by_rows
+from torchquant.thinning.choosing.features import TILE_WIDTH, Linear, Steps, rounded, scaled_features, side_by_side, whole_products
+from torchquant.thinning.columns import by_columns
 from torchquant.thinning.kernel import Part
 from torchquant.thinning.pooling import resampled
 
 CELL_SIZE = 512  # the most points that are chosen together
-CANDIDATES = 2048  # in a cell
-SEARCH = 2**27  # swaps that are examined in a cell
+CANDIDATES_PER_POINT = 16  # within the next bounds: their Gram matrix is most of the cost
+MIN_CANDIDATES = 1024
+MAX_CANDIDATES = 2048
+SEARCH = 2**25  # swaps that are examined in a cell
 _PAIRS = 2**22  # of draws whose distances are held at once
 _TIE = 1e-9  # of a cell's mass: more than rounding, so that equal weights are always cut at the same place
 
@@ -41,13 +43,12 @@ class Cells:
         self._progress = progress
         self._additive: list[Linear | Steps] = []
         for part, values in parts:
-            features = by_rows(lambda rows, part=part: part.features(rows).float(), values)
             if isinstance(part.kernel, EnergyKernel):
-                self._white = features.mul_(part.scale)
+                self._white = scaled_features(part, values, part.scale)
             elif isinstance(part.kernel, LinearKernel):
-                self._additive.append(Linear(features, part.scale))
+                self._additive.append(Linear(part, values))
             else:
-                self._additive.append(Steps(features, part.scale, weights))
+                self._additive.append(Steps(part, values))
 
     def choose(self, size: int, random: np.random.Generator) -> list[int]:
         """Distinct rows. The cells take turns, so that a selection cut short still covers them all."""
@@ -87,8 +88,7 @@ class Cells:
         return weights / weights.sum()
 
     def _features(self, places: Tensor) -> Iterator[Tensor]:
-        for part in self._additive:
-            yield from part.at(places)
+        return side_by_side(block for part in self._additive for block in part.at(places))
 
     def _add_to(self, totals: list[Tensor], places: Tensor, weights: Tensor) -> None:
         for tile in tiles(len(places), TILE_WIDTH):
@@ -101,8 +101,8 @@ class Cells:
         candidates = cell.members[_shortlist(weights, cell.size, random)]
         gram, means = self._energy(candidates, cell.members, weights)
         for features, mean in zip(self._features(candidates), wanted, strict=True):
-            centred = rounded(features.sub_(mean.float()))
-            gram += products(centred, centred)
+            whole, units = rounded(features.sub_(mean.float()))
+            gram += whole_products(whole, whole).mul_(units[:, None]).mul_(units)
 
         counts = LocalSearch(SEARCH).solve(gram, -cell.size * means, cell.size, unique=True, seed=int(random.integers(2**62))).counts
         picks = counts.nonzero()[:, 0]
@@ -123,18 +123,23 @@ class Cells:
 
     def _distances(self, rows: Tensor, others: Tensor) -> Tensor:
         squared = torch.zeros(len(rows), len(others), dtype=torch.float64)
+        lengths = squared.new_zeros(len(rows)), squared.new_zeros(len(others))
         for tile in tiles(self._white.shape[1], 1, TILE_WIDTH):
             first = rounded(self._white[rows, tile])
             second = first if others is rows else rounded(self._white[others, tile])
-            lengths = [whole.square().sum(1) * units.square() for whole, units in (first, second)]
-            squared.sub_(products(first, second), alpha=2).add_(lengths[0][:, None]).add_(lengths[1])
-        return squared.clamp_min_(0).sqrt_()
+            for total, (whole, units) in zip(lengths, (first, second), strict=True):
+                total += whole.square().sum(1) * units.double().square()
+            products = whole_products(first[0], second[0])
+            for down in tiles(*squared.shape):
+                squared[down].addcmul_(products[down] * second[1].double(), first[1][down, None].double(), value=-2)
+        return squared.add_(lengths[0][:, None]).add_(lengths[1]).clamp_min_(0).sqrt_()
 
 
 def _shortlist(weights: Tensor, size: int, random: np.random.Generator) -> Tensor:
     """Which members may be chosen: a sample by weight, and the heaviest, so that there are enough."""
-    listed = torch.full(weights.shape, len(weights) <= CANDIDATES)
-    listed[resampled(weights, CANDIDATES, random)[0]] = True
+    count = min(max(MIN_CANDIDATES, CANDIDATES_PER_POINT * size), MAX_CANDIDATES)
+    listed = torch.full(weights.shape, len(weights) <= count)
+    listed[resampled(weights, count, random)[0]] = True
     if listed.sum() < size:
         listed[weights.argsort(descending=True, stable=True)[:size]] = True
     return listed

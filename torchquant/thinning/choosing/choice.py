@@ -16,7 +16,6 @@ from torchquant.strategies import Simultaneous
 from torchquant.strategies.base import Task
 from torchquant.targets import Empirical
 from torchquant.thinning.choosing.cells import CELL_SIZE, Cells
-from torchquant.thinning.columns import by_rows
 from torchquant.thinning.whitening import WIDE
 from torchquant.thinning.choosing.guides import crowding, density_guides
 from torchquant.thinning.kernel import Geometry, JointQuantity, MarginalEnergyKernel, Part, summed
@@ -37,21 +36,22 @@ class Chooser:
         self._proved: list[int] = []
 
         points = values.cpu().double()
-        parts = Geometry(points[:pooled], measure.weights).parts()
-        self._kernel = summed(parts)
+        geometry = Geometry(points[:pooled], measure.weights)
+        self._kernel = summed(geometry.parts())
+        self._parts = geometry.parts_at(points)
         self._wide = min(points.shape) > WIDE
         self._weights = measure.weights
         self._progress = progress
 
         # Stored scores and densities are no function of a point, so they guide the choice outside the kernel.
-        white = by_rows(parts[0].features, points)
+        white = self._parts[0][1]
         guides = (
             crowding(white, pooled)[:, None]
             if focused
             else density_guides(draws, offered, points, white, measure.weights)
         )
         guide_parts = JointQuantity(guides[:pooled], measure.weights).parts()
-        self._parts = [(part, points) for part in parts] + [(part, guides) for part in guide_parts]
+        self._parts += [(part, guides) for part in guide_parts]
 
     @cached_property
     def _problem(self) -> Problem:

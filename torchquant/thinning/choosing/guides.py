@@ -7,8 +7,10 @@ from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Draws
 from torchquant.thinning.columns import mean_and_spread
 from torchquant.thinning.pooling import evenly, rows_of
+from torchquant.thinning.whitening import WIDE
 
 LANDMARKS = 1024
+WIDE_LANDMARKS = 256  # in many dimensions the nearest are hardly nearer than the rest
 NEIGHBOURS = 8
 REDUNDANT = 0.98  # rank correlation with another guide, at which the log density adds nothing
 
@@ -34,7 +36,7 @@ def density_guides(draws: Draws, offered: Tensor, points: Tensor, white: Tensor,
 
 def crowding(white: Tensor, pooled: int) -> Tensor:
     """How close each draw is to its nearest neighbours among the first `pooled`."""
-    landmarks = white[evenly(pooled, LANDMARKS)]
+    landmarks = white[evenly(pooled, WIDE_LANDMARKS if white.shape[1] > WIDE else LANDMARKS)]
     count = min(NEIGHBOURS, len(landmarks))
     distances = []
     for tile in tiles(len(white), LANDMARKS):

@@ -4,7 +4,6 @@ Both rest on Stein's identity: under the target, −cov(xⱼ, sⱼ) = 1 in every
 modes. Call that the dispersion. Draws that are too spread out, as burn-in is, have more.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torchquant._support.points import as_weights
 from torchquant._support.tiles import tiles
-from torchquant.thinning.columns import by_columns, by_rows
+from torchquant.thinning.columns import by_rows, weighted_sum
 from torchquant.thinning.whitening import WIDE, Whitening, whitening_for
 
 MAX_DISPERSION = 1.5  # up to this, the weights can undo the excess and nothing need be dropped
@@ -58,12 +57,19 @@ def fit_screen(draws: Tensor, scores: Tensor) -> Screen:
 def _running_dispersion(draws: Tensor, scores: Tensor, order: Tensor) -> Tensor:
     """The sum of the coordinates' dispersions, among the first one, two, … of the draws in this order."""
     counts = torch.arange(1, len(draws) + 1)
+    origin = draws[order[0]]
     total = draws.new_zeros(len(draws))
-    for tile in tiles(draws.shape[1], len(draws)):
-        x = draws[order, tile] - draws[order[0], tile]
-        s = scores[order, tile]
-        total += (x.cumsum(0) * s.cumsum(0)).sum(1) / counts**2 - (x * s).sum(1).cumsum(0) / counts
-    return total
+    sum_x, sum_s = draws.new_zeros(2, draws.shape[1])
+    own = draws.new_zeros(len(draws))
+    for tile in tiles(*draws.shape):
+        x = draws[order[tile]].sub_(origin)
+        s = scores[order[tile]]
+        own[tile] = torch.linalg.vecdot(x, s)
+        x = x.cumsum_(0).add_(sum_x)
+        s = s.cumsum_(0).add_(sum_s)
+        total[tile] = torch.linalg.vecdot(x, s)
+        sum_x, sum_s = x[-1], s[-1]
+    return total / counts**2 - own.cumsum(0) / counts
 
 
 def is_burn_in(screen: Screen, draws: Tensor, scores: Tensor) -> bool:
@@ -86,14 +92,16 @@ def point_outwards(draws: Tensor, scores: Tensor) -> bool:
 
 def dispersions(draws: Tensor, scores: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Each coordinate's dispersion, and its standard error for independent draws."""
-    means, errors = by_columns(partial(_dispersions, as_weights(weights, draws)), draws, scores)
-    return means, errors
+    weights = as_weights(weights, draws)
+    centre = weights @ draws
+    mean_score = weights @ scores
 
+    def products(x: Tensor, s: Tensor) -> Tensor:
+        return (centre - x).mul_(s - mean_score)
 
-def _dispersions(weights: Tensor, draws: Tensor, scores: Tensor) -> Tensor:
-    products = -(draws - weights @ draws) * (scores - weights @ scores)
-    means = weights @ products
-    return torch.stack([means, (weights.square() @ (products - means).square()).sqrt()])
+    means = weighted_sum(weights, products, draws, scores)
+    variances = weighted_sum(weights.square(), lambda x, s: products(x, s).sub_(means).square_(), draws, scores)
+    return means, variances.sqrt()
 
 
 def implausible_columns(draws: Tensor, scores: Tensor, weights: Tensor, whitening: Whitening) -> dict[int, float]:

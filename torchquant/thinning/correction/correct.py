@@ -63,7 +63,8 @@ def correct(
     if not _scores_confine(points, scores, prior, whitening, draws.names, findings):
         return uncorrected
     weights = stein_weights(points, scores, whitening, prior)
-    if effective_size(weights) < REWHITEN * len(points):
+    # The leading axes of wide draws hardly depend on the weights.
+    if whitening.rank <= WIDE and effective_size(weights) < REWHITEN * len(points):
         weights = stein_weights(points, scores, fit(weights), prior)
     weights = rebalanced(points, scores, whitening, prior, weights)
 

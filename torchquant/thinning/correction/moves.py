@@ -1,16 +1,16 @@
 """How far new weights move the draws, and how far from the target they leave them."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant.thinning.columns import by_columns
+from torchquant.thinning.correction.projections import most_moved
+from torchquant.thinning.pooling import evenly
 from torchquant.thinning.convergence import standard_errors
-from torchquant.thinning.whitening import WIDE, Whitening, leading_axes
+from torchquant.thinning.whitening import WIDE, Whitening, leading_axes, projected
 
 FALSE_ALARMS = 1e-3  # the chance that unbiased draws are taken for biased ones
 SIGNIFICANT = 4.0  # standard errors
@@ -25,24 +25,25 @@ class Move(NamedTuple):
 
 
 def measure_move(points: Tensor, whitening: Whitening, change: Tensor) -> Move:
-    standard = _tamed(whitening.standardise(points)[:, whitening.varying])
+    standard = _tamed(_examined(whitening.standardise(points), whitening.varying, change))
     white = _tamed(whitening.whiten(points))
-    measured = partial(_measured, change)
-    means = by_columns(measured, standard)
-    spreads = by_columns(measured, standard.square_())
-    radius = measured(torch.einsum("ij,ij->i", white, white)[:, None] / whitening.rank)
-    moves, deviations, errors = torch.cat([means, spreads, radius], dim=1)
+    radius = torch.einsum("ij,ij->i", white, white)[:, None] / whitening.rank
+    features = torch.cat([standard, standard.square(), radius], dim=1)
+    moves = (change @ features).abs()
+    deviations = features.std(0)
     # Each estimate is noisy, and the luckiest of many would make a false alarm, so none counts as below the median.
-    relative_errors = (errors / deviations).nan_to_num(0)
+    relative_errors = (standard_errors(features) / deviations).nan_to_num(0)
     relative_errors = relative_errors.clamp_min(relative_errors[: max(1, standard.shape[1])].median())
     in_errors = float((moves / (relative_errors * deviations)).nan_to_num(0).max())
-    limit = -float(torch.special.ndtri(torch.tensor(FALSE_ALARMS / (2 * len(moves)))))
+    tests = 2 * int(whitening.varying.sum()) + 1
+    limit = -float(torch.special.ndtri(torch.tensor(FALSE_ALARMS / (2 * tests))))
 
     # A bias across a thin direction, or in the correlations, shows in no column. Chance alone gives these norms
     # about √rank and 2√rank standard errors.
     unit = relative_errors.max()
-    in_mean = (change @ white).norm() / white.std()
-    in_covariance = _symmetric_norm(white, white, change) / float(white.var())
+    spread = float(white.std())
+    in_mean = (change @ white).norm() / spread
+    in_covariance = _symmetric_norm(white, white, change) / spread**2
     jointly = max(float(in_mean), in_covariance / 2) > unit * (1.25 * math.sqrt(whitening.rank) + limit)
     return Move(float((moves / deviations).nan_to_num(0).max()), in_errors, in_errors > limit or bool(jointly))
 
@@ -53,20 +54,22 @@ def _tamed(values: Tensor) -> Tensor:
     return values
 
 
-def _measured(change: Tensor, features: Tensor) -> Tensor:
-    """How far each column's mean moves, its deviation, and its mean's standard error."""
-    if features.shape[1] == 0:
-        return features.new_empty(3, 0)
-    return torch.stack([(change @ features).abs(), features.std(0), standard_errors(features)])
+def _examined(standard: Tensor, varying: Tensor, change: Tensor) -> Tensor:
+    """The columns that vary. Of wide draws, those that moved most, and enough others to show the typical error."""
+    columns = varying.nonzero()[:, 0]
+    if len(columns) > WIDE:
+        moved = most_moved(standard, change + 1 / len(change))[: WIDE // 2]
+        columns = torch.cat([moved, columns[evenly(len(columns), WIDE)]]).unique()
+    return standard[:, columns]
 
 
 def _symmetric_norm(left: Tensor, right: Tensor, weights: Tensor, shift: float = 0.0) -> float:
     """The spectral norm of the symmetric part of Σᵢ weightᵢ leftᵢ rightᵢᵀ + shift × I. If wide, a lower bound."""
 
     def multiply(axes: Tensor) -> Tensor:
-        product = left.T @ (weights[:, None] * (right @ axes))
-        transposed = product if left is right else right.T @ (weights[:, None] * (left @ axes))
-        return (product + transposed) / 2 + shift * axes
+        product = (weights * projected(right, axes).T) @ left
+        transposed = product if left is right else (weights * projected(left, axes).T) @ right
+        return (product + transposed).T / 2 + shift * axes
 
     width = left.shape[1]
     axes = leading_axes(multiply, width) if width > WIDE else torch.eye(width, dtype=left.dtype)

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchquant.thinning.columns import by_columns
+from torchquant.thinning.columns import weighted_sum
 from torchquant.thinning.whitening import WIDE
 
 
 def most_moved(standard: Tensor, pushes: Tensor) -> Tensor:
     """The columns, beginning with the one whose mean and variance the pushes change most."""
     changes = pushes / pushes.sum() - 1 / len(pushes)
-    moves = by_columns(lambda z: (changes @ z).square() + (changes @ z.square()).square() / 2, standard)
+    moves = (changes @ standard).square() + weighted_sum(changes, torch.square, standard).square() / 2
     return moves.argsort(descending=True)
 
 
