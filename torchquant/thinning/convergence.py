@@ -117,7 +117,5 @@ def standard_errors(series: Tensor) -> Tensor:
     """The Monte Carlo error of the mean of each column of `[n, k]` values, which are in the order of sampling."""
     if len(series) < 2 * _MIN_PIECE:
         return series.new_full(series.shape[1:], math.inf)
-    parts = [
-        effective_sizes(series[:, tile].T[:, None]) for tile in tiles(series.shape[1], len(series))
-    ]
+    parts = [effective_sizes(series[:, tile].T[:, None]) for tile in tiles(series.shape[1], len(series))]
     return series.std(0) / torch.cat(parts).nan_to_num(1).clamp_max(len(series)).sqrt()

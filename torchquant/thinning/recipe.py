@@ -108,7 +108,9 @@ def _unless_outwards(draws: Draws, sample: Tensor, findings: Findings, random: n
     return replace(draws, score_table=None, log_densities=None)
 
 
-def _pooled(draws: Draws, survivors: Survivors, size: int, findings: Findings, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _pooled(
+    draws: Draws, survivors: Survivors, size: int, findings: Findings, random: np.random.Generator
+) -> tuple[Tensor, Tensor]:
     findings.announce("pooling")
     pool = spread_over(survivors.indices(), size, random)
     return pool, match_moments(rows_of(draws.table, pool), draws.table, survivors.kept)

@@ -36,7 +36,11 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
     draws = draws.in_sampling_order()
     random = np.random.default_rng(seed)
     pool_size = max(POOL, POOL_PER_POINT * (aim.size or 0))
-    measure = corrected(draws, pool_size, findings, random) if aim.correct else as_they_are(draws, pool_size, findings, random)
+    measure = (
+        corrected(draws, pool_size, findings, random)
+        if aim.correct
+        else as_they_are(draws, pool_size, findings, random)
+    )
 
     findings.announce("choosing")
     offered = on_offer(measure, aim.size or 0)

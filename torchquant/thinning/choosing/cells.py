@@ -16,7 +16,15 @@ from torchquant._support.tiles import tiles
 from torchquant.kernels import EnergyKernel, LinearKernel
 from torchquant.solvers import LocalSearch
 from torchquant.solvers.greedy import greedy_picks
-from torchquant.thinning.choosing.features import TILE_WIDTH, Linear, Steps, rounded, scaled_features, side_by_side, whole_products
+from torchquant.thinning.choosing.features import (
+    TILE_WIDTH,
+    Linear,
+    Steps,
+    rounded,
+    scaled_features,
+    side_by_side,
+    whole_products,
+)
 from torchquant.thinning.columns import by_columns
 from torchquant.thinning.kernel import Part
 from torchquant.thinning.pooling import resampled
@@ -104,7 +112,11 @@ class Cells:
             whole, units = rounded(features.sub_(mean.float()))
             gram += whole_products(whole, whole).mul_(units[:, None]).mul_(units)
 
-        counts = LocalSearch(SEARCH).solve(gram, -cell.size * means, cell.size, unique=True, seed=int(random.integers(2**62))).counts
+        counts = (
+            LocalSearch(SEARCH)
+            .solve(gram, -cell.size * means, cell.size, unique=True, seed=int(random.integers(2**62)))
+            .counts
+        )
         picks = counts.nonzero()[:, 0]
         among = gram[picks][:, picks].numpy()
         sizes = range(1, cell.size + 1)

@@ -16,10 +16,10 @@ from torchquant.strategies import Simultaneous
 from torchquant.strategies.base import Task
 from torchquant.targets import Empirical
 from torchquant.thinning.choosing.cells import CELL_SIZE, Cells
-from torchquant.thinning.whitening import WIDE
 from torchquant.thinning.choosing.guides import crowding, density_guides
 from torchquant.thinning.kernel import Geometry, JointQuantity, MarginalEnergyKernel, Part, summed
 from torchquant.thinning.recipe import Measure
+from torchquant.thinning.whitening import WIDE
 
 
 class Chooser:
@@ -106,7 +106,9 @@ def _side_by_side(parts: list[tuple[Part, Tensor]]) -> tuple[Kernel, Tensor]:
 
     rows = ordered[0][1].new_empty(len(ordered[0][1]), start)
     for tile in tiles(*rows.shape):
-        blocks = [part.features(values[tile]) * part.scale ** (1 / degrees[type(part.kernel)]) for part, values in ordered]
+        blocks = [
+            part.features(values[tile]) * part.scale ** (1 / degrees[type(part.kernel)]) for part, values in ordered
+        ]
         rows[tile] = torch.cat(blocks, dim=1)
     return summed(merged), rows
 

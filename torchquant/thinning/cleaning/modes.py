@@ -8,6 +8,7 @@ from torch import Tensor
 from torchquant.engine.repeats import starts_run
 from torchquant.thinning.cleaning.masses import continuous_columns
 from torchquant.thinning.columns import by_columns, sorted_columns
+from torchquant.thinning.pooling import rows_of
 from torchquant.thinning.whitening import whitening_for
 
 MAX_MODES = 16
@@ -47,7 +48,9 @@ def find_modes(points: Tensor, log_densities: Tensor | None) -> Modes:
         return Modes([])
     if continuous.sum() < 3:  # the log density's own distribution then has a sharp peak at every mode's top
         log_densities = None
-    rows = _rows(points * continuous, log_densities)[starts_run(points)]  # whole numbers are all valleys
+    rows = _rows(points, log_densities)
+    rows[:, :-1] *= continuous  # whole numbers are all valleys
+    rows = rows_of(rows, starts_run(points).nonzero()[:, 0])
     groups = [rows]
     cuts: list[Cut] = []
     mode = 0

@@ -95,7 +95,12 @@ def correct(
 
 
 def _as_far_as_possible(
-    points: Tensor, scores: Tensor, prior: Tensor, weights: Tensor, fit: Callable[[Tensor], Whitening], findings: Findings
+    points: Tensor,
+    scores: Tensor,
+    prior: Tensor,
+    weights: Tensor,
+    fit: Callable[[Tensor], Whitening],
+    findings: Findings,
 ) -> Correction:
     whitening = fit(weights)
     bias = remaining_bias(points, scores, whitening, weights)

@@ -21,6 +21,8 @@ SHARP = 0.56  # of the width over which a Gaussian's outermost draws are spread
 SHEER = 0.2  # so narrow that the few draws there cannot balance the scores, whatever those say
 SMOOTH_FALL = 1.25  # nats by which the scores say the density falls across the edge; a true tail loses about two
 PILED_UP = 1.15  # of the edge's weight before the correction
+NARROW = 0.75  # dispersion. A Gaussian cut at its middle has 0.36
+SKEWED = 0.3  # and a skewness of 1
 _SAME_VISIT = 5  # draws apart
 _SUBSPACES = (2, 3, 6, 64)  # numbers of the most moved columns, within which oblique and round walls are sought
 
@@ -36,18 +38,39 @@ class _Projections(NamedTuple):
 
 def find_edge(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str], only_truncation: bool) -> str | None:
     """Where the draws show a wall, if they do. With `only_truncation`, they must also match the scores up to it."""
-    if points.shape[1] > WIDE:  # a wall shows in the columns that were pushed against it
-        moved = most_moved(whitening_for(points).standardise(points), pushes)[:WIDE]
-        points, scores, names = points[:, moved], scores[:, moved], [names[column] for column in moved]
     distinct = starts_run(points)
-    points, scores, pushes = points[distinct], scores[distinct], pushes[distinct]
-    if len(points) < MIN_DRAWS:
+    if int(distinct.sum()) < MIN_DRAWS:
         return None
+    points, scores, pushes = points[distinct], scores[distinct], pushes[distinct]
+    if points.shape[1] > WIDE:
+        whitening = whitening_for(points)
+        moved = most_moved(whitening.standardise(points), pushes)[:WIDE]
+        if not only_truncation and _is_cut_short(whitening.whiten(points), whitening.whiten_scores(scores)):
+            return f"end at a sharp edge in {combination(names, moved)}"
+        points, scores, names = points[:, moved], scores[:, moved], [names[column] for column in moved]
     for projections in _projections(points, scores, pushes, names):
         for column in _walls(projections).nonzero()[:, 0].tolist():
             if not only_truncation or matches_scores(projections.values[:, column], projections.slopes[:, column]):
                 return f"end at a sharp edge in {projections.names[column]}"
     return None
+
+
+def _is_cut_short(white: Tensor, white_scores: Tensor) -> bool:
+    """Whether a wall runs through many columns. A direction fitted among so many blurs the edge, but not its effects.
+
+    Along the mean score, such draws are narrower than their scores imply, and their short tail is ahead.
+    """
+    tested = _held_out(len(white))
+    values = white[tested] @ _ending_soonest(white[~tested], white_scores[~tested].mean(0)[:, None])
+    slopes = slopes_along(values, white[tested], white_scores[tested])
+    centred = values - values.mean()
+    skewness = centred.pow(3).mean() / centred.std() ** 3
+    return bool(-(centred * slopes).mean() < NARROW and skewness < -SKEWED)
+
+
+def _held_out(count: int) -> Tensor:
+    """Some direction always fits by chance, so each is tested on other stretches of the run than it was fitted to."""
+    return torch.arange(count) * 8 // count % 2 == 1
 
 
 def _projections(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str]) -> Iterator[_Projections]:
@@ -58,8 +81,7 @@ def _projections(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str
     yield _Projections(points, slopes, pushes, names)
     yield _Projections(-points, -slopes, pushes, names)
 
-    # Some direction always fits by chance, so each is tested on other stretches of the run than it was fitted to.
-    tested = torch.arange(len(points)) * 8 // len(points) % 2 == 1
+    tested = _held_out(len(points))
     moved = most_moved(whitening.standardise(points), pushes)
     for size in sorted({min(size, len(moved)) for size in _SUBSPACES} - {1}):
         subspace = Whitening(points[:, moved[:size]]).whiten(points[:, moved[:size]])
@@ -77,9 +99,13 @@ def _facets(white: Tensor, pushes: Tensor) -> Tensor:
     """As columns, unit vectors along which the draws end soonest, sought from where the weights push."""
     changes = (pushes - pushes.mean())[:, None] * white
     widened = torch.linalg.eigh(changes.T @ white).eigenvectors[:, -3:]
-    directions = torch.nn.functional.normalize(torch.cat([changes.sum(0)[:, None], widened, -widened], dim=1), dim=0)
+    return _ending_soonest(white, torch.cat([changes.sum(0)[:, None], widened, -widened], dim=1))
+
+
+def _ending_soonest(white: Tensor, directions: Tensor) -> Tensor:
+    directions = torch.nn.functional.normalize(directions, dim=0)
     for sharpness in torch.logspace(math.log10(2), math.log10(50), 80).tolist():  # descend on a soft maximum
-        outermost = white.T @ (sharpness * white @ directions).softmax(0)
+        outermost = white.T @ (white @ (sharpness * directions)).softmax(0)
         sideways = outermost - directions * (outermost * directions).sum(0)
         directions = torch.nn.functional.normalize(directions - sideways / sharpness, dim=0)
     return directions

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant.thinning.convergence import standard_errors
 from torchquant.thinning.correction.projections import most_moved
 from torchquant.thinning.pooling import evenly
-from torchquant.thinning.convergence import standard_errors
 from torchquant.thinning.whitening import WIDE, Whitening, leading_axes, projected
 
 FALSE_ALARMS = 1e-3  # the chance that unbiased draws are taken for biased ones

@@ -47,7 +47,9 @@ class Marginals:
 
         # Each statistic's squared error, divided by its variance for one independent draw.
         inverse_sd = self.in_deviations(torch.ones_like(self.sd))
-        kurtosis = weighted_sum(self._weights, lambda x: (x - self.mean).mul_(inverse_sd).square_().square_(), self._values)
+        kurtosis = weighted_sum(
+            self._weights, lambda x: (x - self.mean).mul_(inverse_sd).square_().square_(), self._values
+        )
         tail_errors = torch.stack([self._rank_error(*pair) for pair in zip(summary.tails, TAILS, strict=True)])
         relative = (mean.square(), 4 * sd.square() / (kurtosis - 1).clamp_min(0.5), tail_errors.mean(0))
         worst = max(float(errors[wanted][self.sd[wanted] > 0].mean().nan_to_num(0)) for errors in relative)
