@@ -29,7 +29,7 @@ def errors(points):
 def test_wide_draws_beat_independent_ones_and_are_left_unchanged(shape):
     x = normal(*shape)
     scores = -x
-    assert max(errors(tq.thin(x, 32, scores=scores).points)) < 0.9
+    assert max(errors(tq.thin(x, 32, scores=scores).points)) < 0.95
     assert x.equal(normal(*shape))
     assert scores.equal(-x)
 

@@ -112,12 +112,9 @@ class Cells:
             whole, units = rounded(features.sub_(mean.float()))
             gram += whole_products(whole, whole).mul_(units[:, None]).mul_(units)
 
-        counts = (
-            LocalSearch(SEARCH)
-            .solve(gram, -cell.size * means, cell.size, unique=True, seed=int(random.integers(2**62)))
-            .counts
-        )
-        picks = counts.nonzero()[:, 0]
+        seed = int(random.integers(2**62))
+        solution = LocalSearch(SEARCH).solve(gram, -cell.size * means, cell.size, unique=True, seed=seed)
+        picks = solution.counts.nonzero()[:, 0]
         among = gram[picks][:, picks].numpy()
         sizes = range(1, cell.size + 1)
         order = greedy_picks(among.__getitem__, among.diagonal() / 2, -means[picks].numpy(), sizes, unique=True)

@@ -1,4 +1,4 @@
-"""The parts of the kernel that are sums over columns, as products of features, which matrix multiplication is quick at."""
+"""The parts of the kernel that are sums over columns, as inner products of features, which BLAS is quick at."""
 
 from collections.abc import Iterable, Iterator
 

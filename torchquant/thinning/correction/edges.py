@@ -61,8 +61,9 @@ def _is_cut_short(white: Tensor, white_scores: Tensor) -> bool:
     Along the mean score, such draws are narrower than their scores imply, and their short tail is ahead.
     """
     tested = _held_out(len(white))
-    values = white[tested] @ _ending_soonest(white[~tested], white_scores[~tested].mean(0)[:, None])
-    slopes = slopes_along(values, white[tested], white_scores[tested])
+    direction = torch.nn.functional.normalize(white_scores[~tested].mean(0), dim=0)
+    values = (white @ direction)[tested]
+    slopes = (white_scores @ direction)[tested]
     centred = values - values.mean()
     skewness = centred.pow(3).mean() / centred.std() ** 3
     return bool(-(centred * slopes).mean() < NARROW and skewness < -SKEWED)
@@ -99,13 +100,9 @@ def _facets(white: Tensor, pushes: Tensor) -> Tensor:
     """As columns, unit vectors along which the draws end soonest, sought from where the weights push."""
     changes = (pushes - pushes.mean())[:, None] * white
     widened = torch.linalg.eigh(changes.T @ white).eigenvectors[:, -3:]
-    return _ending_soonest(white, torch.cat([changes.sum(0)[:, None], widened, -widened], dim=1))
-
-
-def _ending_soonest(white: Tensor, directions: Tensor) -> Tensor:
-    directions = torch.nn.functional.normalize(directions, dim=0)
+    directions = torch.nn.functional.normalize(torch.cat([changes.sum(0)[:, None], widened, -widened], dim=1), dim=0)
     for sharpness in torch.logspace(math.log10(2), math.log10(50), 80).tolist():  # descend on a soft maximum
-        outermost = white.T @ (white @ (sharpness * directions)).softmax(0)
+        outermost = white.T @ (sharpness * white @ directions).softmax(0)
         sideways = outermost - directions * (outermost * directions).sum(0)
         directions = torch.nn.functional.normalize(directions - sideways / sharpness, dim=0)
     return directions
