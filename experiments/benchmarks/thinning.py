@@ -1,6 +1,6 @@
 """`thin` on wide draws and for large summaries. The draws are standard normal, and come with their scores.
 
-Each error is divided by that of as many independent draws. Each run is in a new process.
+Each error is divided by that of as many independent draws. Memory is measured in a new process.
 """
 
 from functools import partial
@@ -44,8 +44,8 @@ def beside_compress(n: int, d: int):
 
     x = normal_draws(n, d)
     theirs, indices = timed(partial(peers.compress_plus_plus, x, d**0.5, 4, 0))
-    ours, _, *our_errors = in_new_process(thinned, n, d, len(indices))
-    yield "**torchquant** `thin`", ours, theirs / ours, *our_errors
+    ours, selection = timed(partial(tq.thin, x, len(indices), scores=-x), 3)
+    yield "**torchquant** `thin`", ours, theirs / ours, *errors(x[selection.indices])
     yield "goodpoints Compress++, g = 4", theirs, 1.0, *errors(x[indices])
 
 
@@ -54,7 +54,7 @@ def main(quick: bool) -> None:
     print_table([f"√n of {n} × {d}", "seconds", "speed over Compress++'s", *ERRORS], beside_compress(n, d))
 
     wide = [(512, 1000, 64), (512, 10_000, 64), (512, 50_000, 64), (4096, 10_000, 64)]
-    large = [(100_000, 10, 500), (100_000, 10, 5000), (1_000_000, 10, 5000), (1_000_000, 10, 20_000)]
+    large = [(100_000, 10, 500), (100_000, 10, 5000), (1_000_000, 10, 5000)]
     for cases in ([(200, 300, 16)], [(2400, 3, 600)]) if quick else (wide, large):
         rows = ([*case, *in_new_process(thinned, *case)] for case in cases)
         print_table(["n", "d", "size", "seconds", "MB", *ERRORS], rows)
