@@ -36,8 +36,13 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
     draws = draws.in_sampling_order()
     random = np.random.default_rng(seed)
     pool_size = max(POOL, POOL_PER_POINT * (aim.size or 0))
-    measure = corrected(draws, pool_size, findings, random) if aim.correct else as_they_are(draws, pool_size, random)
+    measure = (
+        corrected(draws, pool_size, findings, random)
+        if aim.correct
+        else as_they_are(draws, pool_size, findings, random)
+    )
 
+    findings.announce("choosing")
     offered = on_offer(measure, aim.size or 0)
     values = draws.table[offered] if aim.focus is None else aim.focus.at(positions[offered])
     chooser = Chooser(draws, measure, offered, values, aim.focus is not None, progress)
@@ -63,7 +68,7 @@ def report_on(selection: Selection, draws: Draws, findings: Findings, seed: int)
     """Give a report to what a user's own quantiser chose."""
     chosen = draws.variables.at(selection.indices).cpu().double()
     draws = replace(draws.in_sampling_order(), log_densities=None)
-    measure = as_they_are(draws, POOL, np.random.default_rng(seed))
+    measure = as_they_are(draws, POOL, findings, np.random.default_rng(seed))
     raise_doubts(draws, measure, len(selection), findings)
     findings.note("your quantiser chose the draws, so any correction that it made is counted here as error")
     selection.report = write_report(draws, measure, _watched(draws, measure.pool), chosen, findings)

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from torchquant._support.points import as_weights
-from torchquant.thinning.whitening import Whitening
+from torchquant._support.tiles import tiles
+from torchquant.thinning.columns import by_rows, weighted_sum
+from torchquant.thinning.whitening import WIDE, Whitening, whitening_for
 
 MAX_DISPERSION = 1.5  # up to this, the weights can undo the excess and nothing need be dropped
 CORE_MARGIN = 12.0  # times the core's median squared score: beyond nearly all of a Gaussian, even in two dimensions
@@ -28,29 +30,46 @@ class Screen(NamedTuple):
     limit: float
 
     def lengths(self, scores: Tensor) -> Tensor:
-        return self.whitening.whiten_scores(scores).square().sum(1)
+        return by_rows(lambda rows: self.whitening.whiten_scores(rows).square().sum(1), scores)
 
 
 def fit_screen(draws: Tensor, scores: Tensor) -> Screen:
     """Rank draws by the length of their scores, and call the most that are not too dispersed the core."""
     core = torch.arange(len(draws), device=draws.device)
     for _ in range(MAX_ROUNDS):
-        screen = Screen(Whitening(draws[core]), torch.inf)
+        screen = Screen(whitening_for(draws[core]), torch.inf)
         lengths, order = screen.lengths(scores).sort(stable=True)
-        x = draws[order] - draws[order[0]]
-        s = scores[order]
-        counts = torch.arange(1, len(x) + 1)
-        dispersion = (x.cumsum(0) * s.cumsum(0)).sum(1) / counts**2 - (x * s).sum(1).cumsum(0) / counts
+        counts = torch.arange(1, len(draws) + 1)
+        dispersion = _running_dispersion(draws, scores, order)
         size = int(counts[dispersion <= MAX_DISPERSION * screen.whitening.varying.sum()].max())
         if size == len(draws):
             return screen
         # Halving at most lets the whitening catch up before it is trusted.
-        size = max(size, len(core) // 2, int(MIN_CORE * len(draws)), min(len(draws), 2 * screen.whitening.rank + 2))
+        enough_to_whiten = min(len(draws), 2 * min(screen.whitening.rank, WIDE) + 2)
+        size = max(size, len(core) // 2, int(MIN_CORE * len(draws)), enough_to_whiten)
         settled = abs(size - len(core)) <= len(core) // 50
         core = order[:size]
         if settled:
             break
     return screen._replace(limit=float(max(lengths[size - 1], CORE_MARGIN * lengths[size // 2])))
+
+
+def _running_dispersion(draws: Tensor, scores: Tensor, order: Tensor) -> Tensor:
+    """The sum of the coordinates' dispersions, among the first one, two, … of the draws in this order."""
+    counts = torch.arange(1, len(draws) + 1)
+    origin = draws[order[0]]
+    total = draws.new_zeros(len(draws))
+    sum_x, sum_s = draws.new_zeros(2, draws.shape[1])
+    own = draws.new_zeros(len(draws))
+    for tile in tiles(*draws.shape):
+        x = draws[order[tile]].sub_(origin)
+        s = scores[order[tile]]
+        own[tile] = torch.linalg.vecdot(x, s)
+        x = x.cumsum_(0).add_(sum_x)
+        s = s.cumsum_(0).add_(sum_s)
+        total[tile] = torch.linalg.vecdot(x, s)
+        sum_x, sum_s = x[-1], s[-1]
+    return total / counts**2 - own.cumsum(0) / counts
 
 
 def is_burn_in(screen: Screen, draws: Tensor, scores: Tensor) -> bool:
@@ -74,9 +93,15 @@ def point_outwards(draws: Tensor, scores: Tensor) -> bool:
 def dispersions(draws: Tensor, scores: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Each coordinate's dispersion, and its standard error for independent draws."""
     weights = as_weights(weights, draws)
-    products = -(draws - weights @ draws) * (scores - weights @ scores)
-    means = weights @ products
-    return means, (weights.square() @ (products - means).square()).sqrt()
+    centre = weights @ draws
+    mean_score = weights @ scores
+
+    def products(x: Tensor, s: Tensor) -> Tensor:
+        return (centre - x).mul_(s - mean_score)
+
+    means = weighted_sum(weights, products, draws, scores)
+    variances = weighted_sum(weights.square(), lambda x, s: products(x, s).sub_(means).square_(), draws, scores)
+    return means, variances.sqrt()
 
 
 def implausible_columns(draws: Tensor, scores: Tensor, weights: Tensor, whitening: Whitening) -> dict[int, float]:

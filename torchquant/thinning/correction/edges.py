@@ -14,13 +14,15 @@ from torch import Tensor
 from torchquant.engine.repeats import starts_run
 from torchquant.thinning.correction.jumps import matches_scores
 from torchquant.thinning.correction.projections import combination, most_moved, radii_in, slopes_along
-from torchquant.thinning.whitening import Whitening
+from torchquant.thinning.whitening import WIDE, Whitening, whitening_for
 
 MIN_DRAWS = 64
 SHARP = 0.56  # of the width over which a Gaussian's outermost draws are spread
 SHEER = 0.2  # so narrow that the few draws there cannot balance the scores, whatever those say
 SMOOTH_FALL = 1.25  # nats by which the scores say the density falls across the edge; a true tail loses about two
 PILED_UP = 1.15  # of the edge's weight before the correction
+NARROW = 0.75  # dispersion. A Gaussian cut at its middle has 0.36
+SKEWED = 0.3  # and a skewness of 1
 _SAME_VISIT = 5  # draws apart
 _SUBSPACES = (2, 3, 6, 64)  # numbers of the most moved columns, within which oblique and round walls are sought
 
@@ -37,14 +39,39 @@ class _Projections(NamedTuple):
 def find_edge(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str], only_truncation: bool) -> str | None:
     """Where the draws show a wall, if they do. With `only_truncation`, they must also match the scores up to it."""
     distinct = starts_run(points)
-    points, scores, pushes = points[distinct], scores[distinct], pushes[distinct]
-    if len(points) < MIN_DRAWS:
+    if int(distinct.sum()) < MIN_DRAWS:
         return None
+    points, scores, pushes = points[distinct], scores[distinct], pushes[distinct]
+    if points.shape[1] > WIDE:
+        whitening = whitening_for(points)
+        moved = most_moved(whitening.standardise(points), pushes)[:WIDE]
+        if not only_truncation and _is_cut_short(whitening.whiten(points), whitening.whiten_scores(scores)):
+            return f"end at a sharp edge in {combination(names, moved)}"
+        points, scores, names = points[:, moved], scores[:, moved], [names[column] for column in moved]
     for projections in _projections(points, scores, pushes, names):
         for column in _walls(projections).nonzero()[:, 0].tolist():
             if not only_truncation or matches_scores(projections.values[:, column], projections.slopes[:, column]):
                 return f"end at a sharp edge in {projections.names[column]}"
     return None
+
+
+def _is_cut_short(white: Tensor, white_scores: Tensor) -> bool:
+    """Whether a wall runs through many columns. A direction fitted among so many blurs the edge, but not its effects.
+
+    Along the mean score, such draws are narrower than their scores imply, and their short tail is ahead.
+    """
+    tested = _held_out(len(white))
+    direction = torch.nn.functional.normalize(white_scores[~tested].mean(0), dim=0)
+    values = (white @ direction)[tested]
+    slopes = (white_scores @ direction)[tested]
+    centred = values - values.mean()
+    skewness = centred.pow(3).mean() / centred.std() ** 3
+    return bool(-(centred * slopes).mean() < NARROW and skewness < -SKEWED)
+
+
+def _held_out(count: int) -> Tensor:
+    """Some direction always fits by chance, so each is tested on other stretches of the run than it was fitted to."""
+    return torch.arange(count) * 8 // count % 2 == 1
 
 
 def _projections(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str]) -> Iterator[_Projections]:
@@ -55,8 +82,7 @@ def _projections(points: Tensor, scores: Tensor, pushes: Tensor, names: list[str
     yield _Projections(points, slopes, pushes, names)
     yield _Projections(-points, -slopes, pushes, names)
 
-    # Some direction always fits by chance, so each is tested on other stretches of the run than it was fitted to.
-    tested = torch.arange(len(points)) * 8 // len(points) % 2 == 1
+    tested = _held_out(len(points))
     moved = most_moved(whitening.standardise(points), pushes)
     for size in sorted({min(size, len(moved)) for size in _SUBSPACES} - {1}):
         subspace = Whitening(points[:, moved[:size]]).whiten(points[:, moved[:size]])

@@ -1,11 +1,13 @@
 """How well a few equally weighted draws match a weighted pool, variable by variable."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchquant._support.points import as_weights
+from torchquant.thinning.columns import mean_and_spread, weighted_sum
 from torchquant.thinning.normal_scores import quantiles
 
 TAILS = (0.05, 0.95)
@@ -27,10 +29,11 @@ class Marginals:
     def __init__(self, values: Tensor, weights: Tensor) -> None:
         self._values = values
         self._weights = weights
-        origin = values[weights.argmax()]  # so that a constant comes out as exactly constant
-        self.mean = origin + weights @ (values - origin)
-        self.sd = (weights @ (values - self.mean).square()).sqrt()
-        self.tails = quantiles(values, weights, values.new_tensor(TAILS))
+        self.mean, self.sd = mean_and_spread(values, weights, values[weights.argmax()])
+
+    @cached_property
+    def tails(self) -> Tensor:
+        return quantiles(self._values, self._weights, self._values.new_tensor(TAILS))
 
     def in_deviations(self, differences: Tensor) -> Tensor:
         return torch.where(self.sd > 0, differences / self.sd, 0)
@@ -43,14 +46,17 @@ class Marginals:
         quantile = self.in_deviations(summary.tails - self.tails).abs().amax(0)
 
         # Each statistic's squared error, divided by its variance for one independent draw.
-        kurtosis = self._weights @ self.in_deviations(self._values - self.mean) ** 4
+        inverse_sd = self.in_deviations(torch.ones_like(self.sd))
+        kurtosis = weighted_sum(
+            self._weights, lambda x: (x - self.mean).mul_(inverse_sd).square_().square_(), self._values
+        )
         tail_errors = torch.stack([self._rank_error(*pair) for pair in zip(summary.tails, TAILS, strict=True)])
         relative = (mean.square(), 4 * sd.square() / (kurtosis - 1).clamp_min(0.5), tail_errors.mean(0))
         worst = max(float(errors[wanted][self.sd[wanted] > 0].mean().nan_to_num(0)) for errors in relative)
         return Errors(mean.abs(), sd.abs(), quantile, 1 / worst if worst else torch.inf)
 
     def _rank_error(self, quantile: Tensor, probability: float) -> Tensor:
-        below = self._weights @ (self._values < quantile).to(self._weights)
-        up_to = self._weights @ (self._values <= quantile).to(self._weights)
+        below = weighted_sum(self._weights, lambda x: x.clone().lt_(quantile), self._values)
+        up_to = weighted_sum(self._weights, lambda x: x.clone().le_(quantile), self._values)
         miss = (below - probability).clamp_min(0) + (probability - up_to).clamp_min(0)
         return miss.square() / (probability * (1 - probability))
