@@ -8,6 +8,7 @@ from torch import Tensor
 from torchquant._support.checks import check_instance
 from torchquant._support.points import aligned, as_points, as_scores, as_weights
 from torchquant._support.precision import floating
+from torchquant._support.progress import phases
 from torchquant.engine import Pool, Problem
 from torchquant.engine.gradients.discrepancy import differentiable_discrepancy
 from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
@@ -16,6 +17,7 @@ from torchquant.targets import Empirical
 from torchquant.targets.empirical import as_target
 
 _FLOAT32_SLACK = 1e-6  # weights whose sum is this close to one miss it only by rounding
+_MANY_POINTS = 2048  # below this a call is too quick to be worth the thread that shows progress
 _FAR_FROM_ONE = 1e-3  # weights whose sum is further from one were not meant to sum to it
 
 
@@ -55,11 +57,14 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
     weights = as_weights(weights, points, signed=True)
     # A gradient with respect to the weights also looks off the plane where they sum to one.
     unit_mass = not weights.requires_grad and abs(float(weights.sum()) - 1) < _FLOAT32_SLACK
+    target = as_target(target)
     problem, rows = problem_at(points, target, kernel, scores, unit_mass)
     needs_unit_mass = any(isinstance(part, EnergyKernel) for part in kernel.modules())
     if needs_unit_mass and abs(weights.sum() - 1) > _FAR_FROM_ONE:
         raise ValueError(f"weights sum to {weights.sum():g}, but EnergyKernel needs 1; divide them by their sum")
-    value = differentiable_discrepancy(problem, rows, weights)
+    count = len(rows) + (len(target.points) if isinstance(target, Empirical) else 0)
+    with phases("Summing the kernel", None if count >= _MANY_POINTS else False):
+        value = differentiable_discrepancy(problem, rows, weights)
     # The result has the points' precision, unless it would overflow there.
     narrowed = value.to(floating(points[:1]).dtype)
     return narrowed if narrowed.isfinite() else value

@@ -13,6 +13,7 @@ from torch.testing import assert_close
 import torchquant as tq
 from tests.reference import normal
 from torchquant._support import progress
+from torchquant.thinning.convergence import Convergence
 from torchquant.thinning.whitening import LeadingWhitening
 from torchquant.weights.continuous import balance
 
@@ -145,3 +146,17 @@ def test_a_long_phase_shows_itself_and_an_error_stops_the_clock(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         wait_until_shown()
     assert "torchquant-progress" not in {thread.name for thread in threading.enumerate()}
+
+
+@pytest.mark.parametrize(("count", "shown"), [(50, False), (3000, True)])
+def test_a_large_discrepancy_shows_at_a_terminal(count, shown, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    tq.mmd(normal(5, 2), normal(count, 2), tq.EnergyKernel())
+    assert ("Summing the kernel" in sys.stderr.getvalue()) == shown
+
+
+@pytest.mark.parametrize(("least_size", "failed"), [(30.0, False), (7.0, True)])
+def test_the_least_of_many_effective_sizes_may_be_low_by_chance(least_size, failed):
+    sizes = torch.full((50_000,), 512.0).index_fill(0, torch.tensor(0), least_size)
+    assert Convergence(torch.ones(50_000), sizes, draws_read=512).failed == failed

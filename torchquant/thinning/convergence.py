@@ -34,7 +34,8 @@ class Convergence(NamedTuple):
             2 * math.log(100 * len(self.r_hat)) / max(1, self.draws_read)
         )  # the worst of many variables, in a short run
         disagrees = self.r_hat > MAX_R_HAT + 2 * chance
-        slow = self.ess < min(MIN_ESS, MIN_EFFICIENCY * self.draws_read)
+        luck = max(1.0, math.log10(len(self.ess)) - 1)  # estimates of a short run's ESS have a long lower tail
+        slow = self.ess < min(MIN_ESS, MIN_EFFICIENCY * self.draws_read / luck)
         return bool((disagrees | slow).any())
 
 
