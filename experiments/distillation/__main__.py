@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 import torchquant as tq
 from examples.digits import divergence
-from experiments.distillation.tasks import TASKS, Task
+from experiments.distillation.tasks import TASKS, Task, signals
 from experiments.measure import command_line, print_table
 from torchquant.adapters.networks import read_probed
 from torchquant.ensembles.chosen import choose
@@ -116,7 +116,7 @@ def main(quick: bool, only: str | None = None) -> None:
         if only not in (None, build.__name__):
             continue
         results = defaultdict(list)
-        for seed in seeds:
+        for seed in seeds[: 2 if build is signals else None]:  # the CNN is slow
             one_seed(build(seed, count), sizes, distil, results)
         print(f"\n{name}")
         rows = ([*key, *map(float, np.mean(values, axis=0))] for key, values in results.items())

@@ -21,7 +21,7 @@ from torchquant.networks.states import State
 
 STEPS = 1500
 CHECKS = 20  # of the held-out probes, during a run
-PATIENCE = 7  # checks without a gain, after which it stops
+PATIENCE = 7  # checks without a gain, after which a run has stalled
 WARM_UP = 0.1  # of a run
 FIRST_RATE = 0.1  # Adam's step in the members' own deviations, times their number
 RATE_FACTOR = 3.0
@@ -87,18 +87,22 @@ def _best_rate(student: Student, steps: int, seed: int, progress: bool | None) -
         untried = [rung for rung in (best, best - 1, best + 1) if rung not in losses]
         if not untried:
             break
-        *_, position = _descend(student, first * RATE_FACTOR ** untried[0], steps, seed)
+        *_, position = _descend(student, student.start, first * RATE_FACTOR ** untried[0], steps, seed)
         losses[untried[0]] = _held_out_loss(student, position)
         best = min(sorted(losses), key=losses.__getitem__)
     return first * RATE_FACTOR**best
 
 
 def _train(student: Student, rate: float, steps: int, seed: int, progress: bool | None) -> tuple[State, int]:
-    """The best position that was checked, and the steps that it took."""
+    """The best position that was checked, and the steps that it took.
+
+    A stall may mean only that the rate is too high, so the first one lowers it and goes back. The second is the end.
+    """
     best, best_step = student.start, 0
     least = _held_out_loss(student, best)
     interval = math.ceil(steps / CHECKS)
-    positions = _descend(student, rate, steps, seed)
+    positions = _descend(student, best, rate, steps, seed)
+    lowered_at = 0
     for step in track(range(1, steps + 1), "Distilling", progress):
         position = next(positions)
         if step % interval != 0 and step != steps:
@@ -106,8 +110,11 @@ def _train(student: Student, rate: float, steps: int, seed: int, progress: bool 
         loss = _held_out_loss(student, position)
         if loss < least:
             best, best_step, least = {name: values.detach().clone() for name, values in position.items()}, step, loss
-        elif step - best_step >= PATIENCE * interval:
-            break
+        elif step - max(best_step, lowered_at) >= PATIENCE * interval:
+            if lowered_at:
+                break
+            lowered_at = step
+            positions = _descend(student, best, rate / RATE_FACTOR, steps - step, seed + 1)
     return best, best_step
 
 
@@ -115,9 +122,9 @@ def _held_out_loss(student: Student, position: State) -> float:
     return float(student.errors(position, student.held_out).discrepancy.nan_to_num(math.inf))
 
 
-def _descend(student: Student, rate: float, steps: int, seed: int) -> Iterator[State]:
+def _descend(student: Student, start: State, rate: float, steps: int, seed: int) -> Iterator[State]:
     """The position after each step of Adam, whose rate rises and then falls to zero. It is updated in place."""
-    position = {name: values.clone().requires_grad_() for name, values in student.start.items()}
+    position = {name: values.clone().requires_grad_() for name, values in start.items()}
     groups = [{"params": [values], "spread": student.spreads[name]} for name, values in position.items()]
     optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-16)
     generator = torch.Generator("cpu").manual_seed(seed)
