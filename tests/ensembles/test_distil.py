@@ -213,6 +213,19 @@ def test_members_that_cannot_gain_are_returned_unmoved():
         tq.compress_ensemble(model, members, 2, inputs=x, output="logits", transform=torch.Tensor.detach, distil=50)
 
 
+def test_a_stall_lowers_the_rate_once_and_a_second_ends_the_run(monkeypatch):
+    def counted(student, start, rate, steps, seed):
+        for position in descend(student, start, rate, steps, seed):
+            rates.append(rate)
+            yield position
+
+    descend, rates = training._descend, []
+    monkeypatch.setattr(training, "_descend", counted)
+    monkeypatch.setattr(training, "_best_rate", lambda *_: 1.5)
+    tq.compress_ensemble(small(), perturbed(small(), 3), 3, inputs=torch.randn(50, 4), output="regression", distil=40)
+    assert rates == [3.0] * 14 + [1.0] * 14
+
+
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
 def test_nothing_of_the_users_changes_and_a_seed_fixes_the_result(mode):
     def distil(seed):
