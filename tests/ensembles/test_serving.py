@@ -357,7 +357,7 @@ def test_a_member_is_a_plain_module():
     exported = torch.export.export(last, (x,)).module()
     for form in (exported, torch.compile(last, backend="eager", fullgraph=True), pickle.loads(pickle.dumps(last))):
         assert_close(form(x), members[2](x))
-    for form in (torch.export.export(ensemble, (x,)).module(), torch.compile(ensemble, backend="eager")):
+    for form in (torch.export.export(ensemble, (x,), strict=False).module(), torch.compile(ensemble, backend="eager")):
         assert_close(form(x), outputs(members, x))
     last[0].weight.zero_()
     assert_close(ensemble(x), outputs(members, x))
