@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from torchquant.networks.members.names import Names
-from torchquant.networks.states import Stack, State, same, state_of
+from torchquant.networks.states import Stack, State, names_by_key, same, state_of
 
 
 def saved_members(saved: Mapping[str, Any]) -> State:
@@ -19,7 +19,8 @@ def saved_members(saved: Mapping[str, Any]) -> State:
     if sites:
         first = {site: first[f"site_{number}"] for number, site in enumerate(sites)}
     else:
-        first = {name: tensor for name, tensor in first.items() if name not in _parameter_keys(saved["_extra_state"])}
+        parameter_keys = _parameter_keys(saved["_extra_state"])
+        first = {name: tensor for name, tensor in first.items() if name not in parameter_keys}
     return {name: tensor.expand(len(saved["indices"]), *tensor.shape) for name, tensor in first.items()}
 
 
@@ -37,12 +38,12 @@ def prepare_to_load(members: nn.Module, stack: Stack, saved: dict[str, Any], pre
         shapes |= {name: tensor.shape for name, tensor in held.items()}
     _rename(members, saved, f"{prefix}members.")
 
-    first_names = {id(tensor): name for name, tensor in state_of(members).items()}
-    for key, own in members.state_dict(keep_vars=True).items():
-        name = first_names.get(id(own))
+    state = state_of(members)
+    for key, name in names_by_key(members).items():
         key = f"{prefix}members.{key}"
-        if name is None or key not in saved:
+        if key not in saved:
             continue
+        own = state[name]
         is_stack = saved[key].shape == (stack.count, *shapes[name])
         if is_stack and all(same(row, saved[key][0]) for row in saved[key][1:]):
             saved[key] = saved[key][0].clone()

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchquant._support.autodiff import needs_graph
 from torchquant._support.formats import check_header
 from torchquant._support.notices import warn
-from torchquant._support.private_apis import is_inside_transform
 from torchquant.networks.heads import Head, Reading, find_head, is_doubtful
 from torchquant.networks.probing import RANDOM_OUTPUT
 from torchquant.networks.running.arguments import Call
@@ -17,7 +17,7 @@ from torchquant.networks.running.planning import Plan
 from torchquant.networks.running.runner import Runner, is_being_recorded
 from torchquant.networks.running.tracing import Trace
 from torchquant.networks.running.worker import slots_of
-from torchquant.networks.states import Stack, state_of
+from torchquant.networks.states import Stack, names_by_key
 
 
 class Server:
@@ -86,7 +86,7 @@ class Server:
         if is_being_recorded():
             return stack
         tensors = [*stack.shared.values(), *stack.varying.values()]
-        if any(tensor.requires_grad or is_inside_transform(tensor) for tensor in tensors):
+        if needs_graph(*tensors):
             return stack
         places = [(id(tensor), tensor.data_ptr()) for tensor in tensors]
         last = self._last
@@ -106,14 +106,9 @@ class Server:
             "class_dim": self.reading.class_dim,
             "transformed": self.reading.transform is not None,
             "head": None if self._probed_head is None else dataclasses.asdict(self._probed_head),
-            "varying": self._varying_keys(),
+            "varying": [key for key, name in names_by_key(self._members).items() if name in self.varying],
             "noise_allowed": self._noise_allowed,
         }
-
-    def _varying_keys(self) -> list[str]:
-        """A tied tensor has several keys in a state dict."""
-        stacks = {id(tensor) for name, tensor in state_of(self._members).items() if name in self.varying}
-        return [key for key, tensor in self._members.state_dict(keep_vars=True).items() if id(tensor) in stacks]
 
     def restored(self, saved: Mapping[str, Any] | None) -> "Server":
         """A server of the same members that reads them as `saved` says."""

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from torch import nn
 
 from torchquant.networks.members.names import Names
-from torchquant.networks.states import state_of
+from torchquant.networks.states import names_by_key, state_of
 
 
 class Architecture:
@@ -21,10 +21,7 @@ class Architecture:
         if not self.own:
             raise ValueError("model has no parameters, so its members cannot differ")
         self._names = Names(template, aliases)
-        # A tied tensor has several keys in a state dict. Each maps to the first, and extra state maps to None.
-        first_names = {id(tensor): name for name, tensor in self.own.items()}
-        everything = template.state_dict(keep_vars=True)
-        self._first_names = {key: first_names.get(id(tensor)) for key, tensor in everything.items()}
+        self._names_by_key = names_by_key(template)
 
         live = state_of(model)
         names = self.translate(live, "model")
@@ -47,5 +44,4 @@ class Architecture:
                 f"{owner} has {unknown[0]!r}, which model lacks (its names are like {next(iter(self.own))!r}); "
                 "pass the model that it came from, and strip any prefix that a wrapper of yours added to the names"
             )
-        found = {name: self._first_names[key] for name, key in keys.items()}
-        return {name: own for name, own in found.items() if own is not None}
+        return {name: self._names_by_key[key] for name, key in keys.items() if key in self._names_by_key}

@@ -20,7 +20,7 @@ from torchquant.networks.states import State
 
 
 def by_predictions(members: Members, prober: Prober, progress: bool | None) -> Candidates:
-    chunks = members.chunks(prober.most_members(prober.pieces))
+    chunks = members.chunks(prober.most_members())
     rows = (row for chunk in chunks for row in describe(prober, chunk))
     descriptions = []
     for index in track(range(len(members)), "Predicting", progress):

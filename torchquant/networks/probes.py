@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 from torchquant._support.conversion import as_tensor
 from torchquant._support.notices import warn
-from torchquant._support.private_apis import tree_leaves, tree_map_only
+from torchquant._support.private_apis import tree_map_only
 from torchquant.networks.copying import plain
-from torchquant.networks.running.arguments import Call
+from torchquant.networks.running.arguments import Call, tensors_in
 
 MOST_LOADED_NUMBERS = 2**25  # that are kept from a loader
 _LABELS = frozenset({"y", "ys", "label", "labels", "label_ids", "target", "targets", "obs", "observed", "y_true"})
@@ -40,7 +40,7 @@ def read_probes(model: Callable[..., Any], inputs: Any, copy: bool = False) -> l
             _warn_of_dropped_inputs(batches[0], calls[0], parameters)
     else:
         raise TypeError(f"inputs must be a tensor, a tuple or dict of tensors, or a DataLoader, not {inputs!r}")
-    if not any(isinstance(leaf, Tensor) and leaf.numel() for leaf in tree_leaves(calls)):
+    if not any(tensor.numel() for tensor in tensors_in(calls)):
         raise ValueError("inputs is empty; pass some unlabelled examples like those that the ensemble will serve")
     return calls
 
@@ -59,7 +59,7 @@ def _bounded_sample(batches: Iterable[Any]) -> list[Any]:
     held: list[tuple[float, int, int, Any]] = []  # a heap, with the next to go at its top
     total = 0
     for index, batch in enumerate(batches):
-        numbers = sum(leaf.numel() for leaf in tree_leaves(batch) if isinstance(leaf, Tensor))
+        numbers = sum(tensor.numel() for tensor in tensors_in(batch))
         heapq.heappush(held, (keys.random(), index, numbers, batch))
         total += numbers
         while total > MOST_LOADED_NUMBERS and len(held) > 1:

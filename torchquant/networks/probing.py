@@ -35,7 +35,7 @@ class Prober:
 
         largest = max(probes, key=count_rows)
         self.separable = rows_are_examples(partial(self.run, example), largest)
-        self.trial = self.for_model(take_rows(largest, slice(TRIAL_ROWS)) if self.separable else largest)
+        self.trial = self._for_model(take_rows(largest, slice(TRIAL_ROWS)) if self.separable else largest)
         plan = self.runner.plan(example, self.trial)
         if self.runner.is_random(example, self.trial):
             raise ValueError(RANDOM_OUTPUT)
@@ -47,7 +47,7 @@ class Prober:
         self.cost_per_row = max(1, plan.trace.work) / rows
         self.most_rows = max(2, ACTIVATION_NUMBERS * rows // plan.trace.largest)
         self.probes = probes
-        self.pieces = [piece for call in probes for piece in self.cut(call)]
+        self.pieces = [piece for call in probes for piece in self._cut(call)]
 
     def accepts(self, call: Call) -> bool:
         try:
@@ -56,7 +56,7 @@ class Prober:
             return False
         return True
 
-    def cut(self, call: Call) -> Iterator[Call]:
+    def _cut(self, call: Call) -> Iterator[Call]:
         """Pieces whose activations are of bounded size, if the call can be cut."""
         rows = count_rows(call)
         if not self.separable or rows <= self.most_rows:
@@ -65,16 +65,16 @@ class Prober:
         for tile in tiles(rows, 1, self.most_rows):
             yield take_rows(call, tile)
 
-    def most_members(self, pieces: list[Call]) -> int:
+    def most_members(self) -> int:
         """How many members' outputs on one piece fit in bounded memory."""
-        outputs = self.outputs_per_row * max(1, *map(count_rows, pieces))
+        outputs = self.outputs_per_row * max(1, *map(count_rows, self.pieces))
         return max(1, min(MOST_MEMBERS, int(ACTIVATION_NUMBERS / max(1, outputs))))
 
     def run(self, members: Stack, call: Call) -> Tensor:
         """`[m, ...]` outputs, in single precision or better."""
-        return floating(self.runner(members, self.for_model(call)))
+        return floating(self.runner(members, self._for_model(call)))
 
-    def for_model(self, call: Call) -> Call:
+    def _for_model(self, call: Call) -> Call:
         return tree_map_only(Tensor, self._converted, call)
 
     def _converted(self, values: Tensor) -> Tensor:

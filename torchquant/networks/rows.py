@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchquant._support.private_apis import tree_leaves, tree_map_only
-from torchquant.networks.running.arguments import Call
+from torchquant._support.private_apis import tree_map_only
+from torchquant.networks.running.arguments import Call, tensors_in
 from torchquant.networks.running.outputs import agree
 
 TRIAL_ROWS = 4
@@ -15,12 +15,12 @@ TRIAL_ROWS = 4
 
 def count_rows(call: Call) -> int:
     """The length of the first tensor."""
-    return next((len(leaf) for leaf in tree_leaves(call) if isinstance(leaf, Tensor) and leaf.ndim), 0)
+    return next((len(values) for values in tensors_in(call) if values.ndim), 0)
 
 
 def row_tensors(call: Call) -> list[Tensor]:
     count = count_rows(call)
-    return [leaf for leaf in tree_leaves(call) if isinstance(leaf, Tensor) and leaf.shape[:1] == (count,)]
+    return [values for values in tensors_in(call) if values.shape[:1] == (count,)]
 
 
 def joined(calls: list[Call]) -> Call:

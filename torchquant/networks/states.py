@@ -18,6 +18,13 @@ def state_of(model: nn.Module) -> State:
     return {name: tensor for name, tensor in tensors if name in saved}
 
 
+def names_by_key(model: nn.Module) -> dict[str, str]:
+    """The name in `state_of` for each tensor's key in a state dict. A tied tensor has several keys."""
+    names = {id(tensor): name for name, tensor in state_of(model).items()}
+    saved = model.state_dict(keep_vars=True)
+    return {key: names[id(tensor)] for key, tensor in saved.items() if id(tensor) in names}
+
+
 def snapshot(state: Mapping[str, Tensor]) -> State:
     return {name: tensor.detach().to("cpu", copy=True) for name, tensor in state.items()}
 

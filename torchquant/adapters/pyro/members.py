@@ -8,18 +8,17 @@ from typing import Any
 import pyro
 import torch
 from pyro.poutine.util import site_is_subsample
-from torch import Tensor, nn
+from torch import nn
 
 from torchquant._support.conversion import as_tensor
 from torchquant._support.private_apis import is_pyro_module, pyro_own_parameters, pyro_priors
 from torchquant.adapters.pyro.module import MODULE_DIVIDER, PYRO_LOCK, Conditioned, fits
 from torchquant.adapters.pyro.scorer import isolated
+from torchquant.adapters.scoring import Sites
 from torchquant.draws.sites import count_draws
 from torchquant.networks.copying import skeleton
 from torchquant.networks.rows import TRIAL_ROWS, take_rows
 from torchquant.networks.running.arguments import Call
-
-Sites = dict[str, Tensor]
 
 
 def condition_on(model: Callable[..., Any], draws: Any, probe: Call | None) -> tuple[Conditioned, Sites]:

@@ -21,7 +21,7 @@ from torchquant.kernels import Kernel
 from torchquant.kernels.interface import fused_terms
 from torchquant.kernels.terms import Term
 
-_PROFILE_WORK = 12  # a profile costs about as much as this many columns
+PROFILE_WORK = 12  # a profile costs about as much as this many columns
 _CACHED_ELEMENTS = 2**16  # of the points that every block meets, so that they stay in a core's own cache
 
 
@@ -45,7 +45,7 @@ class FusedEvaluator(TiledEvaluator):
         super().__init__(kernel, typical_row)
         self.features = Features(terms, typical_row)
         self._tables = self.features.table, self.features.metric
-        self._work = self.features.width + _PROFILE_WORK * len(terms)
+        self._work = self.features.width + PROFILE_WORK * len(terms)
 
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
         if self._differentiated(rows, others) or has_tangent(rows, others):

@@ -15,11 +15,10 @@ from torch import Tensor
 from torchquant._native.lanes import LANES, aligned_empty
 from torchquant._native.threads import in_parallel
 from torchquant._support.tiles import rounded_up
+from torchquant.engine.fused.evaluator import PROFILE_WORK
 from torchquant.engine.gradients.columns import metric_left_to_loops
 from torchquant.engine.gradients.loops import PAIR_ARRAYS, radial_sums, stein_sums
 from torchquant.engine.gradients.summands import RadialSummand
-
-_PROFILE_WORK = 12  # a profile costs about as much as this many columns
 
 
 class Measure(NamedTuple):
@@ -71,7 +70,7 @@ def _sums(summand: RadialSummand, x: Measure, y: Measure, gradients: Tensor) -> 
     arguments = _array(x.columns), _array(y.columns), _array(y.weights), triangular, *spaces, sums, gradients.numpy()
     profile = int(summand.form), float(summand.parameter)
     blocks = len(sums) // LANES
-    work = LANES * len(y.columns) * (2 * width + _PROFILE_WORK)
+    work = LANES * len(y.columns) * (2 * width + PROFILE_WORK)
     if summand.stein:
         in_parallel(stein_sums, blocks, work, *profile, *arguments)
     else:

@@ -58,7 +58,7 @@ def learn_from(members: Members, prober: Prober, seed: int, progress: bool | Non
     """One pass over all the members, for their moments and their spread."""
     teacher = Teacher(plan_lessons(prober, len(members), seed))
     coordinates = Coordinates(members.architecture, prober)
-    chunks = members.chunks(min(MEMBERS_AT_ONCE, prober.most_members(prober.pieces)))
+    chunks = members.chunks(min(MEMBERS_AT_ONCE, prober.most_members()))
     for index in track(range(len(members)), "Predicting on wider probes", progress):
         if index == teacher.seen:
             chunk = next(chunks)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchquant._support.private_apis import tree_leaves, tree_map_only
+from torchquant._support.private_apis import tree_map_only
 from torchquant.networks.rows import count_rows, map_rows
-from torchquant.networks.running.arguments import Call
+from torchquant.networks.running.arguments import Call, tensors_in
 
 NOISE = 0.8  # the most, in deviations of each feature. Most new probes get far less.
 
@@ -18,7 +18,7 @@ def is_continuous(values: Tensor) -> bool:
 
 
 def can_widen(call: Call) -> bool:
-    return any(isinstance(leaf, Tensor) and is_continuous(leaf) for leaf in tree_leaves(call))
+    return any(map(is_continuous, tensors_in(call)))
 
 
 def blended(call: Call, count: int, generator: torch.Generator) -> Call:

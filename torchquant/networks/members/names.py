@@ -14,8 +14,8 @@ class Names:
     """The keys of a model's state dict. `aliases` are other names for some of them."""
 
     def __init__(self, model: nn.Module, aliases: Mapping[str, str] | None = None) -> None:
-        self._known = {**(aliases or {}), **{name: name for name in model.state_dict()}}
-        self._tables = [(wrappers, _by_bare_name(self._known, wrappers)) for wrappers in _WRAPPERS]
+        known = {**(aliases or {}), **{name: name for name in model.state_dict()}}
+        self._tables = [(wrappers, _by_bare_name(known, wrappers)) for wrappers in _WRAPPERS]
 
     def find(self, names: Collection[str]) -> dict[str, str]:
         """The model's key for each name that has one."""

@@ -8,9 +8,13 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchquant._support.private_apis import tree_map_only, version_of
+from torchquant._support.private_apis import tree_leaves, tree_map_only, version_of
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]  # the arguments of one forward pass
+
+
+def tensors_in(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
 def copied(arguments: Any) -> Any:

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.private_apis import is_inside_transform, tree_leaves
+from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import tiles
-from torchquant.networks.running.arguments import Call, copied
+from torchquant.networks.running.arguments import Call, copied, tensors_in
 from torchquant.networks.running.outputs import Transform, agree, prediction_in
 from torchquant.networks.running.planning import Plan, make_plan
 from torchquant.networks.running.worker import Worker
@@ -176,4 +176,4 @@ def _tensors(call: Call) -> list[Tensor]:
     args, kwargs = call
     if not kwargs and all(isinstance(value, Tensor) for value in args):  # the usual call, and every microsecond shows
         return list(args)
-    return [leaf for leaf in tree_leaves(call) if isinstance(leaf, Tensor)]
+    return tensors_in(call)

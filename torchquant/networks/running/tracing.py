@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchquant._support.private_apis import tree_leaves
+from torchquant.networks.running.arguments import tensors_in
 
 # Time is counted in the writing of one number. These figures are rough, and only choose between two right answers.
 CALL_COST = 10_000  # of one operation on tiny tensors, Python included
@@ -62,9 +62,9 @@ class Tracer(TorchFunctionMode):
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
         name = getattr(function, "__name__", "")
-        results = _tensors(args[0] if name == "__setitem__" else result)
+        results = tensors_in(args[0] if name == "__setitem__" else result)
         if results:
-            self._record(name, _tensors((args, kwargs)), results)
+            self._record(name, tensors_in((args, kwargs)), results)
         return result
 
     def survivors(self, apart_from: Iterable[Tensor]) -> list[Tensor]:
@@ -91,10 +91,6 @@ class Tracer(TorchFunctionMode):
         trace.varying_calls += 1
         trace.varying_work += work
         trace.stacked_work += work * (GROUPED_CONVOLUTION_SLOWDOWN if _is_convolution(name) else VMAP_SLOWDOWN)
-
-
-def _tensors(tree: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
 
 
 def _is_convolution(name: str) -> bool:
