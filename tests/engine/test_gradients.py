@@ -147,6 +147,45 @@ def test_coincident_points_far_from_the_origin(loss, name, length):
     assert_paths_agree(function, leaves(x, other, LENGTHS[length]))
 
 
+@pytest.mark.parametrize("name", SMOOTH)
+def test_a_constant_lengthscale_keeps_stein_gaps_exact_among_repeats_and_distant_clusters(name):
+    def loss(x, scores, weights):
+        return tq.ksd(x, scores, SMOOTH[name](6.0), weights=weights)
+
+    cluster = normal(12, 35)
+    x = torch.cat([cluster, cluster, cluster + 1e-7 * normal(12, 35, seed=1), cluster + 1e12])
+    assert_paths_agree(loss, leaves(x, normal(48, 35, seed=2), normal(48, seed=3)))
+
+
+@pytest.mark.parametrize("scale", [1e-45, 1e45])
+def test_a_stein_discrepancy_scales_inversely_with_its_points(scale):
+    def loss(x, scale):
+        return scale * tq.ksd(x * scale, -x / scale, tq.MaternKernel(scale, nu=1.5))
+
+    (x,) = leaves(normal(9, 2))
+    with compiled_only():
+        found = value_and_gradients(lambda x: loss(x, scale), [x])
+    with torch_only():
+        assert_close(found, value_and_gradients(lambda x: loss(x, 1.0), [x]))
+
+
+def test_second_derivatives_of_a_stein_discrepancy_with_a_constant_lengthscale():
+    inputs = leaves(normal(4, 3), normal(4, 3, seed=1))
+    assert gradgradcheck(lambda x, scores: tq.ksd(x, scores, tq.IMQKernel(0.8)), inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16, torch.int64])
+@pytest.mark.parametrize("count", [1, 6, 7])
+def test_a_problem_is_centred_on_the_lower_median(dtype, count):
+    x = (9 * normal(count, 3)).to(dtype)
+    before = x.clone()
+    with mock.patch("torchquant.engine.problem.evaluator_for", wraps=TiledEvaluator) as evaluator_for:
+        tq.mmd(x, normal(2, 3), tq.GaussianKernel(1.0))
+    _, centre = evaluator_for.call_args.args
+    assert_close(centre, x.double().median(0).values[None], rtol=0, atol=0)
+    assert torch.equal(x, before)
+
+
 @pytest.mark.parametrize("scale", [1e-30, 1.0, 1e30])
 def test_the_energy_distance_on_a_line_has_a_gradient_of_signs(scale):
     x = torch.cat([normal(40), torch.tensor([1e-25, 2e-25, 0.0, 0.0])]) * scale

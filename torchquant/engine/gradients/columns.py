@@ -15,7 +15,7 @@ _MODERATE = 1e50  # within this factor of one, a lengthscale leaves room to squa
 
 def metric_left_to_loops(summand: RadialSummand) -> float | None:
     """1 / ℓ², if it is one constant that the loops can apply. The points then need no copy, and gaps stay exact."""
-    if summand.stein or summand.lengthscale.requires_grad or summand.lengthscale.numel() > 1:
+    if summand.lengthscale.requires_grad or summand.lengthscale.numel() > 1:
         return None
     lengthscale = summand.lengthscale.item()
     return lengthscale**-2 if 1 / _MODERATE < lengthscale < _MODERATE else None
@@ -29,9 +29,7 @@ def centre_of(summand: RadialSummand, rows: Tensor) -> Tensor:
 
 
 def columns_of(summand: RadialSummand, rows: Tensor, centre: Tensor) -> Tensor:
-    """What `radial_sums` or `stein_sums` needs of each row. Points lose least to rounding near the `[d]` centre."""
-    if metric_left_to_loops(summand) is not None:
-        return rows
+    """Each row with its metric applied, for the loops. Points lose least to rounding near the `[d]` centre."""
     lengthscale = summand.lengthscale
     if not summand.stein:
         return _scaled(rows, centre, lengthscale)
@@ -44,8 +42,6 @@ def columns_of(summand: RadialSummand, rows: Tensor, centre: Tensor) -> Tensor:
 
 def has_lost_digits(summand: RadialSummand, columns: Tensor) -> bool:
     """Whether some points were scaled so far from the centre that the gaps between them are no longer accurate."""
-    if metric_left_to_loops(summand) is not None:
-        return False
     z = columns[:, : columns.shape[1] // 3] if summand.stein else columns
     least, most = z.detach().aminmax()
     return bool(most > _FAR or least < -_FAR)

@@ -11,7 +11,7 @@ from torchquant._native.elementary import sqrt
 from torchquant.engine.embedding import SampleEmbedding
 from torchquant.engine.fused.evaluator import FusedEvaluator, has_tangent
 from torchquant.engine.gradients.backward import differentiable_squared_mmd
-from torchquant.engine.gradients.columns import centre_of, columns_of, has_lost_digits
+from torchquant.engine.gradients.columns import centre_of, columns_of, has_lost_digits, metric_left_to_loops
 from torchquant.engine.gradients.definition import Sample, squared_mmd_in_torch
 from torchquant.engine.gradients.squared_mmd import Measure
 from torchquant.engine.gradients.summands import LinearSummand, RadialSummand, Summand, summands_of
@@ -49,6 +49,8 @@ def _squared_mmd(summand: Summand, samples: list[Sample]) -> Tensor:
     first_rows, _ = samples[0]
     # Convert it once, for the samples' shares of its gradient cancel, and must not do so in float32.
     summand = replace(summand, lengthscale=summand.lengthscale.to(first_rows))
+    if metric_left_to_loops(summand) is not None:
+        return differentiable_squared_mmd(summand, [Measure(rows, weights, rows) for rows, weights in samples])
     centre = centre_of(summand, first_rows)
     measures = [Measure(rows, weights, columns_of(summand, rows, centre)) for rows, weights in samples]
     if any(has_lost_digits(summand, measure.columns) for measure in measures):

@@ -182,12 +182,63 @@ def _add_stein_gradient(block: ndarray, others: ndarray, partials: ndarray, grad
         _put(gradient, 2 * d + j, _get(gradient, 2 * d + j) + by_s)
 
 
+@inlined
+def _isotropic_products(block: ndarray, others: ndarray, out: ndarray) -> None:
+    """`_stein_products` where z and u are both the point itself."""
+    d = len(block) // 2
+    for start in range(0, d, _CACHED_COORDINATES):
+        for i in range(len(others)):
+            other = others[i]
+            squared_gap = gap_dot_scores = score_product = spread(0.0)
+            if start > 0:
+                squared_gap = _get(out[1], i)
+                gap_dot_scores = _get(out[2], i)
+                score_product = _get(out[3], i)
+            for j in range(start, min(start + _CACHED_COORDINATES, d)):
+                gap = _get(block, j) - other[np.uint64(j)]
+                score = _get(block, d + j)
+                other_score = other[np.uint64(d + j)]
+                squared_gap += gap * gap
+                gap_dot_scores += gap * (score - other_score)
+                score_product += score * other_score
+            _put(out[1], i, squared_gap)
+            _put(out[2], i, gap_dot_scores)
+            _put(out[3], i, score_product)
+    for i in range(len(others)):
+        _put(out[0], i, _get(out[1], i))
+
+
+@inlined
+def _add_isotropic_gradient(block: ndarray, others: ndarray, partials: ndarray, gradient: ndarray) -> None:
+    """`_add_stein_gradient` where z and u are both the point itself, so that their shares are added just once."""
+    d = len(block) // 2
+    for i in range(len(others)):
+        _put(partials[1], i, 2.0 * (_get(partials[0], i) + _get(partials[1], i)))
+    for j in range(d):
+        x = _get(block, j)
+        s = _get(block, d + j)
+        by_x = _get(gradient, j)
+        by_s = _get(gradient, d + j)
+        for i in range(len(others)):
+            gap = x - others[i, j]
+            other_score = others[i, np.uint64(d + j)]
+            by_gap_dot_scores = _get(partials[2], i)
+            by_x += _get(partials[1], i) * gap
+            by_s += by_gap_dot_scores * gap
+            by_x += by_gap_dot_scores * (s - other_score)
+            by_s += _get(partials[3], i) * other_score
+        _put(gradient, j, by_x)
+        _put(gradient, d + j, by_s)
+
+
 @compiled
 def stein_sums(
     thread: int,
     shares: ndarray,
     form: int,
     parameter: float,
+    isotropic: bool,
+    metric: float,
     rows: ndarray,
     others: ndarray,
     weights: ndarray,
@@ -197,7 +248,10 @@ def stein_sums(
     sums: ndarray,
     gradients: ndarray,
 ) -> None:
-    """For `profiles.stein`. A row is z = L⁻¹x, then u = Ax, the score s, and that row's half of tr A."""
+    """For `profiles.stein`. A row is z = L⁻¹x, then u = Ax, the score s, and that row's half of tr A.
+
+    If `isotropic`, A is `metric` times the identity, and a row is just x and s. Otherwise `metric` is one.
+    """
     block = block_space[thread, 0]
     gradient = block_space[thread, 1]
     partials = pair_space[thread]
@@ -210,25 +264,31 @@ def stein_sums(
         for start in range(first if triangular else 0, len(others), LANES):
             tile = others[start : start + LANES]
             copies = 2.0 if triangular and start > first else 1.0
-            _stein_products(block, tile, partials)  # each then gives way to the partial derivative by it
-            for i in range(len(tile)):
+            if isotropic:
+                _isotropic_products(block, tile, partials)
+            else:
+                _stein_products(block, tile, partials)
+            for i in range(len(tile)):  # each product gives way to the partial derivative by it
                 weight = copies * weights[start + i]
-                t = _get(partials[0], i)
-                squared_gap = _get(partials[1], i)
-                gap_dot_scores = _get(partials[2], i)
+                t = metric * _get(partials[0], i)
+                squared_gap = metric * metric * _get(partials[1], i)
+                gap_dot_scores = metric * _get(partials[2], i)
                 score_product = _get(partials[3], i)
-                trace = _get(block, last) + tile[i, last]
+                trace = spread(metric * (len(block) // 2)) if isotropic else _get(block, last) + tile[i, last]
                 value, slope, curvature, third = up_to_third(form, parameter, t)
                 total += weight * _stein((value, slope, curvature), trace, squared_gap, gap_dot_scores, score_product)
                 by_t = _stein((slope, curvature, third), trace, squared_gap, gap_dot_scores, score_product)
                 by_trace += -2.0 * weight * slope
-                _put(partials[0], i, weight * by_t)
-                _put(partials[1], i, -4.0 * weight * curvature)
-                _put(partials[2], i, -2.0 * weight * slope)
+                _put(partials[0], i, metric * weight * by_t)
+                _put(partials[1], i, -4.0 * metric * metric * weight * curvature)
+                _put(partials[2], i, -2.0 * metric * weight * slope)
                 _put(partials[3], i, weight * value)
-            if len(gradients):
+            if len(gradients) and isotropic:
+                _add_isotropic_gradient(block, tile, partials, gradient)
+            elif len(gradients):
                 _add_stein_gradient(block, tile, partials, gradient)
         store(sums, first, total)
-        _put(gradient, last, by_trace)
+        if not isotropic:
+            _put(gradient, last, by_trace)
         _close_block(gradient, gradients[first : first + LANES])
         b = claim(thread, shares)

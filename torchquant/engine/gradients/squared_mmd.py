@@ -71,10 +71,11 @@ def _sums(summand: RadialSummand, x: Measure, y: Measure, gradients: Tensor) -> 
     profile = int(summand.form), float(summand.parameter)
     blocks = len(sums) // LANES
     work = LANES * len(y.columns) * (2 * width + PROFILE_WORK)
+    metric = metric_left_to_loops(summand)
     if summand.stein:
-        in_parallel(stein_sums, blocks, work, *profile, *arguments)
+        in_parallel(stein_sums, blocks, work, *profile, metric is not None, metric or 1.0, *arguments)
     else:
-        in_parallel(radial_sums, blocks, work, *profile, metric_left_to_loops(summand) or 1.0, *arguments)
+        in_parallel(radial_sums, blocks, work, *profile, metric or 1.0, *arguments)
     return torch.from_numpy(sums[:count])
 
 
