@@ -14,7 +14,7 @@ from torchquant.engine.gradients.discrepancy import differentiable_discrepancy
 from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
 from torchquant.kernels.interface import check_takes
 from torchquant.targets import Empirical
-from torchquant.targets.empirical import as_target
+from torchquant.targets.empirical import Target, as_target
 
 _FLOAT32_SLACK = 1e-6  # weights whose sum is this close to one miss it only by rounding
 _MANY_POINTS = 2048  # below this a call is too quick to be worth the thread that shows progress
@@ -58,7 +58,7 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
     # A gradient with respect to the weights also looks off the plane where they sum to one.
     unit_mass = not weights.requires_grad and abs(float(weights.sum()) - 1) < _FLOAT32_SLACK
     target = as_target(target)
-    problem, rows = problem_at(points, target, kernel, scores, unit_mass)
+    problem, rows = _problem_at_checked(points, target, kernel, scores, unit_mass)
     needs_unit_mass = any(isinstance(part, EnergyKernel) for part in kernel.modules())
     if needs_unit_mass and abs(weights.sum() - 1) > _FAR_FROM_ONE:
         raise ValueError(f"weights sum to {weights.sum():g}, but EnergyKernel needs 1; divide them by their sum")
@@ -72,10 +72,15 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
 
 def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any, unit_mass: bool) -> tuple[Problem, Tensor]:
     """Check the arguments of a function of given points, and return their problem and their rows."""
-    check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
     scores = aligned(scores, points)  # first, while the points still have their names
-    points = as_points(points, "points")
-    target = as_target(target)
+    return _problem_at_checked(as_points(points, "points"), as_target(target), kernel, scores, unit_mass)
+
+
+def _problem_at_checked(
+    points: Tensor, target: Target, kernel: Kernel, scores: Any, unit_mass: bool
+) -> tuple[Problem, Tensor]:
+    """`problem_at`, once the points and the target have been checked."""
+    check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
     if target is None and not isinstance(kernel, SteinKernel):
         raise TypeError("target is None, which only a SteinKernel allows; pass a Distribution or samples")
     check_takes(kernel, scores)

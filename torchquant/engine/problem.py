@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchquant._native.elementary import sqrt
 from torchquant._support.points import check_same_width
-from torchquant._support.precision import moved, widen
+from torchquant._support.precision import floating, moved, widen
+from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import tiles
 from torchquant.engine.embedding import ClosedFormEmbedding, Embedding, SampleEmbedding
 from torchquant.engine.fused.evaluator import evaluator_for
@@ -32,7 +34,7 @@ class Problem:
         self, kernel: Kernel, pool: Pool, target: Target, fit_to: Tensor | None = None, unit_mass: bool = True
     ) -> None:
         stein = isinstance(kernel, SteinKernel)
-        sample = widen(pool.sample())
+        sample = floating(pool.sample())
         if isinstance(target, Empirical):
             check_same_width(sample, "each point", target.points.shape[1], "target")
         if stein and isinstance(target, Distribution):
@@ -41,9 +43,9 @@ class Problem:
                 "pass log_prob=distribution.log_prob to the SteinKernel instead"
             )
         self.pool = pool
-        self.kernel = resolved(kernel, sample if fit_to is None else fit_to)
+        self.kernel = resolved(kernel, widen(sample) if fit_to is None else fit_to)
         pool.use(self.kernel)
-        centre = sample.median(0).values[None]
+        centre = widen(_median(sample))[None]
         typical_row = torch.nn.functional.pad(centre, (0, pool.width - centre.shape[1]))
         may_centre = unit_mass and not isinstance(target, Distribution)  # closed forms are of the kernel as given
         self.evaluator = evaluator_for(centred(self.kernel, centre) if may_centre else self.kernel, typical_row)
@@ -101,6 +103,15 @@ class Problem:
         if self.target.total_is_quick():
             return sqrt(finite(varying + self.target.total()))
         return partial(_finish_history, varying, self.target, rows[:1].clone(), means[:1])
+
+
+def _median(sample: Tensor) -> Tensor:
+    """Each column's lower median. NumPy finds the same numbers as torch, and in float32 much more quickly."""
+    if sample.device.type != "cpu" or is_inside_transform(sample):
+        return sample.median(0).values
+    middle = (len(sample) - 1) // 2
+    partitioned = np.partition(sample.numpy(force=True), middle, axis=0)
+    return torch.from_numpy(partitioned[middle].copy())
 
 
 @torch.no_grad()
