@@ -16,13 +16,25 @@ class ByForward(tq.Kernel):
         return (1 + (x[:, None] - y).square().sum(-1)) ** -0.5
 
 
+class ByGeneralForward(ByForward):
+    """The same values. Reversing the coordinates hides its form, so it costs what any other `forward` would."""
+
+    def forward(self, x, y):
+        return super().forward(x.flip(1), y.flip(1))
+
+
 class ByProfile(tq.RadialKernel):
     def profile(self, t):
         return (1 + t) ** -0.5
 
 
-KERNELS = {"`forward`": ByForward(), "`profile`": ByProfile(1.0), "built in": tq.IMQKernel(1.0)}
-FEW_POINTS = 2  # for `forward` at ten times the size; each further step would cost the same
+KERNELS = {
+    "`forward`, of sums": ByForward(),
+    "`forward`, of any form": ByGeneralForward(),
+    "`profile`": ByProfile(1.0),
+    "built in": tq.IMQKernel(1.0),
+}
+FEW_POINTS = 2  # for a `forward` at ten times the size; each further step would cost the same
 
 
 def ours(name: str, x: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:
@@ -58,11 +70,13 @@ def jitted_greedy():
 def compare(n: int, d: int, size: int):
     x = np.random.default_rng(0).standard_normal((n, d))
     compiled = jitted_greedy().lower(x, -x, size).compile()
-    jax_seconds, expected = timed(lambda: np.asarray(compiled(x, -x)), 3 if d < 20 else 1)
+    calls = [lambda: np.asarray(compiled(x, -x)), *(partial(ours, name, x, -x, size) for name in KERNELS)]
+    expected, *choices = [call() for call in calls]
+    # They take turns, so that a busy moment on the machine slows them all.
+    turns = [[timed(call)[0] for call in calls] for _ in range(7 if d < 20 else 3)]
+    jax_seconds, *own_seconds = np.median(turns, 0).tolist()
     yield f"{n:,} × {d}", size, "JAX, jitted", jax_seconds, 1, ""
-    for name in KERNELS:
-        ours(name, x, -x, 2)
-        seconds, indices = timed(partial(ours, name, x, -x, size), 1 if name == "`forward`" else 5)
+    for name, seconds, indices in zip(KERNELS, own_seconds, choices, strict=True):
         yield "", "", name, seconds, jax_seconds / seconds, "yes" if np.array_equal(indices, expected) else "no"
 
 
@@ -80,7 +94,7 @@ def cost(name: str, n: int, d: int, size: int) -> list[float]:
 
 
 def growth(n: int, d: int, size: int):
-    for name, points in (("`forward`", min(size, FEW_POINTS)), ("`profile`", size)):
+    for name, points in (("`forward`, of any form", min(size, FEW_POINTS)), ("`profile`", size)):
         yield f"{n:,} × {d}", points, name, *in_new_process(cost, name, n, d, points)
 
 

@@ -113,7 +113,11 @@ def _nudged(forward: Forward, rows_x: Tensor, rows_y: Tensor, nudge: Tensor) -> 
     """The `[n]` values between matched pairs, with y moved by 0, 1, 2 and 4 times the nudge."""
     repeated = rows_x.repeat(4, 1)
     nudged = torch.cat([rows_y + steps * nudge for steps in (0, 1, 2, 4)])
-    values = _in_reverse_mode(forward, repeated, nudged, matched=True)
+    if len(rows_x) == 1:  # as in a greedy step; the kernel is symmetric, and one column needs no `vmap`
+        column = _in_reverse_mode(forward, nudged, rows_x, matched=False)
+        values = None if column is None else column[:, 0]
+    else:
+        values = _in_reverse_mode(forward, repeated, nudged, matched=True)
     if values is None or not values[len(rows_x) :].isfinite().all():
         values = matched_pairs(partial(_apply_operator, forward), repeated, nudged)
     return values.chunk(4)

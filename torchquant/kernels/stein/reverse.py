@@ -11,10 +11,11 @@ from torch import Tensor
 
 from torchquant._support.autodiff import gradients, wholly_recorded
 from torchquant._support.tiles import tiles
+from torchquant.kernels.stein.separable import PASSES_PER_SUM, separable_stein
 
 Paired = Callable[[Tensor, Tensor], Tensor]  # from [n, d] points and their [n, d] or [1, d] partners to [n] values
 
-_TILE_ELEMENTS = 2**16  # every pass reads the whole graph, so that should stay in the processor's caches
+_TILE_ELEMENTS = 2**17  # every pass reads the whole graph, so that should stay in the processor's caches
 
 
 @torch.no_grad()
@@ -32,6 +33,10 @@ def _apply_operator(paired: Paired, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     y, scores_y = rows_y.chunk(2, dim=1)
     x = x.clone(memory_format=torch.contiguous_format).requires_grad_()
     y = y.clone(memory_format=torch.contiguous_format).requires_grad_()
+    if len(y) == 1 and x.shape[1] >= PASSES_PER_SUM:
+        total = separable_stein(wholly_recorded(paired), x, scores_x, y, scores_y)
+        if total is not None:
+            return total
     with torch.enable_grad():
         values = wholly_recorded(paired)(x, y)
         u = torch.ones_like(values, requires_grad=True)
