@@ -1,5 +1,6 @@
 """Work on `[n, d]` arrays on the CPU, a few rows or columns at a time, so that no temporary is as large as they are."""
 
+import math
 from collections.abc import Callable
 from functools import reduce
 
@@ -7,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 
 _MIN_ROWS = 128  # to a tile, so that reading what was fitted to each column is a small part of the work
+_KEY_SAMPLE = 32  # values, whose quartiles give a row's rough centre and scale
 
 
 def by_columns(function: Callable[[Tensor], Tensor], array: Tensor) -> Tensor:
@@ -21,11 +24,20 @@ def by_rows(function: Callable[[Tensor], Tensor], array: Tensor) -> Tensor:
     """For a function that treats each row alone."""
     first, *rest = tiles(max(1, len(array)), 1, max(_MIN_ROWS, TILE_ELEMENTS // array.shape[1]))
     head = function(array[first])
-    result = head.new_empty(len(array), *head.shape[1:])
+    if not rest:
+        return head.contiguous()
+    result = _empty(head, (len(array), *head.shape[1:]))
     result[first] = head
     for tile in rest:
         result[tile] = function(array[tile])
     return result
+
+
+def _empty(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """NumPy asks for huge pages and torch does not. Faulting small ones in takes longer than filling them."""
+    if like.device.type != "cpu" or is_inside_transform(like):
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(math.prod(shape) * like.element_size(), np.uint8)).view(like.dtype).view(shape)
 
 
 def weighted_sum(weights: Tensor, function: Callable[..., Tensor], *arrays: Tensor) -> Tensor:
@@ -40,12 +52,40 @@ def mean_and_spread(values: Tensor, weights: Tensor, origin: Tensor) -> tuple[Te
     return mean, weighted_sum(weights, lambda rows: (rows - mean).square_(), values).sqrt()
 
 
+def transposed(columns: Tensor) -> Tensor:
+    """A few columns of a wide array, as contiguous rows. They are gathered first, so as to be turned in the cache."""
+    return columns.contiguous().T.contiguous()
+
+
 def sorted_columns(values: Tensor) -> Tensor:
     """Each column in order, as a row. NumPy's sort is vectorised, and several times quicker than torch's."""
-    return torch.from_numpy(np.sort(values.T.contiguous().numpy()))
+    return torch.from_numpy(np.sort(transposed(values).numpy()))
 
 
 def sort_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row in order, with the places that its values came from. Ties are in no particular order."""
-    order = torch.from_numpy(np.argsort(rows.numpy()))
+    """Each row in order, with the places that its values came from. Ties keep their order.
+
+    A radix sort of rough keys takes linear time, and leaves little to merge. Together they beat a comparison sort.
+    """
+    rough = _stable_order(_rough_keys(rows))
+    ordered, places = merge_rows(rows.gather(1, rough))
+    return ordered, rough.gather(1, places)
+
+
+def merge_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The same, for rows that mostly rise or fall in long runs."""
+    order = _stable_order(rows)
     return rows.gather(1, order), order
+
+
+def _stable_order(rows: Tensor) -> Tensor:
+    return torch.from_numpy(np.argsort(rows.numpy(), kind="stable"))  # by radix for 16 bits, and otherwise by merging
+
+
+def _rough_keys(rows: Tensor) -> Tensor:
+    """16-bit numbers that rise with each row's values, and are spread out whatever its scale and tails."""
+    sample = sorted_columns(rows[:, :: max(1, rows.shape[1] // _KEY_SAMPLE)].T)
+    low, middle, high = (sample[:, quarter * sample.shape[1] // 4, None] for quarter in (1, 2, 3))
+    standard = (rows - middle).div_(high - low)
+    squashed = standard.div_(standard.abs().add_(1)).nan_to_num_(0)
+    return squashed.mul_(torch.iinfo(torch.int16).max).to(torch.int16)

@@ -5,12 +5,13 @@ import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Variables
-from torchquant.thinning.columns import sort_rows
+from torchquant.thinning.columns import merge_rows, sort_rows, transposed
 
 MAX_R_HAT = 1.05
 MIN_ESS = 100  # below this, R-hat itself cannot be trusted
@@ -48,13 +49,16 @@ def diagnose(variables: Variables, chains: Sequence[Tensor]) -> Convergence:
         unknown = torch.full((width,), torch.nan, dtype=torch.float64)
         return Convergence(unknown, unknown, 0)
     values = variables.at(pieces.flatten()).cpu()
+    ranks = 1 + torch.arange(2 * len(values) - 1, dtype=torch.float64) / 2  # an average rank may be a half
+    normal_scores = torch.special.ndtri((ranks - 3 / 8) / (len(values) + 1 / 4))
     r_hats, sizes = [], []
     for tile in tiles(width, len(values)):
-        columns = values[:, tile].T.double().contiguous()
-        bulk, median = _rank_normalised(columns)
-        tails, _ = _rank_normalised((columns - median).abs())
-        bulk, tails = (scores.unflatten(1, pieces.shape) for scores in (bulk, tails))
-        varies = columns.amax(1) > columns.amin(1)
+        ordered, order = sort_rows(transposed(values[:, tile]).double())
+        median = ordered[:, [(len(values) - 1) // 2, len(values) // 2]].mean(1, keepdim=True)
+        folded, places = merge_rows((ordered - median).abs_())
+        bulk = _by_rank(normal_scores, ordered, order).unflatten(1, pieces.shape)
+        tails = _by_rank(normal_scores, folded, order.gather(1, places)).unflatten(1, pieces.shape)
+        varies = ordered[:, -1] > ordered[:, 0]
         r_hats.append(torch.where(varies, torch.fmax(_r_hat(bulk), _r_hat(tails)), torch.nan))
         sizes.append(torch.where(varies, effective_sizes(bulk), torch.nan))
     return Convergence(torch.cat(r_hats), torch.cat(sizes), pieces.numel(), stride > 1)
@@ -73,35 +77,35 @@ def _split(chains: Sequence[Tensor]) -> Tensor | None:
     return torch.stack(pieces)
 
 
-def _rank_normalised(columns: Tensor) -> tuple[Tensor, Tensor]:
-    """The normal scores of each row's average ranks, and each row's median."""
-    count = columns.shape[1]
-    ordered, order = sort_rows(columns)
-    places = torch.arange(count)
-    doubled_ranks = 2 * places[None]
-    ties = ordered.diff() == 0
-    if ties.any():
-        first = torch.where(torch.nn.functional.pad(ties, (1, 0)), 0, places).cummax(1).values
-        last = torch.where(torch.nn.functional.pad(ties, (0, 1)), count, places).flip(1).cummin(1).values.flip(1)
-        doubled_ranks = first + last
-    ranks = 1 + torch.arange(2 * count - 1, dtype=ordered.dtype) / 2
-    scores = torch.special.ndtri((ranks - 3 / 8) / (count + 1 / 4))[doubled_ranks].expand_as(ordered)
-    median = ordered[:, [(count - 1) // 2, count // 2]].mean(1, keepdim=True)
-    return torch.empty_like(ordered).scatter_(1, order, scores), median
+def _by_rank(table: Tensor, ordered: Tensor, order: Tensor) -> Tensor:
+    """Each value's entry in a table of whole and half ranks, back where `sort_rows` found it. Ties share a rank."""
+    count = ordered.shape[1]
+    entries = table[::2].repeat(len(ordered), 1)
+    # Most rows have few ties, so only those are visited. Each is the place of a value that equals the next.
+    ties = np.flatnonzero(np.pad(ordered.numpy()[:, 1:] == ordered.numpy()[:, :-1], ((0, 0), (0, 1))))
+    begins = np.diff(ties, prepend=-2) > 1
+    first = ties[begins] % count
+    last = ties[np.roll(begins, -1)] % count + 1
+    shared = table.numpy()[first + last][begins.cumsum() - 1]
+    entries.numpy().put(ties, shared)
+    entries.numpy().put(ties + 1, shared)
+    return torch.empty_like(entries).scatter_(1, order, entries)
 
 
 def _r_hat(chains: Tensor) -> Tensor:
     length = chains.shape[2]
-    return (chains.mean(2).var(1) / chains.var(2).mean(1) + (length - 1) / length).sqrt()
+    means = chains.mean(2, keepdim=True)
+    within = (chains - means).square_().sum(2).mean(1) / (length - 1)  # several times quicker than torch's var
+    return (means[:, :, 0].var(1) / within + (length - 1) / length).sqrt()
 
 
 def effective_sizes(chains: Tensor) -> Tensor:
     """The effective size of the mean of each of `[variables, chains, draws]`, by Geyer's initial monotone sequence."""
     _, count, length = chains.shape
     means = chains.mean(2, keepdim=True)
-    transform = torch.fft.rfft(chains - means, 2 * length)
+    transform = torch.from_numpy(np.fft.rfft((chains - means).numpy(), 2 * length))  # torch plans anew at each call
     spectrum = (transform.real.square() + transform.imag.square()).mean(1)
-    autocovariance = torch.fft.irfft(spectrum, 2 * length)[:, :length] / length
+    autocovariance = torch.from_numpy(np.fft.irfft(spectrum.numpy(), 2 * length))[:, :length] / length
     within = autocovariance[:, :1] * length / (length - 1)
     total = autocovariance[:, :1] + (means.var(1) if count > 1 else 0)
     autocorrelation = 1 - (within - autocovariance) / total

@@ -66,6 +66,10 @@ class Geometry:
         self._whitening = whitening_for(self._unskewed(draws), weights)
         self._radius = JointQuantity(by_rows(self._squared_radii, draws), weights)
 
+    @property
+    def tail_quantiles(self) -> Tensor:
+        return self._normal_scores.tail_quantiles
+
     def parts(self) -> list[Part]:
         columns = max(1, int(self._whitening.varying.sum()))
         # The other parts' pull on the radius grows with dimension.

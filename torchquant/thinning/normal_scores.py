@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from torchquant._support.tiles import tiles
-from torchquant.thinning.columns import by_columns, sort_rows
+from torchquant.thinning.columns import by_columns, sort_rows, transposed
 
+TAILS = (0.05, 0.95)
 _KNOTS = 65
 _REACH = 3.2  # in standard deviations: a few thousand draws say little of what lies beyond
 
@@ -16,14 +17,12 @@ def quantiles(draws: Tensor, weights: Tensor, probabilities: Tensor) -> Tensor:
 
 
 def _quantiles(draws: Tensor, weights: Tensor, probabilities: Tensor) -> Tensor:
-    columns = draws.T.contiguous()
+    columns = transposed(draws)
     if not weights.all():
         columns, weights = columns[:, weights > 0], weights[weights > 0]
     ordered, order = sort_rows(columns)
-    if weights.min() < weights.max() and (ordered.diff() == 0).any():  # the order of ties matters
-        ordered, order = columns.sort(stable=True)
-    masses = weights[order]
-    levels = masses.cumsum(1) - masses / 2
+    masses = weights.expand_as(order).gather(1, order)
+    levels = masses.cumsum(1).sub_(masses, alpha=0.5)
     return _interpolate(probabilities.expand(len(ordered), -1).contiguous(), levels, ordered.to(levels), right=False).T
 
 
@@ -32,7 +31,9 @@ class NormalScores:
 
     def __init__(self, draws: Tensor, weights: Tensor) -> None:
         levels = torch.linspace(-_REACH, _REACH, _KNOTS, dtype=draws.dtype, device=draws.device)
-        self._knots = quantiles(draws, weights, torch.special.ndtr(levels)).T.contiguous()
+        found = quantiles(draws, weights, torch.cat([torch.special.ndtr(levels), draws.new_tensor(TAILS)]))
+        self._knots = found[:_KNOTS].T.contiguous()
+        self.tail_quantiles = found[_KNOTS:].clone()  # a report needs these, and would otherwise sort again
         self._levels = levels.expand_as(self._knots)
 
     def __call__(self, draws: Tensor) -> Tensor:

@@ -47,6 +47,8 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
     values = draws.table[offered] if aim.focus is None else aim.focus.at(positions[offered])
     chooser = Chooser(draws, measure, offered, values, aim.focus is not None, progress)
     watched = _watched(draws, offered, aim.focus, values)
+    if watched.values.equal(values.cpu().double()):
+        watched = watched._replace(tails=chooser.tail_quantiles)
     if aim.tolerance is None:
         assert aim.size is not None
         places = chooser.choose(aim.size, seed)

@@ -105,7 +105,7 @@ class LeadingWhitening(Whitening):
         self._axes = leading_axes(lambda axes: (projected(sample, axes).T @ sample).T, self.rank)
         along = by_rows(lambda rows: projected(self._standard(rows), self._axes), draws)
         _, lengths, turn = torch.linalg.svd(along * weights.sqrt()[:, None], full_matrices=False)
-        self._axes = self._axes @ turn.T
+        self._axes = (turn @ self._axes.T).T  # each axis is contiguous, which makes products with them quicker
         level = lengths[-1].clamp_min(MIN_LEVEL)
         self._factors = level / lengths.clamp_min(level)
         variance = self.rank - float((lengths.square() * (1 - self._factors.square())).sum())

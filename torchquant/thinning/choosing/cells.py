@@ -140,7 +140,8 @@ class Cells:
                 total += whole.square().sum(1) * units.double().square()
             products = whole_products(first[0], second[0])
             for down in tiles(*squared.shape):
-                squared[down].addcmul_(products[down] * second[1].double(), first[1][down, None].double(), value=-2)
+                scaled = products[down].double().mul_(second[1].double())
+                squared[down].addcmul_(scaled, first[1][down, None].double(), value=-2)
         return squared.add_(lengths[0][:, None]).add_(lengths[1]).clamp_min_(0).sqrt_()
 
 

@@ -37,6 +37,7 @@ class Chooser:
 
         points = values.cpu().double()
         geometry = Geometry(points[:pooled], measure.weights)
+        self.tail_quantiles = geometry.tail_quantiles
         self._kernel = summed(geometry.parts())
         self._parts = geometry.parts_at(points)
         self._wide = min(points.shape) > WIDE

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant.thinning.report.errors import TAILS, Marginals
+from torchquant.thinning.normal_scores import TAILS
+from torchquant.thinning.report.errors import Marginals
 
 MAX_SHARE = 0.25  # of the draws, that may be swapped: the rest keep the joint distribution right
 MAX_TRIALS = 256

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchquant.thinning.choosing.polish import Polisher
 from torchquant.thinning.findings import Findings
-from torchquant.thinning.normal_scores import quantiles
+from torchquant.thinning.normal_scores import TAILS, quantiles
 from torchquant.thinning.recipe import Measure
-from torchquant.thinning.report.errors import TAILS, Marginals
+from torchquant.thinning.report.errors import Marginals
 
 MIN_SIZE = 10  # fewer have no 5% quantile
 MIN_PER_TOLERANCE = 3.0  # divided by the tolerance: fewer draws could meet it, but would get little else right

@@ -90,8 +90,9 @@ def _oblique_directions(points: Tensor) -> Tensor:
     """As columns: the principal axes, and the directions in which stretches of the run differ most."""
     whitening = whitening_for(points)
     # Only half of each stretch is used, so that a direction fitted to noise fails on the other half.
-    means = torch.stack([block[: len(block) // 2].mean(0) for block in whitening.whiten(points).tensor_split(_BLOCKS)])
-    between = torch.linalg.svd(means, full_matrices=False).Vh[:_DIRECTIONS].T
+    halves = (block[: len(block) // 2] for block in points.tensor_split(_BLOCKS))
+    means = whitening.mean + torch.stack([(half - whitening.mean).mean(0) for half in halves])
+    between = torch.linalg.svd(whitening.whiten(means), full_matrices=False).Vh[:_DIRECTIONS].T
     return whitening.on_draws(torch.cat([between, whitening.principal_axes(_DIRECTIONS)], dim=1))
 
 

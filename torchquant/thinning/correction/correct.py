@@ -62,13 +62,16 @@ def correct(
     whitening = fit(prior)
     if not _scores_confine(points, scores, prior, whitening, draws.names, findings):
         return uncorrected
-    weights = stein_weights(points, scores, whitening, prior)
+    white = whitening.whiten(points)
+    weights = stein_weights(points, scores, whitening, white, prior)
     # The leading axes of wide draws hardly depend on the weights.
     if whitening.rank <= WIDE and effective_size(weights) < REWHITEN * len(points):
-        weights = stein_weights(points, scores, fit(weights), prior)
-    weights = rebalanced(points, scores, whitening, prior, weights)
+        refitted = fit(weights)
+        weights = stein_weights(points, scores, refitted, refitted.whiten(points), prior)
+    weights = rebalanced(points, scores, whitening, white, prior, weights)
 
-    move = measure_move(points, whitening, weights - prior)
+    move = measure_move(points, whitening, white, weights - prior)
+    del white
     pushes = weights / prior.clamp_min(1e-3 / len(prior))
     edge = None
     if move.beyond_chance or (move.deviations > NOTICEABLE and draws.density is None):
@@ -105,7 +108,7 @@ def _as_far_as_possible(
     whitening = fit(weights)
     bias = remaining_bias(points, scores, whitening, weights)
     if bias > MAX_BIAS:
-        harder = stein_weights(points, scores, whitening, prior, HARDER * RIDGE)
+        harder = stein_weights(points, scores, whitening, whitening.whiten(points), prior, HARDER * RIDGE)
         if effective_size(harder) > MIN_EFFECTIVE * len(points):
             weights = harder
             bias = remaining_bias(points, scores, fit(weights), weights)

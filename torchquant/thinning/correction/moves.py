@@ -24,9 +24,10 @@ class Move(NamedTuple):
     beyond_chance: bool
 
 
-def measure_move(points: Tensor, whitening: Whitening, change: Tensor) -> Move:
+def measure_move(points: Tensor, whitening: Whitening, white: Tensor, change: Tensor) -> Move:
+    """`white` holds the whitened points, and is overwritten."""
     standard = _tamed(_examined(whitening.standardise(points), whitening.varying, change))
-    white = _tamed(whitening.whiten(points))
+    white = _tamed(white)
     radius = torch.einsum("ij,ij->i", white, white)[:, None] / whitening.rank
     features = torch.cat([standard, standard.square(), radius], dim=1)
     moves = (change @ features).abs()

@@ -21,12 +21,13 @@ MIN_SHARE = 0.05  # of the draws, on each side
 CORRELATION_ALLOWANCE = 2.0  # on the integral's error, since neighbours along a direction are often neighbours in time
 
 
-def rebalanced(points: Tensor, scores: Tensor, whitening: Whitening, prior: Tensor, weights: Tensor) -> Tensor:
+def rebalanced(
+    points: Tensor, scores: Tensor, whitening: Whitening, white: Tensor, prior: Tensor, weights: Tensor
+) -> Tensor:
     """`weights`, scaled on each side of a valley if the draws' principal axis or their shift crosses one."""
     distinct = starts_run(points)
     if int(distinct.sum()) < MIN_DRAWS:
         return weights
-    white = whitening.whiten(points)
     principal = white @ whitening.principal_axes(1)[:, 0]
     projections = torch.stack([principal, white @ ((weights - prior) @ white)], dim=1)
     slopes = slopes_along(projections, white, whitening.whiten_scores(scores))

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from torchquant._support.precision import widen
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import IMQKernel, SteinKernel
 from torchquant.thinning.cleaning.screening import dispersions
@@ -23,14 +22,15 @@ def effective_size(weights: Tensor) -> float:
     return float(1 / weights.square().sum())
 
 
-def stein_weights(draws: Tensor, scores: Tensor, whitening: Whitening, prior: Tensor, ridge: float = RIDGE) -> Tensor:
+def stein_weights(
+    draws: Tensor, scores: Tensor, whitening: Whitening, white: Tensor, prior: Tensor, ridge: float = RIDGE
+) -> Tensor:
     """Simplex weights that minimise KSD² + λ Σ wᵢ² / (n priorᵢ), through features that approximate the Stein kernel."""
-    white = whitening.whiten(widen(draws))
     white_scores = whitening.whiten_scores(scores)
     wide = whitening.rank > WIDE
     radial = [_radial_identities(white, white_scores)] if whitening.spans else []
     features, typical = _linear(draws, scores, white_scores, prior) if wide else _nystrom(white, white_scores)
-    del white, white_scores
+    del white_scores
     joined = torch.cat([*features, *(typical.sqrt() * identities for identities in radial)], dim=1)
     return balance(joined, ridge * typical / (len(draws) * prior).clamp_min(1e-6), iterative=wide)
 

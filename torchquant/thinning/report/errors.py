@@ -8,9 +8,8 @@ from torch import Tensor
 
 from torchquant._support.points import as_weights
 from torchquant.thinning.columns import mean_and_spread, weighted_sum
-from torchquant.thinning.normal_scores import quantiles
+from torchquant.thinning.normal_scores import TAILS, quantiles
 
-TAILS = (0.05, 0.95)
 _ALL = slice(None)
 
 
@@ -24,9 +23,11 @@ class Errors(NamedTuple):
 
 
 class Marginals:
-    """The means, deviations and tail quantiles of weighted `[n, k]` values."""
+    """The means, deviations and tail quantiles of weighted `[n, k]` values. The `tails` may be known already."""
 
-    def __init__(self, values: Tensor, weights: Tensor) -> None:
+    def __init__(self, values: Tensor, weights: Tensor, tails: Tensor | None = None) -> None:
+        if tails is not None:
+            self.tails = tails
         self._values = values
         self._weights = weights
         self.mean, self.sd = mean_and_spread(values, weights, values[weights.argmax()])

@@ -30,6 +30,7 @@ class Watched(NamedTuple):
     names: list[str]
     values: Tensor
     wanted: list[int]  # the columns that the summary was chosen for
+    tails: Tensor | None = None  # the quantiles of the weighted pool, if they are known
 
 
 def write_report(draws: Draws, measure: Measure, watched: Watched, chosen: Tensor, findings: Findings) -> Report:
@@ -37,7 +38,7 @@ def write_report(draws: Draws, measure: Measure, watched: Watched, chosen: Tenso
     findings.announce("writing the report")
     variables = draws.variables
     pool = watched.values[: len(measure.pool)]
-    target = Marginals(pool, measure.weights)
+    target = Marginals(pool, measure.weights, watched.tails)
     before = Marginals(pool, measure.prior) if measure.corrections else target
     errors = target.errors_of(chosen, watched.wanted)
     focused = len(watched.wanted) < len(watched.names)
