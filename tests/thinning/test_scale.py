@@ -14,6 +14,7 @@ from torch.testing import assert_close
 import torchquant as tq
 from tests.reference import normal
 from torchquant._support import progress
+from torchquant.engine import embedding
 from torchquant.thinning.columns import sort_rows
 from torchquant.thinning.convergence import Convergence
 from torchquant.thinning.whitening import LeadingWhitening
@@ -158,6 +159,31 @@ def test_a_long_phase_shows_itself_and_an_error_stops_the_clock(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         wait_until_shown()
     assert "torchquant-progress" not in {thread.name for thread in threading.enumerate()}
+
+
+def test_a_bar_shows_before_its_first_item_ends(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "REFRESH_SECONDS", 0.01)
+    for _ in progress.track(range(3), "Working", None):
+        for _ in range(1000):
+            if "0/3" in sys.stderr.getvalue():
+                break
+            time.sleep(0.01)
+        break
+    assert "0/3" in sys.stderr.getvalue()
+    assert "torchquant-progress" not in {thread.name for thread in threading.enumerate()}
+
+
+@pytest.mark.parametrize("wanted", [None, False])
+def test_the_sums_after_choosing_show_at_a_terminal(wanted, monkeypatch):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(embedding, "_PAIRS_PER_TILE", 100)
+    selection = tq.thin(normal(100, 2), 5, progress=wanted)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    assert selection.discrepancy > 0
+    for line in ("Computing the discrepancy [", "Kernel means [", "Kernel means: "):
+        assert (line in sys.stderr.getvalue()) == (wanted is None)
 
 
 @pytest.mark.parametrize(("count", "shown"), [(50, False), (3000, True)])

@@ -2,9 +2,9 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Announce = Callable[[str], None]  # says which phase of the work is beginning
@@ -15,11 +15,7 @@ REFRESH_SECONDS = 0.5
 
 def track(items: Sequence[Item] | Iterable[Item], description: str, progress: bool | None) -> Iterable[Item]:
     """Iterate with a bar: always, never, or (`None`) on long work at a terminal or in a notebook."""
-    if not _is_wanted(progress):
-        return items
-    from tqdm.auto import tqdm
-
-    return tqdm(items, desc=description, delay=0 if progress else QUIET_SECONDS, leave=bool(progress))
+    return _counted(items, description, progress) if _is_wanted(progress) else items
 
 
 @contextmanager
@@ -28,25 +24,40 @@ def phases(description: str, progress: bool | None) -> Iterator[Announce]:
     if not _is_wanted(progress):
         yield lambda phase: None
         return
+    with _line(description, progress, bar_format="{desc} [{elapsed}]", leave=False, mininterval=0) as line:
+
+        def announce(phase: str) -> None:
+            line.set_description_str(f"{description}: {phase}", refresh=False)
+            line.update(0)  # unlike a refresh, this waits out the delay
+
+        yield announce
+
+
+def _counted(items: Iterable[Item], description: str, progress: bool | None) -> Iterator[Item]:
+    total = len(items) if isinstance(items, Sized) else None
+    with _line(description, progress, total=total, leave=bool(progress), smoothing=0) as line:
+        for item in items:
+            yield item
+            line.update()
+
+
+@contextmanager
+def _line(description: str, progress: bool | None, **options: Any) -> Iterator[Any]:
+    """A tqdm line that appears and keeps time by itself."""
     from tqdm.auto import tqdm
 
-    delay = 0 if progress else QUIET_SECONDS
-    line = tqdm(desc=description, bar_format="{desc} [{elapsed}]", delay=delay, leave=False, mininterval=0, miniters=0)
+    line = tqdm(desc=description, delay=0 if progress else QUIET_SECONDS, miniters=0, **options)
     finished = threading.Event()
-
-    def announce(phase: str) -> None:
-        line.set_description_str(f"{description}: {phase}", refresh=False)
-        line.update(0)  # unlike a refresh, this waits out the delay
 
     def keep_time() -> None:
         while not finished.wait(REFRESH_SECONDS):
             line.update(0)
 
-    # A phase may be one long call into a library, so another thread keeps the line moving.
+    # A phase or an item may be one long call into a library, so another thread keeps the line moving.
     clock = threading.Thread(target=keep_time, name="torchquant-progress", daemon=True)
     clock.start()
     try:
-        yield announce
+        yield line
     finally:
         finished.set()
         clock.join()

@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 
 from torchquant._support.points import check_finite
 from torchquant._support.precision import moved, widen
-from torchquant._support.progress import track
+from torchquant._support.progress import phases, track
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.engine.pool import Pool
 from torchquant.engine.repeats import starts_run
@@ -68,6 +68,11 @@ class SampleEmbedding(Embedding):
         self._weights = weights
 
     def at(self, rows: Tensor) -> Tensor:
+        quiet = self._pool.progress is False or len(rows) * len(self._pool) <= _PAIRS_PER_TILE
+        with phases("Kernel means", False if quiet else None):
+            return self._sums(rows)
+
+    def _sums(self, rows: Tensor) -> Tensor:
         total = rows.new_zeros(len(rows))
         local_weights = self._weights[self._pool.offset :]
         for tile in self._pool.local.tiles():
@@ -100,7 +105,7 @@ class SampleEmbedding(Embedding):
 
     def _tile_by_tile(self, pool: Pool) -> Tensor:
         rows_each = max(_MIN_ROWS, _PAIRS_PER_TILE // len(self._pool))
-        return _fill(self.at, pool, min(rows_each, 4 * TILE_ELEMENTS // pool.width))
+        return _fill(self._sums, pool, min(rows_each, 4 * TILE_ELEMENTS // pool.width))
 
 
 def _fill(at: Callable[[Tensor], Tensor], pool: Pool, rows_each: int) -> Tensor:

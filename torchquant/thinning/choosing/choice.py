@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.points import as_weights
+from torchquant._support.progress import phases
 from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Draws
 from torchquant.engine import Pool, Problem
@@ -116,7 +117,8 @@ def _side_by_side(parts: list[tuple[Part, Tensor]]) -> tuple[Kernel, Tensor]:
 
 @torch.no_grad()
 def _history(kernel: Kernel, target: Empirical, points: Tensor, progress: bool | None) -> Tensor:
-    pool = Pool(kernel, points, progress=False if progress is False else None)  # the call that wanted a bar is over
-    problem = Problem(kernel, pool, target)
-    history = problem.history(problem.pool.rows(slice(None)))
-    return history if isinstance(history, Tensor) else history()
+    progress = False if progress is False else None  # the call that wanted a bar is over
+    with phases("Computing the discrepancy", progress):
+        problem = Problem(kernel, Pool(kernel, points, progress=progress), target)
+        history = problem.history(problem.pool.rows(slice(None)))
+        return history if isinstance(history, Tensor) else history()
