@@ -103,19 +103,26 @@ def effective_sizes(chains: Tensor) -> Tensor:
     """The effective size of the mean of each of `[variables, chains, draws]`, by Geyer's initial monotone sequence."""
     _, count, length = chains.shape
     means = chains.mean(2, keepdim=True)
-    transform = torch.from_numpy(np.fft.rfft((chains - means).numpy(), 2 * length))  # torch plans anew at each call
-    spectrum = (transform.real.square() + transform.imag.square()).mean(1)
-    autocovariance = torch.from_numpy(np.fft.irfft(spectrum.numpy(), 2 * length))[:, :length] / length
+    autocovariance = torch.from_numpy(_autocovariances((chains - means).numpy()))
     within = autocovariance[:, :1] * length / (length - 1)
     total = autocovariance[:, :1] + (means.var(1) if count > 1 else 0)
     autocorrelation = 1 - (within - autocovariance) / total
     autocorrelation[:, 0] = 1
 
-    pairs = autocorrelation[:, : 2 * ((length - 1) // 2)].unflatten(1, (-1, 2)).sum(2)
+    pairs = autocorrelation[:, 0 : length - 2 : 2] + autocorrelation[:, 1 : length - 1 : 2]
     initial = (pairs[:, :-1] > 0).cumprod(1)
     next_lag = autocorrelation.gather(1, 2 * initial.sum(1, keepdim=True))[:, 0]
     time = 2 * (pairs[:, :-1].cummin(1).values * initial).sum(1) - 1 + next_lag.clamp_min(0)
     return count * length / time.clamp_min(1 / math.log10(count * length))
+
+
+@np.errstate(all="ignore")
+def _autocovariances(centred: np.ndarray) -> np.ndarray:
+    """At every lag, averaged over the chains. NumPy keeps the plan of its transform, where torch makes it anew."""
+    length = centred.shape[2]
+    transform = np.fft.rfft(centred, 2 * length)
+    spectrum = (np.square(transform.real) + np.square(transform.imag)).mean(1)
+    return np.fft.irfft(spectrum, 2 * length)[:, :length] / length
 
 
 def standard_errors(series: Tensor) -> Tensor:

@@ -51,7 +51,9 @@ def summed(parts: list[Part]) -> Kernel:
 
 
 class Geometry:
-    """The features of a draw that a summary should get right, fitted to weighted `[n, d]` draws."""
+    """The features of a draw that a summary should get right, fitted to weighted `[n, d]` draws by `fitted`."""
+
+    _radius: "JointQuantity"
 
     def __init__(self, draws: Tensor, weights: Tensor) -> None:
         self._normal_scores = NormalScores(draws, weights)
@@ -64,7 +66,6 @@ class Geometry:
             products = self._normal_scores.of_columns(draws, which) * (draws[:, which] - self._mean[which])
             self._skewed[which] = weights @ products < MIN_NORMALITY * self._spread[which]
         self._whitening = whitening_for(self._unskewed(draws), weights)
-        self._radius = JointQuantity(by_rows(self._squared_radii, draws), weights)
 
     @property
     def tail_quantiles(self) -> Tensor:
@@ -83,12 +84,21 @@ class Geometry:
             Part(radial * JOINT_SPREAD, LinearKernel(), self.radius_squared),
         ]
 
-    def parts_at(self, draws: Tensor) -> list[tuple[Part, Tensor]]:
-        """The parts, each with the values to apply it to. The draws are whitened once, and those come first."""
-        energy, *marginal, radius, radius_squared = self.parts()
-        white = by_rows(self.white, draws)
-        standard_radii = by_rows(self._standard_radii, draws)
+    @classmethod
+    def fitted(cls, draws: Tensor, weights: Tensor) -> tuple["Geometry", list[tuple[Part, Tensor]]]:
+        """The geometry of the first draws, which have `weights`, and each part with the values to apply it to.
+
+        The draws are whitened once, for the radius and for the parts, among which those values come first.
+        """
+        geometry = cls(draws[: len(weights)], weights)
+        white = by_rows(geometry.white, draws)
+        standard_radii = by_rows(geometry._standard_radii, draws)
         radii = torch.stack([torch.einsum("ij,ij->i", white, white), standard_radii], dim=1)
+        geometry._radius = JointQuantity(radii[: len(weights)], weights)
+        return geometry, geometry._parts_at(draws, white, radii)
+
+    def _parts_at(self, draws: Tensor, white: Tensor, radii: Tensor) -> list[tuple[Part, Tensor]]:
+        energy, *marginal, radius, radius_squared = self.parts()
         return [
             (energy._replace(features=torch.clone), white),
             *((part, draws) for part in marginal),

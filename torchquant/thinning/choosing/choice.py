@@ -37,10 +37,9 @@ class Chooser:
         self._proved: list[int] = []
 
         points = values.cpu().double()
-        geometry = Geometry(points[:pooled], measure.weights)
+        geometry, self._parts = Geometry.fitted(points, measure.weights)
         self.tail_quantiles = geometry.tail_quantiles
         self._kernel = summed(geometry.parts())
-        self._parts = geometry.parts_at(points)
         self._wide = min(points.shape) > WIDE
         self._weights = measure.weights
         self._progress = progress

@@ -4,6 +4,7 @@ Both rest on Stein's identity: under the target, −cov(xⱼ, sⱼ) = 1 in every
 modes. Call that the dispersion. Draws that are too spread out, as burn-in is, have more.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -86,6 +87,8 @@ def is_burn_in(screen: Screen, draws: Tensor, scores: Tensor) -> bool:
 
 
 def point_outwards(draws: Tensor, scores: Tensor) -> bool:
+    if _mean_dispersions(draws, scores, as_weights(None, draws)).sum() >= 0:  # as is usual, whatever the errors
+        return False
     means, errors = dispersions(draws, scores)
     return bool(means.sum() + 2 * errors.norm() < 0)
 
@@ -93,21 +96,30 @@ def point_outwards(draws: Tensor, scores: Tensor) -> bool:
 def dispersions(draws: Tensor, scores: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Each coordinate's dispersion, and its standard error for independent draws."""
     weights = as_weights(weights, draws)
-    centre = weights @ draws
-    mean_score = weights @ scores
-
-    def products(x: Tensor, s: Tensor) -> Tensor:
-        return (centre - x).mul_(s - mean_score)
-
+    products = _products(draws, scores, weights)
     means = weighted_sum(weights, products, draws, scores)
     variances = weighted_sum(weights.square(), lambda x, s: products(x, s).sub_(means).square_(), draws, scores)
     return means, variances.sqrt()
 
 
+def _mean_dispersions(draws: Tensor, scores: Tensor, weights: Tensor) -> Tensor:
+    return weighted_sum(weights, _products(draws, scores, weights), draws, scores)
+
+
+def _products(draws: Tensor, scores: Tensor, weights: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """From some rows of the draws and scores to their terms in the dispersions."""
+    centre = weights @ draws
+    mean_score = weights @ scores
+    return lambda x, s: (centre - x).mul_(s - mean_score)
+
+
 def implausible_columns(draws: Tensor, scores: Tensor, weights: Tensor, whitening: Whitening) -> dict[int, float]:
     """The columns whose scores cannot be those of the draws, with their dispersions."""
-    means, errors = dispersions(draws, scores, weights)
     low, high = PLAUSIBLE_DISPERSION
+    means = _mean_dispersions(draws, scores, weights)
+    if ((low <= means) & (means <= high)).all():
+        return {}
+    means, errors = dispersions(draws, scores, weights)
     if whitening.rank < min(int(whitening.varying.sum()), len(draws) - 1):
         low = -high  # collinear columns share their dispersion in any proportion
     wrong = (means + STANDARD_ERRORS * errors < low) | (means - STANDARD_ERRORS * errors > high)
