@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -13,6 +14,8 @@ from torch.testing import assert_close
 import torchquant as tq
 from tests.reference import normal
 from torchquant._support import progress
+from torchquant.engine import embedding
+from torchquant.thinning.columns import sort_rows
 from torchquant.thinning.convergence import Convergence
 from torchquant.thinning.whitening import LeadingWhitening
 from torchquant.weights.continuous import balance
@@ -117,6 +120,16 @@ def test_any_number_of_threads_chooses_the_same_draws(shape, size):
     assert chosen[0].equal(chosen[1])
 
 
+@pytest.mark.parametrize("count", [1, 2, 7, 3000])
+def test_rows_are_sorted_stably_whatever_their_shape(count):
+    z = np.random.default_rng(0).standard_normal(count)
+    broken = np.select([z > 2, z < -2, abs(z) < 0.1], [np.inf, -np.inf, np.nan], z)
+    rows = np.stack([z, z.round(), 0 * z, 1 / z**9, 1e9 + 1e-6 * z, 1e307 * z, 1e-320 * z, z.clip(1), broken])
+    ordered, order = sort_rows(torch.from_numpy(rows))
+    np.testing.assert_array_equal(order, rows.argsort(kind="stable"))
+    np.testing.assert_array_equal(ordered, np.sort(rows))
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True
@@ -146,6 +159,31 @@ def test_a_long_phase_shows_itself_and_an_error_stops_the_clock(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         wait_until_shown()
     assert "torchquant-progress" not in {thread.name for thread in threading.enumerate()}
+
+
+def test_a_bar_shows_before_its_first_item_ends(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "REFRESH_SECONDS", 0.01)
+    for _ in progress.track(range(3), "Working", None):
+        for _ in range(1000):
+            if "0/3" in sys.stderr.getvalue():
+                break
+            time.sleep(0.01)
+        break
+    assert "0/3" in sys.stderr.getvalue()
+    assert "torchquant-progress" not in {thread.name for thread in threading.enumerate()}
+
+
+@pytest.mark.parametrize("wanted", [None, False])
+def test_the_sums_after_choosing_show_at_a_terminal(wanted, monkeypatch):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(embedding, "_PAIRS_PER_TILE", 100)
+    selection = tq.thin(normal(100, 2), 5, progress=wanted)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    assert selection.discrepancy > 0
+    for line in ("Computing the discrepancy [", "Kernel means [", "Kernel means: "):
+        assert (line in sys.stderr.getvalue()) == (wanted is None)
 
 
 @pytest.mark.parametrize(("count", "shown"), [(50, False), (3000, True)])
