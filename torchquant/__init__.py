@@ -18,7 +18,7 @@ from torchquant.kernels import (
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.solvers import BranchAndBound, Gurobi, LocalSearch, SemidefiniteRelaxation, Solution, Solver
-from torchquant.strategies import Greedy, Herding, MiniBatch, NonMyopic, Regularised, Simultaneous
+from torchquant.strategies import Greedy, Herding, KernelThinning, MiniBatch, NonMyopic, Regularised, Simultaneous
 from torchquant.streaming import StreamingQuantiser
 from torchquant.targets import Empirical, register_kernel_mean
 from torchquant.thinning import thin
@@ -42,6 +42,7 @@ __all__ = [
     "Herding",
     "IMQKernel",
     "Kernel",
+    "KernelThinning",
     "LinearKernel",
     "LocalSearch",
     "MaternKernel",

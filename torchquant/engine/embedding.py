@@ -64,47 +64,47 @@ class ClosedFormEmbedding(Embedding):
 class SampleEmbedding(Embedding):
     def __init__(self, evaluator: TiledEvaluator, pool: Pool, weights: Tensor) -> None:
         self._evaluator = evaluator
-        self._pool = pool
-        self._weights = weights
+        self.pool = pool
+        self.weights = weights
 
     def at(self, rows: Tensor) -> Tensor:
-        quiet = self._pool.progress is False or len(rows) * len(self._pool) <= _PAIRS_PER_TILE
+        quiet = self.pool.progress is False or len(rows) * len(self.pool) <= _PAIRS_PER_TILE
         with phases("Kernel means", False if quiet else None):
             return self._sums(rows)
 
     def _sums(self, rows: Tensor) -> Tensor:
         total = rows.new_zeros(len(rows))
-        local_weights = self._weights[self._pool.offset :]
-        for tile in self._pool.local.tiles():
-            others, runs = _without_repeats(self._pool.local.rows(tile))
+        local_weights = self.weights[self.pool.offset :]
+        for tile in self.pool.local.tiles():
+            others, runs = _without_repeats(self.pool.local.rows(tile))
             weights = local_weights[tile]
             if runs is not None:
                 weights = weights.new_zeros(len(others)).index_add(0, runs, weights)
             total = total + self._evaluator.sums(rows, others, weights)
-        return self._pool.total(total)
+        return self.pool.total(total)
 
     def at_all(self, pool: Pool) -> Tensor:
-        if pool is self._pool:
+        if pool is self.pool:
             return self._at_own[pool.offset : pool.offset + len(pool.local)]
         return self._tile_by_tile(pool.local)
 
     def sample(self) -> tuple[Tensor, Tensor]:
         """All the target's rows, and their weights."""
-        return self._pool.rows(slice(None)), self._weights
+        return self.pool.rows(slice(None)), self.weights
 
     def total(self) -> Tensor:
-        return self._weights @ self._at_own
+        return self.weights @ self._at_own
 
     def total_is_quick(self) -> bool:
         # A sharded total takes every rank, so it cannot wait for one of them to ask.
-        return self._pool.sharded or "_at_own" in vars(self) or len(self._pool) ** 2 <= _PAIRS_PER_TILE
+        return self.pool.sharded or "_at_own" in vars(self) or len(self.pool) ** 2 <= _PAIRS_PER_TILE
 
     @cached_property
     def _at_own(self) -> Tensor:
-        return self._tile_by_tile(self._pool)
+        return self._tile_by_tile(self.pool)
 
     def _tile_by_tile(self, pool: Pool) -> Tensor:
-        rows_each = max(_MIN_ROWS, _PAIRS_PER_TILE // len(self._pool))
+        rows_each = max(_MIN_ROWS, _PAIRS_PER_TILE // len(self.pool))
         return _fill(self._sums, pool, min(rows_each, 4 * TILE_ELEMENTS // pool.width))
 
 

@@ -1,0 +1,113 @@
+"""Kernel thinning (Dwivedi and Mackey, 2024), in near-linear time by Compress++ (Shetty, Dwivedi and Mackey, 2022).
+
+1. Compress: halve the candidates in groups, again and again, down to a shortlist some times larger than is wanted.
+2. Split: halve the shortlist down to the size that is wanted.
+3. Swap: take each point out in turn, and put in the best candidate given the rest.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchquant.engine import Pool, Problem
+from torchquant.engine.embedding import SampleEmbedding
+from torchquant.kernels import SteinKernel
+from torchquant.strategies.base import Choice, Strategy, Task
+from torchquant.strategies.greedy import choose_greedily
+from torchquant.strategies.halving import compress
+from torchquant.strategies.swaps import refine
+from torchquant.targets import Empirical
+
+_OVERSAMPLING = 16  # the shortlist's length over the size: 2ᵍ, with the g = 4 that the paper recommends
+_SHORT_ENOUGH = 2**12  # a shortlist that costs too little to be worth shortening
+_LONG_ENOUGH = 2**14  # beyond this its cost, which is quadratic, lowers the oversampling
+_LEAST_OVERSAMPLING = 4
+_COPIES = 8  # to each weighted point on average, so that rounding the weights adds little to the error
+_PASSES = 6
+
+
+@dataclass(frozen=True)
+class KernelThinning(Strategy):
+    """Compress a large set of points by repeated halving, then improve the result by swaps.
+
+    Against the candidates themselves, `Greedy` takes n² kernel values, and this takes about n log n for a size of √n.
+    Any n, size and kernel will do. For weighted candidates, pass `Empirical(candidates, weights)` as the target. The
+    chosen points have equal weights and are in no special order, so a part of them is no good summary. Against any
+    other target the swaps look at every candidate, and `Greedy` is quicker.
+
+    >>> tq.Quantiser(tq.GaussianKernel(), strategy=tq.KernelThinning())(torch.randn(10_000, 2), 50).points.shape
+    torch.Size([50, 2])
+    """
+
+    def select(self, task: Task) -> Choice:
+        problem = task.problem
+        target = problem.target
+        if not isinstance(target, SampleEmbedding) or isinstance(problem.kernel, SteinKernel):
+            return Choice(_split_and_swap(task, None), optimal=False)
+
+        shortlist, weights = _compressed(task, target)
+        points = target.pool.points[shortlist]
+        if not _same_points(target.pool, problem.pool):
+            return Choice(_split_and_swap(_smaller(task, problem.pool, Empirical(points, weights)), None), False)
+
+        pool = Pool(problem.kernel, points, progress=problem.pool.progress)
+        places = _split_and_swap(_smaller(task, pool, Empirical(points, weights)), weights)
+        return Choice(shortlist[places].tolist(), optimal=False)
+
+
+def _compressed(task: Task, target: SampleEmbedding) -> tuple[Tensor, Tensor]:
+    """The indices of a shortlist of the target's points, and weights with which it stands for them all."""
+    length = _OVERSAMPLING * task.size
+    while length < _SHORT_ENOUGH:
+        length *= 2
+    while length > max(_LONG_ENOUGH, _LEAST_OVERSAMPLING * task.size):
+        length //= 2
+    if len(target.pool) <= length:
+        return torch.arange(len(target.pool), device="cpu"), target.weights
+    counts = torch.from_numpy(_halved(task, target.pool, target.weights, length))
+    # Points that lost all their copies fill it up, so that there are enough for `unique`.
+    merit = counts + target.weights.cpu()
+    shortlist = merit.argsort(descending=True, stable=True)[:length].sort().values
+    return shortlist, counts[shortlist]
+
+
+def _split_and_swap(task: Task, weights: Tensor | None) -> list[int]:
+    counts = _halved(task, task.problem.pool, weights, task.size)
+    if task.unique:
+        counts = counts.clip(max=1)
+    halved = np.repeat(np.arange(len(counts)), counts).tolist()
+    # Halving leaves too few unless n / size is a power of two.
+    chosen = choose_greedily(task, task.objective, task.size, halved)
+    return refine(task, chosen, _PASSES)
+
+
+def _halved(task: Task, pool: Pool, weights: Tensor | None, size: int) -> ndarray:
+    """How many copies of each of a pool's rows are among at most `size` that stand for it."""
+    if weights is None or weights.min() == weights.max():
+        counts = np.ones(len(pool), np.int64)
+    else:
+        counts = _whole_copies(weights.cpu().double().numpy(), size, task.random)
+    return compress(task.problem.evaluator, pool.rows, counts, size, task.random, pool.progress)
+
+
+def _whole_copies(weights: ndarray, size: int, random: np.random.Generator) -> ndarray:
+    """Counts in proportion to the weights, by systematic resampling. They sum to `size` times a power of two."""
+    total = size
+    while total < _COPIES * len(weights):
+        total *= 2
+    shares = weights.cumsum()
+    edges = np.floor(total * (shares / shares[-1]) + random.random()).clip(max=total)
+    return np.diff(edges, prepend=0).astype(np.int64)
+
+
+def _same_points(first: Pool, second: Pool) -> bool:
+    if first.points.shape != second.points.shape:
+        return False
+    return first is second or all(torch.equal(first.rows(tile), second.rows(tile)) for tile in first.tiles())
+
+
+def _smaller(task: Task, pool: Pool, target: Empirical) -> Task:
+    return Task(Problem(task.problem.kernel, pool, target), task.size, task.unique, task.random)
