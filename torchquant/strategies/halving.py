@@ -1,10 +1,11 @@
 """Kernel halving (Dwivedi and Mackey, 2024), and Compress (Shetty, Dwivedi and Mackey, 2022), which repeats it.
 
-Pair i has fᵢ = k(x₂ᵢ, ·) − k(x₂ᵢ₊₁, ·), and its sign εᵢ says which point is kept. With ψ = Σ_{i′<i} εᵢ′ fᵢ′,
+A pair (xᵢ, yᵢ) has fᵢ = k(xᵢ, ·) − k(yᵢ, ·), and its sign εᵢ says which point is kept. With ψ = Σ_{i′<i} εᵢ′ fᵢ′,
 
     P(εᵢ = 1) = ½ (1 − ⟨ψ, fᵢ⟩ / aᵢ),    aᵢ = max(‖fᵢ‖ σ √(2 log(2n / δ)), ‖fᵢ‖²),
 
-where σ² bounds the variance of the walk ψ. The MMD between n points and their kept half is ‖ψ‖ / n.
+where σ² bounds the variance of the walk ψ. The MMD between n points and their kept half is ‖ψ‖ / n. The bound on
+that holds for any pairs, so we pair points that are near one another, which makes every ‖fᵢ‖ smaller.
 """
 
 import math
@@ -18,7 +19,7 @@ from torch import Tensor
 from torchquant._native.compilation import compiled, inlined
 from torchquant._support.progress import track
 from torchquant._support.tiles import rounded_up, tiles
-from torchquant.engine.problem import finite
+from torchquant.engine.problem import not_finite
 from torchquant.engine.tiled import TiledEvaluator
 
 _DELTA = 0.5  # the papers' chance that their bound fails
@@ -54,72 +55,96 @@ def compress(
 
 def halve(evaluator: TiledEvaluator, rows: Tensor, random: np.random.Generator) -> Tensor:
     """The places of half of the `[n, width]` rows, in order. Each row is kept with probability ½."""
-    pairs = len(rows) // 2
-    signs = _balanced_signs(evaluator, rows[: 2 * pairs], random)
-    signs *= random.choice([-1, 1])  # either half is as good as the other, and this makes the choice unbiased
-    kept = 2 * np.arange(pairs) + (signs < 0)
-    if len(rows) % 2 and random.random() < 0.5:
-        kept = np.append(kept, len(rows) - 1)
-    return torch.from_numpy(kept)
+    signs = _balanced_signs(evaluator, rows[: len(rows) // 2 * 2], random)
+    if len(rows) % 2:
+        signs = np.append(signs, 1)
+    kept_sign = random.choice([-1, 1])  # either half is as good as the other, and this makes the choice unbiased
+    return torch.from_numpy(np.flatnonzero(signs == kept_sign))
 
 
 def _balanced_signs(evaluator: TiledEvaluator, rows: Tensor, random: np.random.Generator) -> ndarray:
-    """The walk's signs, after one pass that turns any sign whose turning shortens ψ."""
-    signs = np.zeros((len(rows) // 2, 2))  # of both points of each pair
+    """Each row's coefficient in ψ after the walk, and after one pass that turns any pair whose turning shortens ψ."""
+    signs = np.zeros(len(rows))
     blocks = list(tiles(len(rows), 1, _BLOCK))
+    pairs_by_block = [np.arange(block.stop - block.start).reshape(-1, 2) for block in blocks]
 
-    def in_block(block: slice, signed: int) -> tuple[ndarray, ndarray, ndarray]:
-        """A block's Gram matrix, ψ at its rows from the first `signed` of all the rows, and its signs."""
+    def gram_and_psi(block: slice, signed: int) -> tuple[ndarray, ndarray]:
+        """A block's Gram matrix, and ψ at its rows when the first `signed` of all the rows have their signs."""
         gram = _checked(evaluator.matrix(rows[block], rows[block]))
-        psi = np.zeros(len(gram))
-        if signed:
-            weights = torch.from_numpy(signs.ravel()[:signed]).to(rows.dtype).to(rows.device)
-            psi = _checked(evaluator.sums(rows[block], rows[:signed], weights))
-        return gram, psi, signs[block.start // 2 : block.stop // 2]
+        if signed == 0:
+            return gram, np.zeros(len(gram))
+        weights = torch.from_numpy(signs[:signed]).to(rows.dtype).to(rows.device)
+        return gram, _checked(evaluator.sums(rows[block], rows[:signed], weights))
 
     variance = 0.0
-    for block in blocks:
-        uniforms = random.random((block.stop - block.start) // 2)
-        variance = _walk(*in_block(block, block.start), uniforms, variance, 2 * math.log(2 * len(rows) / _DELTA))
-    for block in blocks:
-        _descend(*in_block(block, len(rows)))
-    return signs[:, 0]
+    for block, pairs in zip(blocks, pairs_by_block, strict=True):
+        gram, psi = gram_and_psi(block, block.start)
+        _pair_neighbours(gram, gram.diagonal().copy(), pairs.reshape(-1))
+        log_factor = 2 * math.log(2 * len(rows) / _DELTA)
+        variance = _walk(gram, psi, pairs, signs[block], random.random(len(pairs)), variance, log_factor)
+    for block, pairs in zip(blocks, pairs_by_block, strict=True):
+        _descend(*gram_and_psi(block, len(rows)), pairs, signs[block])
+    return signs
 
 
 def _checked(values: Tensor) -> ndarray:
-    return np.ascontiguousarray(finite(values).numpy(force=True), np.float64)
+    array = np.ascontiguousarray(values.numpy(force=True), np.float64)
+    if not np.isfinite(array).all():
+        raise not_finite()
+    return array
 
 
 @compiled
-def _walk(gram: ndarray, psi: ndarray, signs: ndarray, uniforms: ndarray, variance: float, log_factor: float) -> float:
+def _pair_neighbours(gram: ndarray, diagonal: ndarray, order: ndarray) -> None:
+    """Reorder the points so that each in an even place is followed by the nearest of those that are left."""
+    for place in range(0, len(order), 2):
+        similarities = gram[order[place]]
+        nearest = place + 1
+        least = np.inf
+        for other in range(place + 1, len(order)):
+            distance = diagonal[order[other]] - 2 * similarities[order[other]]  # squared, less a constant
+            if distance < least:
+                least = distance
+                nearest = other
+        order[place + 1], order[nearest] = order[nearest], order[place + 1]
+
+
+@compiled
+def _walk(
+    gram: ndarray, psi: ndarray, pairs: ndarray, signs: ndarray, uniforms: ndarray, variance: float, log_factor: float
+) -> float:
     """Draw each pair's sign in turn, and return the new σ²."""
-    for i in range(len(signs)):
-        squared_norm = _squared_norm(gram, i)
+    for i in range(len(pairs)):
+        x = pairs[i, 0]
+        y = pairs[i, 1]
+        squared_norm = _squared_norm(gram, x, y)
         threshold = max(math.sqrt(squared_norm) * math.sqrt(variance * log_factor), squared_norm)
-        alignment = psi[2 * i] - psi[2 * i + 1]  # ⟨ψ, fᵢ⟩
-        _set_sign(gram, psi, signs, i, 1.0 if alignment < (1 - 2 * uniforms[i]) * threshold else -1.0)
+        alignment = psi[x] - psi[y]  # ⟨ψ, fᵢ⟩
+        _set_sign(gram, psi, signs, x, y, 1.0 if alignment < (1 - 2 * uniforms[i]) * threshold else -1.0)
         if threshold > 0:
             variance += squared_norm * max(0.0, 1 + (squared_norm / threshold - 2) * variance / threshold)
     return variance
 
 
 @compiled
-def _descend(gram: ndarray, psi: ndarray, signs: ndarray) -> None:
-    for i in range(len(signs)):
-        if signs[i, 0] * (psi[2 * i] - psi[2 * i + 1]) > _squared_norm(gram, i):
-            _set_sign(gram, psi, signs, i, -signs[i, 0])
+def _descend(gram: ndarray, psi: ndarray, pairs: ndarray, signs: ndarray) -> None:
+    for i in range(len(pairs)):
+        x = pairs[i, 0]
+        y = pairs[i, 1]
+        if signs[x] * (psi[x] - psi[y]) > _squared_norm(gram, x, y):
+            _set_sign(gram, psi, signs, x, y, -signs[x])
 
 
 @inlined
-def _squared_norm(gram: ndarray, i: int) -> float:
-    """‖fᵢ‖², which rounding could make negative."""
-    return max(0.0, gram[2 * i, 2 * i] + gram[2 * i + 1, 2 * i + 1] - 2 * gram[2 * i, 2 * i + 1])
+def _squared_norm(gram: ndarray, x: int, y: int) -> float:
+    """‖k(x, ·) − k(y, ·)‖², which rounding could make negative."""
+    return max(0.0, gram[x, x] + gram[y, y] - 2 * gram[x, y])
 
 
 @inlined
-def _set_sign(gram: ndarray, psi: ndarray, signs: ndarray, i: int, sign: float) -> None:
-    change = sign - signs[i, 0]
-    signs[i, 0] = sign
-    signs[i, 1] = -sign
+def _set_sign(gram: ndarray, psi: ndarray, signs: ndarray, x: int, y: int, sign: float) -> None:
+    change = sign - signs[x]
+    signs[x] = sign
+    signs[y] = -sign
     for j in range(len(psi)):
-        psi[j] += change * (gram[2 * i, j] - gram[2 * i + 1, j])
+        psi[j] += change * (gram[x, j] - gram[y, j])
