@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.func import jvp
 from torch.overrides import TorchFunctionMode
 
@@ -79,6 +80,11 @@ def gradients(outputs: Tensor, inputs: list[Tensor], weights: Tensor, **options:
 def needs_graph(*tensors: Tensor) -> bool:
     """Whether a gradient may be wanted for any of them. Inside `vmap`, a tensor does not say."""
     return any(values.requires_grad or is_inside_transform(values) for values in tensors)
+
+
+def has_tangent(*tensors: Tensor) -> bool:
+    """Whether forward-mode autograd follows any of these. Compiled code would drop the tangent without a word."""
+    return any(unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def two_derivatives(function: Callable[[Tensor], Tensor], t: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -11,11 +11,11 @@ from torchquant._support.autodiff import needs_graph
 from torchquant._support.checks import as_positive, check_choice
 from torchquant._support.precision import ready_for, widen
 from torchquant._support.private_apis import shallow_copy
-from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.kernels import profiles
 from torchquant.kernels.base import Kernel
 from torchquant.kernels.lengthscale import as_lengthscale, check_lengthscale, divide, median_heuristic, metric_trace
 from torchquant.kernels.pairs import all_pairs, close_pairs, gap_products
+from torchquant.kernels.stein.products import can_compile, stein_products
 from torchquant.kernels.terms import Form, Term
 from torchquant.kernels.user_profile import UserProfile
 
@@ -143,20 +143,12 @@ class RadialKernel(Kernel):
             score_product=(scores_x * scores_y).sum(-1),
         )
 
-    def _stein_in_place(self, profile: Profile, rows_x: Tensor, rows_y: Tensor) -> Tensor:
-        """The matrix for a diagonal metric and no gradient, with few large temporaries and one call of the profile."""
-        d = rows_x.shape[1] // 2
-        inverse = self.lengthscale.to(rows_x).reciprocal().expand(d).contiguous()
-        metric = inverse.square()
-        norms = torch.stack([torch.ones_like(metric), metric])
-        t, squared_gap, gap_dot_scores = rows_x.new_empty(3, len(rows_y), len(rows_x))
-        for tile in tiles(len(rows_x), rows_y.numel(), 2 * TILE_ELEMENTS):
-            gap, score_gap = (rows_x[tile].T - rows_y[:, :, None]).chunk(2, dim=1)  # each is [m, d, n]
-            scaled_gap = gap.mul_(inverse[:, None])
-            gap_dot_scores[:, tile] = inverse @ score_gap.mul_(scaled_gap)
-            t[:, tile], squared_gap[:, tile] = (norms @ scaled_gap.square_()).unbind(1)
-        score_product = rows_y[:, d:] @ rows_x[:, d:].T
-        return profiles.stein(profile.derivatives(t), metric.sum(), squared_gap, gap_dot_scores, score_product).T
+    def _stein_compiled(self, profile: Profile, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+        """The matrix for a diagonal metric and no gradient. Torch is left only one call of the profile."""
+        lengthscales = self.lengthscale.to(rows_x).expand(rows_x.shape[1] // 2)
+        t, squared_gap, gap_dot_scores, score_product = stein_products(rows_x, rows_y, lengthscales)
+        trace = lengthscales.pow(-2).sum()
+        return profiles.stein(profile.derivatives(t), trace, squared_gap, gap_dot_scores, score_product).T
 
     def _stein_by_products(
         self, derivatives: profiles.Derivatives, z_x: Tensor, z_y: Tensor, scores_x: Tensor, scores_y: Tensor
@@ -182,9 +174,9 @@ class RadialKernel(Kernel):
         rows_x, rows_y = widen(x), widen(y)
         differentiated = torch.is_grad_enabled() and (needs_graph(x, y, self.lengthscale) or profile.needs_graph())
         with torch.set_grad_enabled(differentiated):
-            if differentiated or self.lengthscale.ndim == 2:
+            if differentiated or self.lengthscale.ndim == 2 or not can_compile(x, y, self.lengthscale):
                 return self._matrix(profile, rows_x, rows_y, stein=True).to(x.dtype)
-            return self._stein_in_place(profile, rows_x, rows_y).to(x.dtype)
+            return self._stein_compiled(profile, rows_x, rows_y).to(x.dtype)
 
     def _stein_diag(self, x: Tensor) -> Tensor:
         profile = self._profile_on(x.device)

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
 from torchquant._native.compilation import INTERPRETED
 from torchquant._native.lanes import LANES, aligned_empty
 from torchquant._native.threads import in_parallel
+from torchquant._support.autodiff import has_tangent
 from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import rounded_up, tiles
 from torchquant.engine.fused import loops
@@ -109,11 +109,6 @@ class FusedEvaluator(TiledEvaluator):
             work = GROUP * (tile.stop - tile.start) * self._work
             arguments = (*self._tables, blocks, scales, points[tile], weights[tile], float(factor), *standings)
             in_parallel(loops.sweep, len(standings.group_minima), work, *arguments)
-
-
-def has_tangent(*tensors: Tensor) -> bool:
-    """Whether forward-mode autograd follows any of these. Compiled code would drop the tangent without a word."""
-    return any(unpack_dual(tensor).tangent is not None for tensor in tensors)
 
 
 def blocks_of(tile: slice) -> slice:

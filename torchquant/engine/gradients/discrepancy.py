@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchquant._native.elementary import sqrt
+from torchquant._support.autodiff import has_tangent
 from torchquant.engine.embedding import SampleEmbedding
-from torchquant.engine.fused.evaluator import FusedEvaluator, has_tangent
+from torchquant.engine.fused.evaluator import FusedEvaluator
 from torchquant.engine.gradients.backward import differentiable_squared_mmd
 from torchquant.engine.gradients.columns import centre_of, columns_of, has_lost_digits, metric_left_to_loops
 from torchquant.engine.gradients.definition import Sample, squared_mmd_in_torch
