@@ -22,7 +22,7 @@ LAYERS = [
     {"engine"},
     {"solvers"},
     {"strategies"},
-    {"candidates", "discrepancy", "quantiser", "selection", "sharding", "weights"},
+    {"advice", "candidates", "discrepancy", "quantiser", "selection", "sharding", "weights"},
     {"draws"},
     {"networks"},
     {"adapters"},

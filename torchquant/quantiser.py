@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchquant._support.checks import as_count, check_instance, check_memory
 from torchquant._support.points import as_weights
+from torchquant.advice import warn_if_slow
 from torchquant.candidates import as_candidates
 from torchquant.engine import Pool, Problem
 from torchquant.engine.distributed.ranks import Ranks
@@ -100,6 +101,7 @@ class Quantiser(nn.Module):
             )
         check_memory(16 * size * pool.width, f"a selection of size {size}", "lower size")
         problem = Problem(self.kernel, pool, self.target)
+        warn_if_slow(problem, self.strategy, self.refine)
         task = Task(problem, size, self.unique, np.random.default_rng(self.seed))
         chosen, optimal = self.strategy.select(task)
         if len(set(chosen) if self.unique else chosen) != size:

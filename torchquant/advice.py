@@ -1,0 +1,44 @@
+"""Says which strategy to use, before a call that would take long to find its kernel means."""
+
+from torchquant._support.notices import warn
+from torchquant.engine import Pool, Problem
+from torchquant.engine.embedding import SampleEmbedding
+from torchquant.engine.fused.evaluator import PROFILE_WORK, FusedEvaluator
+from torchquant.engine.repeats import starts_run
+from torchquant.kernels import SteinKernel
+from torchquant.strategies import Greedy, Herding, NonMyopic, Regularised, Simultaneous, Strategy
+
+_SLOW = 3e11  # multiply-adds that take the compiled loops about ten seconds on two cores
+_TORCH_ON_CPU = 20  # how many times slower that is than the compiled loops
+_WORTH_COMPRESSING = 2**14  # points of a target
+_NEED_EVERY_MEAN = (Greedy, Herding, NonMyopic, Regularised, Simultaneous)
+
+
+def warn_if_slow(problem: Problem, strategy: Strategy, refine: int) -> None:
+    target = problem.target
+    needs_every_mean = isinstance(strategy, _NEED_EVERY_MEAN)
+    if not isinstance(target, SampleEmbedding) or problem.pool.sharded or not (needs_every_mean or refine):
+        return
+    work_each = problem.pool.width + PROFILE_WORK
+    if not isinstance(problem.evaluator, FusedEvaluator) and problem.pool.device.type == "cpu":
+        work_each *= _TORCH_ON_CPU
+    if len(problem.pool) * len(target.pool) * work_each < _SLOW:
+        return
+    pairs = _runs(problem.pool) * _runs(target.pool)
+    if pairs * work_each < _SLOW:
+        return
+
+    cures = ["refine=0"] if refine else []
+    if needs_every_mean:
+        compressible = len(target.pool) > _WORTH_COMPRESSING and not isinstance(problem.kernel, SteinKernel)
+        cures.insert(0, "strategy=KernelThinning()" if compressible else "strategy=MiniBatch(1000, 10)")
+    warn(
+        f"{type(strategy).__name__ if needs_every_mean else 'refine'} compares each of {len(problem.pool):,} "
+        f"candidates with each of the target's {len(target.pool):,} points, which takes {pairs:.1e} kernel values "
+        f"and will be slow; pass {' and '.join(cures)} to take far fewer"
+    )
+
+
+def _runs(pool: Pool) -> int:
+    """The engine evaluates a run of equal points once."""
+    return int(starts_run(pool.points).count_nonzero())
