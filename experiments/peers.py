@@ -1,4 +1,4 @@
-"""Other libraries' methods, as functions that return indices. All run in float64.
+"""Other libraries' methods, as functions that return indices. They run in float64 unless they cannot.
 
 The greedy ones use the Stein kernel of the IMQ kernel with lengthscale 1.
 """
@@ -58,6 +58,14 @@ def coreax_herding(x: np.ndarray, lengthscale: float, size: int) -> np.ndarray:
     kernel = coreax.kernels.SquaredExponentialKernel(lengthscale)
     solver = coreax.solvers.KernelHerding(size, kernel, unique=False, block_size=min(len(x), 512))
     return np.asarray(_coreax_indices(solver, jnp.asarray(x)))
+
+
+def coreax_compress_plus_plus(x: np.ndarray, lengthscale: float, size: int, seed: int) -> np.ndarray:
+    """With g = 1, and in float32, since it fails in float64."""
+    with jax.enable_x64(False):
+        kernel = coreax.kernels.SquaredExponentialKernel(lengthscale)
+        solver = coreax.solvers.CompressPlusPlus(size, 1, kernel, jax.random.key(seed), 0.5, kernel)
+        return np.asarray(_coreax_indices(solver, jnp.asarray(x, jnp.float32)))
 
 
 def stein_thinning_default(x: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:

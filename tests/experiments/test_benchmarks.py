@@ -115,13 +115,20 @@ def test_every_peer_picks_our_greedy_indices(beside_peers):
 
 @pytest.mark.parametrize("d", [2, 10])
 def test_every_compression_beats_independent_draws(d, beside_peers):
-    (table,) = beside_peers["compression"]
+    table, _ = beside_peers["compression"]
     errors = column(table, f"d = {d}: MMD × 1000")
     # At this size, every 16th point is no more than the 16 that are wanted.
     (independent,) = (errors.pop(name) for name in list(errors) if "every 16th" in name)
-    assert len(errors) == 7
+    assert len(errors) == 8
     assert 0 < min(errors.values()) <= max(errors.values()) < 0.7 * independent
     assert "torchquant" in min(errors, key=errors.get)
+
+
+def test_kernel_thinning_is_as_close_as_goodpoints_at_both_sizes(beside_peers):
+    _, table = beside_peers["compression"]
+    for ours, *theirs in (table[:3], table[3:]):
+        assert {row["size"] for row in theirs} == {ours["size"]}
+        assert float(ours["MMD × 1000"]) < 1.1 * min(float(row["MMD × 1000"]) for row in theirs)
 
 
 def test_the_posteriordb_comparison(beside_peers):

@@ -75,12 +75,13 @@ def _compressed(task: Task, target: SampleEmbedding) -> tuple[Tensor, Tensor]:
 
 
 def _split_and_swap(task: Task, weights: Tensor | None) -> list[int]:
+    objective = task.objective  # first, since it scores all the candidates at once
     counts = _halved(task, task.problem.pool, weights, task.size)
     if task.unique:
         counts = counts.clip(max=1)
     halved = np.repeat(np.arange(len(counts)), counts).tolist()
     # Halving leaves too few unless n / size is a power of two.
-    chosen = choose_greedily(task, task.objective, task.size, halved)
+    chosen = choose_greedily(task, objective, task.size, halved)
     return refine(task, chosen, _PASSES)
 
 
