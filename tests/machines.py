@@ -55,6 +55,7 @@ KERNELS = {
 STRATEGIES = {
     "greedy": tq.Greedy(),
     "herding": tq.Herding(),
+    "kernel thinning": tq.KernelThinning(),
     "regularised": tq.Regularised(),
     "non-myopic": tq.NonMyopic(2),
     "simultaneous": tq.Simultaneous(),
