@@ -42,6 +42,11 @@ def test_the_papers_figures(script, images, run):
     assert sorted(path.stem for path in Path().glob("*.png")) == images
 
 
+def test_the_pictures_of_concepts(run):
+    run("experiments/concepts.py", "--quick")
+    assert sorted(path.stem for path in Path().glob("*.png")) == ["concepts-ksd", "concepts-mmd"]
+
+
 def test_figure_3_on_a_users_files(run):
     x = np.random.default_rng(0).standard_normal((200, 3))
     np.savetxt("chain.csv", x, delimiter=",", encoding="utf-8-sig")
