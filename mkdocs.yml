@@ -8,15 +8,17 @@ watch: [README.md, CONTRIBUTING.md, torchquant]
 # docs/_site/pages.py makes index.md, contributing.md and reference/. A page left out of this list fails the build.
 nav:
   - Home: index.md
+  - concepts.md
   - Guides:
-      - tutorial.md
       - thinning.md
       - sources.md
+      - tutorial.md
       - strategies.md
       - ensembles.md
+      - performance.md
       - peers.md
   - Measurements:
-      - performance.md
+      - evidence.md
       - paper.md
   - API:
       - Overview and input rules: api.md

@@ -1,4 +1,4 @@
-"""The figures on the performance page. Run nothing else meanwhile."""
+"""The timings on the page of evidence. Run nothing else meanwhile."""
 
 import importlib
 
