@@ -14,6 +14,7 @@ nav:
       - sources.md
       - tutorial.md
       - strategies.md
+      - coresets.md
       - ensembles.md
       - performance.md
       - peers.md
