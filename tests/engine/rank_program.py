@@ -21,6 +21,7 @@ SCENARIOS = {
     "unique-refined": {"kernel": STEIN, "unique": True, "refine": 2},
     "screened": {"kernel": STEIN, "unique": True},
     "own-target": {"kernel": tq.EnergyKernel() + tq.LinearKernel(), "refine": 1},
+    "product": {"kernel": tq.GaussianKernel().on_columns([0, 1]) * tq.LinearKernel().on_columns(-1)},
     "samples": {"kernel": Opaque(tq.GaussianKernel()), "target": normal(50, 3, seed=1)},
     "distribution": {"kernel": tq.GaussianKernel(), "target": torch.distributions.Normal(torch.zeros(3), 1.0)},
     "mini-batch": {"kernel": STEIN, "strategy": tq.MiniBatch(30, 4), "unique": True, "seed": 3},

@@ -24,6 +24,9 @@ KERNELS = {
     "sum": 2 * tq.GaussianKernel() + (tq.LinearKernel() + tq.EnergyKernel()) * 0.5,
     "users-own": Opaque(tq.IMQKernel()),
     "users-profile": OwnMatern(),
+    "columns": tq.IMQKernel([0.5, 2.0]).on_columns([-1, 0]) + (tq.EnergyKernel() + tq.LinearKernel()).on_columns(1),
+    "product": tq.GaussianKernel().on_columns(slice(2)) * (2 * tq.MaternKernel().on_columns(2) + tq.IMQKernel(MATRIX)),
+    "users-product": Opaque(tq.IMQKernel()).on_columns([0, 1]) * OwnMatern().on_columns([False, True, True]),
 }
 
 

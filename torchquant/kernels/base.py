@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any, Self
 
 import torch
@@ -12,18 +13,20 @@ from torchquant._support.points import as_points, check_same_width
 from torchquant._support.precision import floating
 from torchquant._support.private_apis import children_by_name, shallow_copy
 from torchquant.kernels.pairs import ExactDistances, matched_pairs
-from torchquant.kernels.stein_operator import stein_diagonal, stein_matrix
+from torchquant.kernels.stein.jet import Jet
+from torchquant.kernels.stein_operator import first_derivatives, stein_diagonal, stein_matrix
 from torchquant.kernels.terms import Term
 
 # Each of these is a shortcut for one particular `forward`, so a subclass with another `forward` does not inherit it.
-_SHORTCUTS = ("_diag", "_stein", "_stein_diag", "_terms", "_about", "_prepare", "_is_opaque")
+_SHORTCUTS = ("_diag", "_stein", "_stein_diag", "_jet", "_terms", "_about", "_prepare", "_is_opaque")
 
 
 class Kernel(nn.Module):
     """A symmetric, (conditionally) positive definite function of two points.
 
     `kernel(x, y=None)` maps `[n, d]` and `[m, d]` points to the `[n, m]` matrix. A subclass needs only `forward(x, y)`.
-    Kernels add, and multiply by a positive number.
+    Kernels add, multiply by a positive number, and multiply by one another. A factor of such a product must be positive
+    definite, which `EnergyKernel` is not. `on_columns` applies a kernel to some of the columns.
 
     >>> class CauchyKernel(tq.Kernel):
     ...     def forward(self, x, y):
@@ -69,6 +72,27 @@ class Kernel(nn.Module):
         """
         return self._resolve(as_points(points, "points"))
 
+    def on_columns(self, columns: Any) -> "Kernel":
+        """This kernel applied to chosen columns of `[n, d]` points, and blind to the rest.
+
+        A `"median"`, vector or matrix lengthscale then refers to the chosen columns alone, in the order given.
+        Under `thin`, positions count the variables, after bookkeeping columns such as `chain` are set aside.
+
+        Args:
+            columns: Positions, not names: an int, a sequence, array or tensor of distinct ints, a range, a slice, or a
+                `[d]` boolean mask. Negative ints count from the end.
+
+        A product of kernels on features and on labels compares labelled points:
+
+        >>> features = tq.IMQKernel(1.0).on_columns(slice(0, -1))
+        >>> labels = tq.GaussianKernel(0.01).on_columns(-1)
+        >>> (features * labels)([[0, 0, 0, 7]], [[1, 1, 1, 7], [1, 1, 1, 8]]).round(decimals=6).tolist()
+        [[0.5, 0.0]]
+        """
+        from torchquant.kernels.composite.on_columns import ColumnKernel  # which imports this module
+
+        return ColumnKernel(self, columns)
+
     def __add__(self, other: Any) -> "Kernel":
         if not isinstance(other, Kernel):
             return NotImplemented
@@ -77,8 +101,12 @@ class Kernel(nn.Module):
     def __radd__(self, other: Any) -> "Kernel":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # so that sum() works
 
-    def __mul__(self, scale: float) -> "Kernel":
-        return SumKernel([self], [as_positive(scale, "the factor of a kernel")])
+    def __mul__(self, factor: "float | Kernel") -> "Kernel":
+        from torchquant.kernels.composite.product import ProductKernel  # which imports this module
+
+        if isinstance(factor, Kernel):
+            return ProductKernel([self, factor])
+        return SumKernel([self], [as_positive(factor, "the factor of a kernel")])
 
     def __rmul__(self, scale: float) -> "Kernel":
         return self * scale
@@ -88,8 +116,12 @@ class Kernel(nn.Module):
     def _added_to(self, other: "Kernel") -> "Kernel":
         return SumKernel([other, self], [1.0, 1.0])
 
+    def _operands(self) -> list["Kernel"]:
+        """The kernels that `+`, `*` or `on_columns` made this one from."""
+        return []
+
     def _resolve(self, points: Tensor) -> Self:
-        return _map_children(self, lambda child: child._resolve(points))
+        return map_children(self, lambda child: child._resolve(points))
 
     def _prepare(self, device: torch.device) -> "Kernel":
         """The same kernel, ready for many calls during which its parameters do not change."""
@@ -108,6 +140,12 @@ class Kernel(nn.Module):
 
     def _stein_diag(self, x: Tensor) -> Tensor:
         return stein_diagonal(self.forward, x)
+
+    def _jet(self, x: Tensor, y: Tensor | None) -> Jet:
+        """The derivatives at all pairs of points, or with no `y` at each of `x` paired with itself."""
+        # Where the scores are zero, the Stein kernel is the mixed derivative alone.
+        mixed = self._stein_diag(_unscored(x)) if y is None else self._stein(_unscored(x), _unscored(y))
+        return Jet(*first_derivatives(self.forward, x, y), mixed).to(x.dtype)
 
     def _has_formula_of(self, kind: type) -> bool:
         """Whether what is known of one of its base classes holds for it. Another `forward` makes another kernel."""
@@ -152,6 +190,12 @@ class SumKernel(Kernel):
     def _stein_diag(self, x: Tensor) -> Tensor:
         return self._combine("_stein_diag", x)
 
+    def _jet(self, x: Tensor, y: Tensor | None) -> Jet:
+        return reduce(Jet.plus, (kernel._jet(x, y).scaled(scale) for scale, kernel in self.parts()))
+
+    def _operands(self) -> list[Kernel]:
+        return [kernel for _, kernel in self.parts()]
+
     def _terms(self) -> list[Term] | None:
         described = [(scale, kernel._terms()) for scale, kernel in self.parts()]
         if any(terms is None for _, terms in described):
@@ -162,7 +206,7 @@ class SumKernel(Kernel):
         return any(kernel._is_opaque() for _, kernel in self.parts())
 
     def _prepare(self, device: torch.device) -> Kernel:
-        return _map_children(self, lambda child: child._prepare(device))
+        return map_children(self, lambda child: child._prepare(device))
 
     def _about(self, centre: Tensor) -> Kernel:
         return SumKernel([kernel._about(centre) for _, kernel in self.parts()], list(self.scales))
@@ -181,11 +225,15 @@ def as_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
     return x.to(dtype), y.to(dtype)
 
 
-def _map_children(module: nn.Module, change: Callable[[Kernel], Kernel]) -> Any:
+def _unscored(points: Tensor) -> Tensor:
+    return torch.cat([points, torch.zeros_like(points)], dim=1)
+
+
+def map_children(module: nn.Module, change: Callable[[Kernel], Kernel]) -> Any:
     """The module itself if no kernel within it changes, and otherwise a copy."""
     resolved = module
     for name, child in children_by_name(module).items():
-        fixed = change(child) if isinstance(child, Kernel) else _map_children(child, change)
+        fixed = change(child) if isinstance(child, Kernel) else map_children(child, change)
         if fixed is not child:
             resolved = shallow_copy(resolved)
             resolved.add_module(name, fixed)

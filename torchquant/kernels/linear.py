@@ -4,6 +4,7 @@ from torch import Tensor
 
 from torchquant.kernels.base import Kernel
 from torchquant.kernels.mapped import MappedKernel
+from torchquant.kernels.stein.jet import Jet, paired
 from torchquant.kernels.terms import Form, Term
 
 
@@ -19,6 +20,11 @@ class LinearKernel(Kernel):
 
     def _diag(self, x: Tensor) -> Tensor:
         return x.square().sum(1)
+
+    def _jet(self, x: Tensor, y: Tensor | None) -> Jet:
+        x, y = paired(x, y)
+        value = (x * y).sum(-1)
+        return Jet(value, by_x=y, by_y=x, mixed=value.new_full(value.shape, x.shape[-1]))
 
     def _terms(self) -> list[Term] | None:
         return [Term(Form.DOT)]

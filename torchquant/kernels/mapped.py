@@ -1,7 +1,6 @@
 """A kernel on features of the points."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Self
 
 from torch import Tensor
@@ -29,6 +28,4 @@ class MappedKernel(Kernel):
 
     def _terms(self) -> list[Term] | None:
         terms = self.kernel._terms()
-        if terms is None or any(term.features for term in terms):
-            return None
-        return [replace(term, features=self.features) for term in terms]
+        return None if terms is None else [term.on(self.features) for term in terms]

@@ -16,6 +16,7 @@ from torchquant.kernels import profiles
 from torchquant.kernels.base import Kernel
 from torchquant.kernels.lengthscale import as_lengthscale, check_lengthscale, divide, median_heuristic, metric_trace
 from torchquant.kernels.pairs import all_pairs, close_pairs, gap_products
+from torchquant.kernels.stein.jet import Jet, paired
 from torchquant.kernels.terms import Form, Term
 from torchquant.kernels.user_profile import UserProfile
 
@@ -193,6 +194,16 @@ class RadialKernel(Kernel):
         zero = rows.new_zeros(1)
         trace = metric_trace(self.lengthscale, points)
         return profiles.stein(profile.derivatives(zero), trace, zero, zero, scores.square().sum(1)).to(x.dtype)
+
+    def _jet(self, x: Tensor, y: Tensor | None) -> Jet:
+        profile = self._profile_on(x.device)
+        gap = torch.sub(*paired(x, y))
+        scaled_gap = divide(gap if isinstance(profile, KnownProfile) else widen(gap), self.lengthscale)
+        metric_gap = divide(scaled_gap, self.lengthscale, transposed=True)
+        value, slope, curvature = profile.derivatives(scaled_gap.square().sum(-1))
+        by_x = 2 * slope[..., None] * metric_gap
+        mixed = -2 * slope * metric_trace(self.lengthscale, scaled_gap) - 4 * curvature * metric_gap.square().sum(-1)
+        return Jet(value, by_x, -by_x, mixed).to(x.dtype)
 
     def _is_opaque(self) -> bool:
         return False

@@ -190,3 +190,20 @@ def stein_diagonal(forward: Forward, rows: Tensor) -> Tensor:
     differentiable = torch.is_grad_enabled()
     with recording(), torch.set_grad_enabled(differentiable):
         return _at_coincidence(forward, rows, rows)
+
+
+def first_derivatives(forward: Forward, x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """k, ∇ₓk and ∇ᵧk at all pairs of points, or with no `y` at each of `x` paired with itself."""
+    function = partial(matched_pairs, forward) if y is None else forward
+    differentiable = torch.is_grad_enabled()
+    with recording(), torch.set_grad_enabled(differentiable):
+        first = x.clone()
+        second = (x if y is None else y).clone()
+        by_x, by_y = [], []
+        for direction in torch.eye(x.shape[1], dtype=x.dtype, device=x.device):
+            with _SmoothDistances():
+                value, slope_x = jvp(lambda a: function(a, second), (first,), (direction.expand_as(first),))[:2]
+                slope_y = jvp(lambda b: function(first, b), (second,), (direction.expand_as(second),))[1]
+            by_x.append(slope_x)
+            by_y.append(slope_y)
+        return value, torch.stack(by_x, dim=-1), torch.stack(by_y, dim=-1)

@@ -1,7 +1,7 @@
 """A description of a built-in kernel as plain data, from which the engine builds its fused loops."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Self
 
@@ -13,7 +13,7 @@ from torchquant.kernels import profiles
 class Form(IntEnum):
     """The formulae that the fused loops know. Each row is a code, a radial profile, and whether that is smooth.
 
-    The loops' choice of profile is built from this table. A form with no profile needs its own branch there.
+    Each needs its own branch in the loops.
     """
 
     GAUSSIAN = 0, profiles.gaussian, True
@@ -38,7 +38,10 @@ class Form(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One summand of a kernel: `scale × form(features(x), features(y))`, or the Stein kernel of that."""
+    """One summand of a kernel: `scale × form(features(x), features(y))`, or the Stein kernel of that.
+
+    In a product, that is multiplied by the `cofactors`, which have no scale or cofactors of their own.
+    """
 
     form: Form
     parameter: float = 0.0
@@ -46,3 +49,18 @@ class Term:
     scale: float = 1.0
     stein: bool = False
     features: Callable[[Tensor], Tensor] | None = None
+    cofactors: tuple["Term", ...] = ()
+
+    def times(self, other: "Term") -> "Term":
+        bare = replace(other, scale=1.0, cofactors=())
+        return replace(self, scale=self.scale * other.scale, cofactors=(*self.cofactors, bare, *other.cofactors))
+
+    def on(self, features: Callable[[Tensor], Tensor]) -> "Term":
+        """This term, given features of the points in place of the points."""
+        cofactors = tuple(cofactor.on(features) for cofactor in self.cofactors)
+        return replace(self, features=composed(self.features, features), cofactors=cofactors)
+
+
+def composed(outer: Callable[[Tensor], Tensor] | None, inner: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """`inner`, followed by `outer` if there is one."""
+    return inner if outer is None else lambda points: outer(inner(points))

@@ -49,16 +49,22 @@ class Features:
     """All the terms' columns side by side, with the table that says which are whose."""
 
     def __init__(self, terms: list[Term], typical_row: Tensor) -> None:
-        self._parts = [TermColumns(term, typical_row) for term in terms]
+        products = [[TermColumns(factor, typical_row) for factor in (term, *term.cofactors)] for term in terms]
+        self._parts = [part for parts in products for part in parts]
         self.metric = np.concatenate([part.metric for part in self._parts])
         self.width = len(self.metric)
-        self.table = np.zeros(len(terms), loops.TERM)
+        rows = []
         start = 0
-        for i, part in enumerate(self._parts):
-            term = part.term
-            trace = part.metric[: part.size].sum()
-            self.table[i] = (term.form, term.stein, start, part.size, term.parameter, term.scale, trace)
-            start += part.width
+        for term, parts in zip(terms, products, strict=True):
+            for part in parts:
+                factor = part.term
+                multiplies = part is not parts[0]
+                completes = part is parts[-1]
+                trace = part.metric[: part.size].sum()
+                integers = factor.form, factor.stein, start, part.size, multiplies, completes
+                rows.append((*integers, factor.parameter, term.scale, trace))
+                start += part.width
+        self.table = np.array(rows, loops.TERM)
 
     def __call__(self, rows: Tensor | ndarray) -> ndarray:
         parts = [part(rows) for part in self._parts]

@@ -1,6 +1,5 @@
 """The fused loops. Candidates are stored as `[blocks, width, LANES]`, so one pass reads memory in order."""
 
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,36 +16,33 @@ GROUP = 8 * LANES  # candidates that share one running minimum
 _LEVELS = 32767  # of a 16-bit integer, on each side of zero
 
 # A kernel's term reads `size` columns from `start`, and a Stein term as many scores after them.
+# A product takes one row for each factor. All but its first have `multiplies`, and its last `completes` it.
 TERM = np.dtype(
-    [(name, np.int64) for name in ("form", "stein", "start", "size")]
+    [(name, np.int64) for name in ("form", "stein", "start", "size", "multiplies", "completes")]
     + [(name, np.float64) for name in ("parameter", "scale", "trace")]
 )
 
+_gaussian = inlined(profiles.gaussian)
+_multiquadric = inlined(profiles.multiquadric)
+_matern = inlined(profiles.matern)
+_negative_distance = inlined(profiles.negative_distance)
 _stein = inlined(profiles.stein)
 _tie_limit = inlined(tie_limit)
 
 
 @inlined
-def _no_profile(term: Any, t: Any) -> profiles.Derivatives:
-    """NaN, which the engine reports, so that an unknown form is never taken for another."""
-    unknown = t * np.nan
+def _derivatives(term: Any, t: Any) -> profiles.Derivatives:
+    """A term's profile. The branches are written out, since a chain built from `Form` is slower to compile."""
+    if term.form == Form.MULTIQUADRIC:
+        return _multiquadric(t, term.parameter)
+    if term.form == Form.GAUSSIAN:
+        return _gaussian(t, term.parameter)
+    if term.form == Form.MATERN:
+        return _matern(t, term.parameter)
+    if term.form == Form.NEGATIVE_DISTANCE:
+        return _negative_distance(t, term.parameter)
+    unknown = t * np.nan  # which the engine reports, so that an unknown form is never taken for another
     return unknown, unknown, unknown
-
-
-def _with_profile(otherwise: Any, form: Form) -> Any:
-    """One more branch in the choice of a term's profile."""
-    profile = inlined(form.profile)
-
-    def derivatives(term: Any, t: Any) -> profiles.Derivatives:
-        if term.form == form:
-            return profile(t, term.parameter)
-        return otherwise(term, t)
-
-    derivatives.__qualname__ = f"derivatives_{form.name}"  # Numba names symbols after this
-    return inlined(derivatives)
-
-
-_derivatives = reduce(_with_profile, [form for form in Form if form.profile is not None], _no_profile)
 
 
 @inlined
@@ -93,9 +89,16 @@ def _term_values(term: Any, metric: ndarray, block: ndarray, scales: ndarray | N
 
 @inlined
 def _values(terms: ndarray, metric: ndarray, block: ndarray, scales: ndarray | None, other: ndarray) -> Any:
-    total = spread(0.0)
+    total = product = spread(0.0)
     for t in range(len(terms)):
-        total += terms[t].scale * _term_values(terms[t], metric, block, scales, other)
+        term = terms[t]
+        values = _term_values(term, metric, block, scales, other)
+        if term.multiplies:
+            values = values * product
+        if term.completes:
+            total += term.scale * values
+        else:
+            product = values
     return total
 
 

@@ -46,6 +46,8 @@ def _squared_mmd(summand: Summand, samples: list[Sample]) -> Tensor:
     if isinstance(summand, LinearSummand):
         means = torch.stack([weights @ summand.features(rows) for rows, weights in samples])
         return means.sum(0).square().sum()
+    if summand.features is not None:
+        samples = [(summand.features(rows), weights) for rows, weights in samples]
     first_rows, _ = samples[0]
     # Convert it once, for the samples' shares of its gradient cancel, and must not do so in float32.
     summand = replace(summand, lengthscale=summand.lengthscale.to(first_rows))

@@ -10,13 +10,17 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchquant.kernels import EnergyKernel, GaussianKernel, IMQKernel, Kernel, LinearKernel, MaternKernel, SteinKernel
 from torchquant.kernels.base import SumKernel
+from torchquant.kernels.composite.on_columns import ColumnKernel
 from torchquant.kernels.mapped import MappedKernel
-from torchquant.kernels.terms import Form
+from torchquant.kernels.terms import Form, composed
 
 
 @dataclass(frozen=True, eq=False)
 class RadialSummand:
-    """`scale` times a radial kernel or its Stein kernel. `build` makes that radial kernel from a lengthscale."""
+    """`scale` times a radial kernel or its Stein kernel. `build` makes that radial kernel from a lengthscale.
+
+    If there are `features`, the kernel is applied to those in place of the rows.
+    """
 
     form: Form
     parameter: float
@@ -24,6 +28,7 @@ class RadialSummand:
     build: Callable[[Tensor], Kernel]
     scale: float = 1.0
     stein: bool = False
+    features: Callable[[Tensor], Tensor] | None = None
 
     def kernel(self, lengthscale: Tensor) -> Kernel:
         """The unscaled kernel, built anew, since the user's may have changed by the time of a backward pass."""
@@ -60,6 +65,8 @@ def summands_of(kernel: Any) -> list[Summand] | None:
         return [LinearSummand(kernel.features)]
     if kind is SumKernel:
         return _of_sum(kernel.parts())
+    if kind is ColumnKernel:
+        return _of_features(kernel.kernel, kernel.columns.of)
     if kind is SteinKernel:
         return _of_stein(kernel.base)
     return None
@@ -81,11 +88,18 @@ def _of_sum(parts: list[tuple[float, Kernel]]) -> list[Summand] | None:
     return found
 
 
+def _of_features(kernel: Kernel, features: Callable[[Tensor], Tensor]) -> list[Summand] | None:
+    summands = summands_of(kernel)
+    if summands is None:
+        return None
+    return [replace(summand, features=composed(summand.features, features)) for summand in summands]
+
+
 def _of_stein(base: Kernel) -> list[Summand] | None:
     summands = summands_of(base)
     if summands is None:
         return None
-    radial = [summand for summand in summands if isinstance(summand, RadialSummand)]
+    radial = [summand for summand in summands if isinstance(summand, RadialSummand) and summand.features is None]
     if len(radial) < len(summands):
         return None
     return [replace(summand, stein=True) for summand in radial]

@@ -20,6 +20,11 @@ from torchquant.kernels.terms import Term
 
 SCORE_CHUNK = 1024  # points to a call: enough to hide its overhead, few enough for a likelihood over much data
 
+NO_STEIN_PRODUCT = (
+    "a product with a SteinKernel no longer integrates to zero under the target; "
+    "multiply the base kernels instead, as in SteinKernel(first * second)"
+)
+
 
 class SteinKernel(Kernel):
     """k_μ(x, y) = ∇ₓ·∇ᵧk + ∇ₓk·s(y) + ∇ᵧk·s(x) + k s(x)·s(y), where s is the score ∇ log p of the target μ.
@@ -72,13 +77,22 @@ class SteinKernel(Kernel):
         resolved = self._resolve(x)
         return resolved._diag(resolved._rows(x, scores, "scores"))
 
+    def on_columns(self, columns: Any) -> Kernel:
+        """Refused, since the Stein operator needs every column. Choose the columns of the base kernel instead."""
+        raise TypeError(
+            "a SteinKernel needs whole points and their scores, so it cannot be put on columns; "
+            "use SteinKernel(base.on_columns(columns))"
+        )
+
     def __add__(self, other: Any) -> Kernel:
         if type(other) is not type(self) or self._target() != other._target():
             raise TypeError("a SteinKernel adds only to one with the same target; add the base kernels instead")
         return self._with_base(self.base + other.base)
 
-    def __mul__(self, scale: float) -> Kernel:
-        return self._with_base(self.base * scale)
+    def __mul__(self, factor: float | Kernel) -> Kernel:
+        if isinstance(factor, Kernel):
+            raise TypeError(NO_STEIN_PRODUCT)
+        return self._with_base(self.base * factor)
 
     # The hooks behind `interface.py`.
 
@@ -112,7 +126,7 @@ class SteinKernel(Kernel):
 
     def _terms(self) -> list[Term] | None:
         terms = self.base._terms()
-        if terms is None or any(term.features or not term.form.supports_stein for term in terms):
+        if terms is None or any(term.features or term.cofactors or not term.form.supports_stein for term in terms):
             return None
         return [replace(term, stein=True) for term in terms]
 
@@ -166,8 +180,7 @@ def _is_radial(base: Kernel) -> bool:
 
 def _refuse_rough(base: Kernel) -> None:
     """Refuse the built-in kernels that are known to be too rough. Others are examined when they first see points."""
-    if isinstance(base, SumKernel):
-        for _, part in base.parts():
-            _refuse_rough(part)
-    elif isinstance(base, RadialKernel) and not base._smooth:
+    for operand in base._operands():
+        _refuse_rough(operand)
+    if isinstance(base, RadialKernel) and not base._smooth:
         raise ValueError(TOO_ROUGH.format(base))

@@ -1,0 +1,1 @@
+"""Kernels made of others, by `*` and `on_columns`."""
