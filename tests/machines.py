@@ -45,6 +45,8 @@ KERNELS = {
     "matrix": lambda: tq.MaternKernel([[1.0, 0.0], [0.5, 2.0]]),
     "energy": tq.EnergyKernel,
     "sum": lambda: tq.LinearKernel() + 2 * tq.GaussianKernel(1.0),
+    "product": lambda: tq.GaussianKernel().on_columns(0) * tq.IMQKernel([1.0, 2.0]),
+    "product-stein": lambda: stein(tq.GaussianKernel().on_columns(0) * tq.IMQKernel([1.0, 2.0])),
     "users": lambda: Opaque(tq.GaussianKernel(1.0)),
     "stein": stein,
     "users-stein": lambda: stein(Opaque(tq.GaussianKernel(1.0))),

@@ -89,7 +89,10 @@ def test_any_expression_matches_its_formula(expression, seed):
 
 
 def test_products_are_fused_unless_they_multiply_out_to_many_terms():
-    assert isinstance(evaluator_for(nested(), normal(1, 3)), FusedEvaluator)
+    x = normal(70, 3)
+    evaluator = evaluator_for(2 * tq.EnergyKernel() + nested(), x[:1])  # terms with one factor and with three
+    assert isinstance(evaluator, FusedEvaluator)
+    assert_close(evaluator.matrix(x, x), nested_formula(x[:, None], x) - 2 * (x[:, None] - x).norm(dim=2))
     pair = tq.GaussianKernel(1.0) + tq.IMQKernel(1.0)
     assert fused_terms(pair * pair * pair * pair * pair) is None
 

@@ -45,7 +45,7 @@ class FusedEvaluator(TiledEvaluator):
         super().__init__(kernel, typical_row)
         self.features = Features(terms, typical_row)
         self._tables = self.features.table, self.features.metric
-        self._work = self.features.width + PROFILE_WORK * len(self.features.table)
+        self._work = self.features.width + PROFILE_WORK * self.features.table.size
 
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
         if self._differentiated(rows, others) or has_tangent(rows, others):

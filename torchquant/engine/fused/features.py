@@ -53,18 +53,15 @@ class Features:
         self._parts = [part for parts in products for part in parts]
         self.metric = np.concatenate([part.metric for part in self._parts])
         self.width = len(self.metric)
-        rows = []
+        table = np.zeros((len(products), max(map(len, products))), loops.TERM)
         start = 0
-        for term, parts in zip(terms, products, strict=True):
-            for part in parts:
-                factor = part.term
-                multiplies = part is not parts[0]
-                completes = part is parts[-1]
+        for i, parts in enumerate(products):
+            for j, part in enumerate(parts):
+                term = part.term
                 trace = part.metric[: part.size].sum()
-                integers = factor.form, factor.stein, start, part.size, multiplies, completes
-                rows.append((*integers, factor.parameter, term.scale, trace))
+                table[i, j] = (term.form, term.stein, start, part.size, term.parameter, term.scale, trace)
                 start += part.width
-        self.table = np.array(rows, loops.TERM)
+        self.table = table if table.shape[1] > 1 else table.ravel()
 
     def __call__(self, rows: Tensor | ndarray) -> ndarray:
         parts = [part(rows) for part in self._parts]

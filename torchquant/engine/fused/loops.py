@@ -16,9 +16,9 @@ GROUP = 8 * LANES  # candidates that share one running minimum
 _LEVELS = 32767  # of a 16-bit integer, on each side of zero
 
 # A kernel's term reads `size` columns from `start`, and a Stein term as many scores after them.
-# A product takes one row for each factor. All but its first have `multiplies`, and its last `completes` it.
+# A table with products has a second dimension for each term's factors, padded with entries whose `size` is zero.
 TERM = np.dtype(
-    [(name, np.int64) for name in ("form", "stein", "start", "size", "multiplies", "completes")]
+    [(name, np.int64) for name in ("form", "stein", "start", "size")]
     + [(name, np.float64) for name in ("parameter", "scale", "trace")]
 )
 
@@ -89,16 +89,18 @@ def _term_values(term: Any, metric: ndarray, block: ndarray, scales: ndarray | N
 
 @inlined
 def _values(terms: ndarray, metric: ndarray, block: ndarray, scales: ndarray | None, other: ndarray) -> Any:
-    total = product = spread(0.0)
+    total = spread(0.0)
+    # This is settled at compilation. One loop for both would make the plain kernels up to 80% slower.
+    if terms.ndim == 1:
+        for t in range(len(terms)):
+            total += terms[t].scale * _term_values(terms[t], metric, block, scales, other)
+        return total
     for t in range(len(terms)):
-        term = terms[t]
-        values = _term_values(term, metric, block, scales, other)
-        if term.multiplies:
-            values = values * product
-        if term.completes:
-            total += term.scale * values
-        else:
-            product = values
+        product = spread(terms[t, 0].scale)
+        for f in range(terms.shape[1]):
+            if terms[t, f].size > 0:
+                product = product * _term_values(terms[t, f], metric, block, scales, other)
+        total += product
     return total
 
 
