@@ -137,3 +137,25 @@ def test_a_kernel_with_float32_layers_has_the_diagonal_of_its_float64_twin(profi
         return torch.stack([tq.ksd(point[None], scores=-point[None], kernel=kernel) for point in normal(6, 3)])
 
     assert_close(diagonal(torch.float32), diagonal(torch.float64), rtol=1e-2, atol=0)
+
+
+def matern(r):
+    return (1 + r) * (-r).exp()
+
+
+@pytest.mark.parametrize("columns", [1, 6])
+@pytest.mark.parametrize("distance", [torch.abs, lambda gap: gap.square().sqrt()], ids=["abs", "sqrt"])
+def test_points_that_share_only_some_coordinates(distance, columns):
+    """As a Gibbs sampler's do. The product of Matérn kernels has its Stein kernel in closed form."""
+    x, scores = normal(6, 3), normal(6, 3, seed=1)
+    x[1:4, 0] = x[0, 0]
+    x[3:5, 1] = x[0, 1]
+    x[5] = x[0]
+    gap = x[:, None] - x[:columns]
+    r = gap.abs()
+    log_slope, relative_mixed = -gap / (1 + r), (1 - r) / (1 + r)
+    operator = relative_mixed + log_slope * (scores[:columns] - scores[:, None]) + scores[:, None] * scores[:columns]
+    stein = tq.SteinKernel(Formula(lambda x, y: matern(distance(x[:, None] - y)).prod(-1)))
+    with torch.no_grad():
+        values = stein(x, x[:columns], scores_x=scores, scores_y=scores[:columns])
+    assert_close(values, matern(r).prod(-1) * operator.sum(-1), rtol=1e-6, atol=1e-6)

@@ -100,11 +100,11 @@ def _in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor, matched: 
     return None
 
 
-def _apart(forward: Forward, rows_x: Tensor, rows_y: Tensor, coincident: Tensor) -> Tensor:
-    """The `[n, m]` matrix, but for the pairs that are `coincident`."""
+def _apart(forward: Forward, rows_x: Tensor, rows_y: Tensor, unwanted: Tensor) -> Tensor:
+    """The `[n, m]` matrix, but for the pairs that are `unwanted`."""
     values = _in_reverse_mode(forward, rows_x, rows_y, matched=False) if len(rows_y) <= _FEW_COLUMNS else None
     # Reverse mode spreads NaN from the branch that a `where` does not take.
-    if values is not None and (values.isfinite() | coincident).all():
+    if values is not None and (values.isfinite() | unwanted).all():
         return values
     return _apply_operator(forward, rows_x, rows_y)
 
@@ -158,21 +158,42 @@ def _small_step(forward: Forward, point: Tensor) -> tuple[float, float]:
     return float(steps[first]), precision.eps
 
 
-def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
-    """The `[n]` values where the points are equal.
+def _nudge(forward: Forward, rows: Tensor) -> tuple[Tensor, float]:
+    """A row that moves every coordinate of a point by a small step, and the kernel's rounding."""
+    dimension = rows.shape[1] // 2
+    nudge = torch.zeros_like(rows[0])
+    probes = {0, len(rows) // 2, len(rows) - 1}  # more than one, since a chain's first point is often far out
+    nudge[:dimension], eps = min(_small_step(forward, rows[row, None, :dimension].detach()) for row in probes)
+    return nudge, eps
 
-    Autograd is wrong there for a kernel that takes a square root, so it gives way to the limit from one side where
-    that differs by several times its own error.
+
+def _direct_or_limit(eps: float, direct: Tensor, one: Tensor, two: Tensor, four: Tensor) -> Tensor:
+    """Autograd is wrong where a square root or an absolute value is taken of zero.
+
+    So it gives way to the limit from one side, found from 1, 2 and 4 nudges away, where that differs by several times
+    its own error.
     """
-    dimension = rows_x.shape[1] // 2
-    nudge = torch.zeros_like(rows_x[0])
-    probes = {0, len(rows_x) // 2, len(rows_x) - 1}  # more than one, since a chain's first point is often far out
-    nudge[:dimension], eps = min(_small_step(forward, rows_x[row, None, :dimension].detach()) for row in probes)
-    direct, one, two, four = _nudged(forward, rows_x, rows_y, nudge)
     limit = 2 * one - two  # Richardson's extrapolation
     rougher_limit = 2 * two - four
     tolerance = 4 * (limit - rougher_limit).abs() + eps**0.4 * limit.abs()
     return torch.where((direct - limit).abs() <= tolerance, direct, limit)
+
+
+def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+    """The `[n]` values where the points are equal."""
+    nudge, eps = _nudge(forward, rows_x)
+    return _direct_or_limit(eps, *_nudged(forward, rows_x, rows_y, nudge))
+
+
+def _with_limits(forward: Forward, rows_x: Tensor, rows_y: Tensor, values: Tensor, overlapping: Tensor) -> Tensor:
+    """The matrix, mended for the `overlapping` pairs. They share a coordinate, so a factor's distance may be 0."""
+    i = overlapping.any(1).nonzero()[:, 0]
+    j = overlapping.any(0).nonzero()[:, 0]
+    block = i[:, None], j
+    nudge, eps = _nudge(forward, rows_y[j])
+    nudged = (_apart(forward, rows_x[i], rows_y[j] + steps * nudge, ~overlapping[block]) for steps in (1, 2, 4))
+    mended = _direct_or_limit(eps, values[block], *nudged)
+    return values.index_put(block, torch.where(overlapping[block], mended, values[block]))
 
 
 def stein_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
@@ -180,8 +201,12 @@ def stein_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     with recording(), torch.set_grad_enabled(differentiable):
         x, _ = rows_x.chunk(2, dim=1)
         y, _ = rows_y.chunk(2, dim=1)
-        coincident = all_pairs(lambda a, b: (a == b).all(-1), x, y)
-        values = _apart(forward, rows_x, rows_y, coincident)
+        shared = all_pairs(lambda a, b: (a == b).count_nonzero(-1), x, y)  # coordinates
+        coincident = shared == x.shape[1]
+        overlapping = (shared > 0) & ~coincident
+        values = _apart(forward, rows_x, rows_y, shared > 0)
+        if overlapping.any():
+            values = _with_limits(forward, rows_x, rows_y, values, overlapping)
         i, j = coincident.nonzero().unbind(1)
         return values.index_put((i, j), _at_coincidence(forward, rows_x[i], rows_y[j])) if len(i) else values
 
