@@ -19,6 +19,7 @@ from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
 from torchquant.solvers import BranchAndBound, Gurobi, LocalSearch, SemidefiniteRelaxation, Solution, Solver
 from torchquant.strategies import Greedy, Herding, MiniBatch, NonMyopic, Regularised, Simultaneous
+from torchquant.strategies.weighted import PivotedCholesky, Recombination
 from torchquant.streaming import StreamingQuantiser
 from torchquant.targets import Empirical, register_kernel_mean
 from torchquant.thinning import thin
@@ -47,8 +48,10 @@ __all__ = [
     "MaternKernel",
     "MiniBatch",
     "NonMyopic",
+    "PivotedCholesky",
     "Quantiser",
     "RadialKernel",
+    "Recombination",
     "Regularised",
     "Selection",
     "SemidefiniteRelaxation",

@@ -25,6 +25,7 @@ __all__ = ["plot_discrepancy", "plot_points"]
 _MAX_COORDINATES = 4  # shown by default; more makes the panels too small
 _MAX_BACKGROUND = 5000  # candidates drawn behind the chosen points
 _BASELINE_SIZES = 25
+_MARKER_AREA = 28  # of a point of average weight
 _CHOSEN = "#c2185b"
 _OTHERS = "#78909c"
 
@@ -41,7 +42,7 @@ def plot_points(
 
     `coordinates` holds column numbers or names, such as `"theta[2]"`; the default is the first four. A model's sites
     are shown in its own space, unless `unconstrained` asks for the space in which they were compared.
-    `group_by_chain` is as in `thin`.
+    `group_by_chain` is as in `thin`. If weights are unequal, each marker's area is in proportion to its weight.
 
     >>> draws = {"mu": torch.randn(500), "theta": torch.randn(500, 2)}
     >>> figure = tq.plotting.plot_points(tq.thin(draws, 20), draws)
@@ -54,6 +55,7 @@ def plot_points(
     columns = [_column(wanted, names) for wanted in coordinates or range(min(len(names), _MAX_COORDINATES))]
     others = widen(values_at(evenly(len(draws), _MAX_BACKGROUND))[:, columns]).numpy(force=True)
     chosen = widen(values_at(selection.indices)[:, columns]).numpy(force=True)
+    areas = _MARKER_AREA * len(selection) * selection.weights.numpy(force=True)
 
     side = max(1, len(columns) - 1)
     figure, grid = pyplot.subplots(
@@ -65,11 +67,20 @@ def plot_points(
             continue
         if len(columns) == 1:
             axes.hist(others[:, 0], bins=50, density=True, color=_OTHERS, alpha=0.5, label="candidates")
-            axes.plot(chosen[:, 0], np.zeros(len(chosen)), "o", color=_CHOSEN, clip_on=False, label="chosen")
+            axes.scatter(
+                chosen[:, 0],
+                np.zeros(len(chosen)),
+                s=areas,
+                color=_CHOSEN,
+                lw=0,
+                clip_on=False,
+                zorder=3,
+                label="chosen",
+            )
         else:
             pair = [column, row + 1]
             axes.scatter(*others[:, pair].T, s=4, color=_OTHERS, alpha=0.3, lw=0, rasterized=True, label="candidates")
-            axes.scatter(*chosen[:, pair].T, s=28, color=_CHOSEN, edgecolors="white", lw=0.6, label="chosen")
+            axes.scatter(*chosen[:, pair].T, s=areas, color=_CHOSEN, edgecolors="white", lw=0.6, label="chosen")
         if row == side - 1:
             axes.set_xlabel(names[columns[column]])
         if column == 0:
@@ -85,6 +96,7 @@ def plot_discrepancy(
     """Draw the discrepancy against the number of points, beside every k-th of `source`, and return the figure.
 
     Both use the selection's own kernel and target. A Stein kernel needs the `scores` that the selection was made with.
+    The selection's curve is its `history`, so unequal weights count.
 
     >>> draws = torch.randn(500, 2)
     >>> figure = tq.plotting.plot_discrepancy(tq.thin(draws, 20), draws)

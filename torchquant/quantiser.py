@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchquant._support.checks import as_count, check_instance, check_memory
 from torchquant._support.points import as_weights
+from torchquant._support.precision import moved
 from torchquant.candidates import as_candidates
 from torchquant.engine import Pool, Problem
 from torchquant.engine.distributed.ranks import Ranks
@@ -20,7 +21,7 @@ from torchquant.kernels.interface import check_takes
 from torchquant.selection import Selection
 from torchquant.sharding import check_shardable, description, read_shard
 from torchquant.strategies import Greedy, Strategy
-from torchquant.strategies.base import Task
+from torchquant.strategies.base import Task, WeightedChoice
 from torchquant.strategies.swaps import refine
 from torchquant.targets.empirical import as_target
 
@@ -35,9 +36,9 @@ class Quantiser(nn.Module):
         kernel: what similarity means.
         target: a `Distribution`, an `Empirical` or `[N, d]` points. `None` means a Stein kernel's own target, or else
             the candidates.
-        strategy: the algorithm.
+        strategy: the algorithm. `Recombination` and `PivotedCholesky` give unequal `weights`, and the rest equal ones.
         unique: whether each candidate may be chosen only once.
-        refine: the most passes of swaps to make afterwards. They never raise the discrepancy.
+        refine: the most passes of swaps to make afterwards. They never raise the discrepancy, and need equal weights.
         seed: of all random choices.
         progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
         group: a `torch.distributed` group. Each rank then passes its own shard, and all get the selection that one
@@ -68,6 +69,7 @@ class Quantiser(nn.Module):
         self.strategy = strategy
         self.unique = bool(unique)
         self.refine = as_count(refine, "refine", 0)
+        _check_refinable(strategy, self.refine)
         self.seed = as_count(seed, "seed", 0)
         self.progress = progress
         if group is not None:
@@ -93,6 +95,7 @@ class Quantiser(nn.Module):
 
     def _select(self, pool: Pool, size: int, restore: Callable[[Tensor], Any]) -> Selection:
         size = as_count(size, "size")
+        _check_refinable(self.strategy, self.refine)  # again, since either may have been replaced
         if self.unique and size > len(pool):
             raise ValueError(
                 f"size is {size}, but there are only {len(pool)} candidates; "
@@ -101,7 +104,8 @@ class Quantiser(nn.Module):
         check_memory(16 * size * pool.width, f"a selection of size {size}", "lower size")
         problem = Problem(self.kernel, pool, self.target)
         task = Task(problem, size, self.unique, np.random.default_rng(self.seed))
-        chosen, optimal = self.strategy.select(task)
+        choice = self.strategy.select(task)
+        chosen, optimal = choice[:2]
         if len(set(chosen) if self.unique else chosen) != size:
             raise ValueError(f"{self.strategy} must choose {size} indices, distinct if unique=True, not {chosen}")
         if self.refine:
@@ -109,9 +113,18 @@ class Quantiser(nn.Module):
             optimal = optimal and refined == chosen  # any proofs were of the blocks as they were
             chosen = refined
         indices = torch.tensor(chosen, device=pool.device)
-        history = problem.history(pool.rows(indices))
-        weights = as_weights(None, indices)
+        unequal = moved(choice.weights, pool.device) if isinstance(choice, WeightedChoice) else None
+        weights = as_weights(unequal, indices)
+        history = problem.history(pool.rows(indices), None if unequal is None else weights)
         return Selection(indices, restore(indices), weights, history, optimal, problem.kernel, self.target)
 
     def extra_repr(self) -> str:
         return f"target={self.target}, strategy={self.strategy}, unique={self.unique}, refine={self.refine}"
+
+
+def _check_refinable(strategy: Strategy, refine: int) -> None:
+    if refine and strategy.weighted:
+        raise ValueError(
+            f"refine swaps equally weighted points, but {strategy} weights its points and makes its own swaps; "
+            "leave out refine"
+        )

@@ -13,9 +13,9 @@ class Selection:
     """The m chosen points.
 
     Attributes:
-        indices: `[m]` int64 indices into the flattened input, in order of choice.
+        indices: `[m]` int64 indices into the flattened input, in order of choice, or heaviest first if weights differ.
         points: those candidates, in the input's dtype and structure.
-        weights: `[m]` weights that sum to one.
+        weights: `[m]` non-negative weights that sum to one. `Recombination` and `PivotedCholesky` make them unequal.
         optimal: whether every block was proved optimal, given the blocks before it.
         kernel: the kernel that was used, with every `"median"` resolved.
         target: what the points approximate, with `None` as in `Quantiser`. From `thin` it is the weighted draws.
@@ -47,7 +47,7 @@ class Selection:
 
     @property
     def history(self) -> Tensor:
-        """`[m]` values, the discrepancy after each point.
+        """`[m]` values, the discrepancy of the first one, two, … points, with their weights scaled to sum to one.
 
         Against N target points this takes N² kernel values. If N is large and the strategy did not need them, they are
         computed when first asked for, so leave the target's points unchanged until then.
@@ -58,7 +58,7 @@ class Selection:
 
     @property
     def discrepancy(self) -> float:
-        """The MMD or KSD of all the points (not its square)."""
+        """The MMD or KSD of all the points, with their weights (not its square)."""
         return float(self.history[-1])
 
     def __len__(self) -> int:
@@ -72,4 +72,11 @@ class Selection:
             return f"Selection({len(self)} points, {self.report:line})"
         discrepancy = f"{self.discrepancy:.4g}" if isinstance(self._history, Tensor) else "<computed on access>"
         distinct = len(self.indices.unique())
-        return f"Selection({len(self)} points, {distinct} distinct, discrepancy={discrepancy}, optimal={self.optimal})"
+        count = f"{len(self)} points" if unequal_weights(self) is None else f"{len(self)} weighted points"
+        return f"Selection({count}, {distinct} distinct, discrepancy={discrepancy}, optimal={self.optimal})"
+
+
+def unequal_weights(selection: Selection) -> Tensor | None:
+    """A selection's weights, unless they are all the same."""
+    weights = selection.weights
+    return None if (weights == weights[0]).all() else weights

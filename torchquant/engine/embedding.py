@@ -39,6 +39,14 @@ class Embedding:
     def total_is_quick(self) -> bool:
         return True
 
+    def bound_on_total(self) -> float:
+        """A number that is at least ∬k dμ dμ, found in linear time."""
+        return float(self.total())
+
+    def weights_on(self, pool: Pool) -> Tensor | None:
+        """The weight of each row of a pool, if the target consists of just those rows."""
+        return None
+
 
 class ClosedFormEmbedding(Embedding):
     def __init__(self, kernel: Kernel, distribution: Distribution, sample: Tensor) -> None:
@@ -98,6 +106,19 @@ class SampleEmbedding(Embedding):
     def total_is_quick(self) -> bool:
         # A sharded total takes every rank, so it cannot wait for one of them to ask.
         return self._pool.sharded or "_at_own" in vars(self) or len(self._pool) ** 2 <= _PAIRS_PER_TILE
+
+    def bound_on_total(self) -> float:
+        # ∫k(x, x)dμ exceeds the total by the variance in feature space.
+        pool = self._pool
+        return sum(float(self._weights[tile] @ self._evaluator.diag(pool.rows(tile))) for tile in pool.tiles())
+
+    def weights_on(self, pool: Pool) -> Tensor | None:
+        if pool is self._pool:
+            return self._weights
+        if pool.points.shape != self._pool.points.shape:
+            return None
+        is_copy = all(pool.rows(tile).equal(self._pool.rows(tile)) for tile in pool.tiles())
+        return self._weights if is_copy else None
 
     @cached_property
     def _at_own(self) -> Tensor:

@@ -89,17 +89,21 @@ class Problem:
         """The MMD between Σᵢ weightᵢ δ(rowᵢ) and the target."""
         return sqrt(finite(self.varying_part(rows, weights, self.target.at(rows)) + self.target.total()))
 
-    def history(self, rows: Tensor) -> Tensor | Callable[[], Tensor]:
-        """The MMD of the first one, two, … of `rows`, equally weighted, or a function for it if that is slow."""
-        growth = []  # what each row adds to the sum of the Gram matrix
+    def history(self, rows: Tensor, weights: Tensor | None = None) -> Tensor | Callable[[], Tensor]:
+        """The MMD of the first one, two, … of `rows`, or a function for it if that is slow.
+
+        The weights of those rows, which are equal by default, are scaled to sum to one.
+        """
+        weights = rows.new_ones(len(rows)) if weights is None else weights
+        growth = []  # what each row adds to the weighted sum of the Gram matrix, for each unit of its own weight
         for tile in tiles(len(rows), 1, _HISTORY_TILE):
-            gram = self.evaluator.matrix(rows[tile], rows[tile])
+            gram = self.evaluator.matrix(rows[tile], rows[tile]) * weights[tile]
             growth.append(gram.diagonal() + 2 * gram.tril(-1).sum(1))
             if tile.start > 0:
-                growth[-1] += 2 * self.evaluator.sums(rows[tile], rows[: tile.start], rows.new_ones(tile.start))
-        counts = torch.arange(1, len(rows) + 1, dtype=rows.dtype, device=rows.device)
+                growth[-1] += 2 * self.evaluator.sums(rows[tile], rows[: tile.start], weights[: tile.start])
+        masses = weights.cumsum(0)
         means = self.target.at(rows)
-        varying = torch.cat(growth).cumsum(0) / counts**2 - 2 * means.cumsum(0) / counts
+        varying = (weights * torch.cat(growth)).cumsum(0) / masses**2 - 2 * (weights * means).cumsum(0) / masses
         if self.target.total_is_quick():
             return sqrt(finite(varying + self.target.total()))
         return partial(_finish_history, varying, self.target, rows[:1].clone(), means[:1])

@@ -18,6 +18,7 @@ from torchquant.networks.candidates import by_predictions
 from torchquant.networks.heads import Reading
 from torchquant.networks.probes import same_random_state
 from torchquant.quantiser import Quantiser
+from torchquant.selection import unequal_weights
 from torchquant.strategies import Simultaneous
 from torchquant.weights import optimal_weights
 
@@ -48,8 +49,8 @@ def compress_ensemble(
         output: what the model returns: `"logits"`, `"probabilities"` or `"regression"`.
         class_dim: where the classes are in the output of a batch. `None` makes every output a binary label.
         transform: maps what the model returns to a tensor. By default that is the tensor itself, or its `logits`.
-        quantiser: replaces the default, which is `Simultaneous()` with `unique=True`.
-        optimise_weights: whether to weight the chosen networks optimally on the simplex, and not equally.
+        quantiser: replaces the default, which is `Simultaneous()` with `unique=True`. The ensemble takes its weights.
+        optimise_weights: whether to weight the chosen networks optimally on the simplex, and not as the quantiser did.
         distil: `True`, or a number of steps, to train the chosen networks on `inputs` until they predict more like all
             of `members`. They are then no longer posterior draws. The result's `report` says what was gained.
         seed: of the default quantiser and of distillation.
@@ -74,7 +75,7 @@ def compress_ensemble(
         candidates = by_predictions(source, prober, progress)
         selection = quantiser(candidates.points, size)
         chosen = choose(source, selection.indices, prober.head)
-        weights = None
+        weights = unequal_weights(selection)
         if optimise_weights:
             target = selection.target or candidates.points
             weights = optimal_weights(selection.points, target, selection.kernel)

@@ -21,6 +21,12 @@ class Choice(NamedTuple):
     optimal: bool  # whether every block was proved optimal
 
 
+class WeightedChoice(NamedTuple):
+    indices: list[int]
+    optimal: bool
+    weights: torch.Tensor  # non-negative, with a sum of one, and positive for the first point
+
+
 @dataclass
 class Task:
     """One call's problem and settings. `random` is the only source of randomness that a strategy may use."""
@@ -76,9 +82,10 @@ class Strategy(ABC):
     """Says which candidates to look at, and how many points to take at a time."""
 
     supports_shards: ClassVar[bool] = False  # whether every rank would make the same calls on the pool
+    weighted: ClassVar[bool] = False  # whether `select` returns a `WeightedChoice`
 
     @abstractmethod
-    def select(self, task: Task) -> Choice:
+    def select(self, task: Task) -> Choice | WeightedChoice:
         """Exactly `task.size` indices of candidates, all different if `task.unique`."""
 
 

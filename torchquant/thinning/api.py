@@ -16,7 +16,7 @@ from torchquant.draws.draws import Draws
 from torchquant.kernels import SteinKernel
 from torchquant.kernels.interface import takes_scores
 from torchquant.quantiser import Quantiser
-from torchquant.selection import Selection
+from torchquant.selection import Selection, unequal_weights
 from torchquant.targets import Empirical
 from torchquant.thinning.choosing.focus import read_focus
 from torchquant.thinning.findings import Findings
@@ -60,7 +60,8 @@ def thin(
             deviations. About the fewest draws that meet it are kept.
         weights: one for each draw, as from importance or nested sampling. They take the place of any correction.
         group_by_chain: whether every array is `[chain, draw, ...]`.
-        quantiser: replaces the default recipe. Its own `unique`, `seed` and `progress` then apply.
+        quantiser: replaces the default recipe. Its own `unique`, `seed` and `progress` then apply. If its strategy
+            gives unequal weights, every average of the result must use `selection.weights`.
         seed: of all random choices.
         progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
 
@@ -114,7 +115,7 @@ def thin(
             with _default_device(torch.device("cpu")):
                 report_on(selection, with_angles_wrapped(draws), findings, seed)
     if draws.record is not None:
-        draws.record(selection.points, attributes(selection.report, len(draws)))
+        draws.record(selection.points, attributes(selection.report, len(draws), unequal_weights(selection)))
     return selection
 
 

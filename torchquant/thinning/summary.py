@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchquant.draws.draws import Draws
-from torchquant.selection import Selection
+from torchquant.selection import Selection, unequal_weights
 from torchquant.thinning.choosing.choice import Chooser, on_offer
 from torchquant.thinning.choosing.focus import Focus
 from torchquant.thinning.choosing.tolerance import fewest
@@ -73,7 +73,11 @@ def report_on(selection: Selection, draws: Draws, findings: Findings, seed: int)
     measure = as_they_are(draws, POOL, findings, np.random.default_rng(seed))
     raise_doubts(draws, measure, len(selection), findings)
     findings.note("your quantiser chose the draws, so any correction that it made is counted here as error")
-    selection.report = write_report(draws, measure, _watched(draws, measure.pool), chosen, findings)
+    weights = unequal_weights(selection)
+    if weights is not None:
+        weights = weights.cpu().double()
+        findings.note("the draws have unequal weights, which these errors allow for; average with selection.weights")
+    selection.report = write_report(draws, measure, _watched(draws, measure.pool), chosen, findings, weights)
 
 
 def _watched(draws: Draws, offered: Tensor, focus: Focus | None = None, focused: Tensor | None = None) -> Watched:

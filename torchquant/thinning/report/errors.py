@@ -1,4 +1,4 @@
-"""How well a few equally weighted draws match a weighted pool, variable by variable."""
+"""How well a few draws match a weighted pool, variable by variable."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -39,9 +39,9 @@ class Marginals:
     def in_deviations(self, differences: Tensor) -> Tensor:
         return torch.where(self.sd > 0, differences / self.sd, 0)
 
-    def errors_of(self, values: Tensor, wanted: list[int] | slice = _ALL) -> Errors:
-        """The worth is of the `wanted` columns."""
-        summary = Marginals(values, as_weights(None, values))
+    def errors_of(self, values: Tensor, wanted: list[int] | slice = _ALL, weights: Tensor | None = None) -> Errors:
+        """The worth is of the `wanted` columns. The `weights` of the values are equal by default."""
+        summary = Marginals(values, as_weights(weights, values))
         mean = self.in_deviations(summary.mean - self.mean)
         sd = self.in_deviations(summary.sd - self.sd)
         quantile = self.in_deviations(summary.tails - self.tails).abs().amax(0)

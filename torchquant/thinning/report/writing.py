@@ -33,14 +33,16 @@ class Watched(NamedTuple):
     tails: Tensor | None = None  # the quantiles of the weighted pool, if they are known
 
 
-def write_report(draws: Draws, measure: Measure, watched: Watched, chosen: Tensor, findings: Findings) -> Report:
-    """`chosen` holds the watched values of the summary."""
+def write_report(
+    draws: Draws, measure: Measure, watched: Watched, chosen: Tensor, findings: Findings, weights: Tensor | None = None
+) -> Report:
+    """`chosen` holds the watched values of the summary, and `weights` their weights if those are unequal."""
     findings.announce("writing the report")
     variables = draws.variables
     pool = watched.values[: len(measure.pool)]
     target = Marginals(pool, measure.weights, watched.tails)
     before = Marginals(pool, measure.prior) if measure.corrections else target
-    errors = target.errors_of(chosen, watched.wanted)
+    errors = target.errors_of(chosen, watched.wanted, weights)
     focused = len(watched.wanted) < len(watched.names)
     mean_moved = target.in_deviations(target.mean - before.mean)
     sd_moved = target.in_deviations(target.sd - before.sd)
@@ -72,6 +74,7 @@ def write_report(draws: Draws, measure: Measure, watched: Watched, chosen: Tenso
         *(("Warning", warning) for warning in findings.warnings),
     ]
     headline = [
+        *([] if weights is None else ["weighted"]),
         f"worth about {worth:,.0f} independent draws{scope}",
         f"{dropped:,} of {len(draws):,} dropped",
         f"corrected by up to {moves.max():.2f} sd" if corrections else "not corrected",
@@ -102,7 +105,7 @@ def write_report(draws: Draws, measure: Measure, watched: Watched, chosen: Tenso
     )
 
 
-def attributes(report: Report, count: int) -> dict[str, Any]:
+def attributes(report: Report, count: int, weights: Tensor | None = None) -> dict[str, Any]:
     """What a container with attributes should remember. All of it can be written to netCDF."""
     return {
         "thinned_by": "torchquant",
@@ -112,6 +115,7 @@ def attributes(report: Report, count: int) -> dict[str, Any]:
         "thinning_input_ess": report.ess,
         "thinning_worth": report.worth,
         "thinning_note": CAUTION,
+        **({} if weights is None else {"thinning_weights": weights.tolist()}),
     }
 
 
