@@ -185,6 +185,19 @@ def test_the_seed_decides_and_pickles_keep_the_weights(strategy):
 
 
 @both
+def test_any_number_of_threads_gives_the_same_points(strategy):
+    original, found = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            found.append(select(strategy, tq.GaussianKernel(), normal(500, 2), 150).indices)
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(original)
+    assert_close(*found)
+
+
+@both
 @pytest.mark.parametrize("target", [None, X[:20].float()], ids=["candidates", "samples"])
 def test_a_device_without_float64(strategy, target):
     with PretendMps():

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchquant._support.progress import track
 from torchquant._support.tiles import tiles
 from torchquant.engine import Pool, Problem
-from torchquant.strategies.weighted.measure import Measure, gram
+from torchquant.strategies.weighted.measure import Measure, gram, one_thread
 
 
 class Features(NamedTuple):
@@ -61,6 +61,7 @@ def _halve(pool: Pool, measure: Measure, features: Features) -> Measure:
     return Measure(indices[weights > 0], weights[weights > 0])
 
 
+@one_thread()
 def caratheodory(moments: Tensor, masses: Tensor) -> Tensor:
     """Non-negative masses with the same sums of `[n, r]` moments, of which at most r are not zero."""
     # Each row of the null space changes no moment. Its short vectors are quicker to work on through NumPy.

@@ -18,7 +18,7 @@ from torchquant.engine import Problem
 from torchquant.engine.problem import finite
 from torchquant.strategies.base import Task, indices_of
 from torchquant.strategies.weighted.elimination import Elimination
-from torchquant.strategies.weighted.measure import Measure, gram, on_cpu, sample_size
+from torchquant.strategies.weighted.measure import Measure, gram, on_cpu, one_thread, sample_size
 
 _EXCHANGES = 20  # rounds that begin with every place taken
 _MOST_ROUNDS = 100
@@ -79,6 +79,12 @@ def _exchange(task: Task, start: Measure, sample: Tensor, means: Tensor | None) 
     shortlist = _Shortlist(task.problem, torch.cat([start.indices, sample]), means)
     places, repeats = shortlist.places[: len(start.indices)].unique(return_inverse=True)
     weights = start.weights.new_zeros(len(places)).index_add_(0, repeats, start.weights)
+    return _best_on(task, shortlist, places, weights)
+
+
+@one_thread()
+def _best_on(task: Task, shortlist: "_Shortlist", places: Tensor, weights: Tensor) -> Measure:
+    """Descend from some weighted places, with the least ridge that keeps G positive definite."""
     for ridge in _RIDGES:
         shortlist.ridge = ridge * shortlist.magnitudes
         try:
@@ -105,7 +111,8 @@ class _Shortlist:
         self._means = finite(on_cpu(problem.target.at(self._rows) if means is None else means[self.indices]))
 
         own = finite(on_cpu(problem.evaluator.diag(self._rows)))
-        bound = problem.target.bound_on_total()
+        with one_thread():
+            bound = problem.target.bound_on_total()
         spread = float((own - 2 * self._means + bound).abs().median())
         self._constant = bound + (spread or float(own.abs().max()) or 1.0)
         self.diagonal = own - 2 * self._means + self._constant
@@ -140,7 +147,8 @@ def _descend(task: Task, shortlist: _Shortlist, fit: _Fit) -> _Fit:
     exchanges = 0
     swapping = False
     prospects = _prospects(shortlist, fit)
-    for _ in track(range(_MOST_ROUNDS), "Exchanging", task.problem.pool.progress):
+    rounds = iter(range(_MOST_ROUNDS))  # a bar should show no total, since few rounds are usually needed
+    for _ in track(rounds, "Exchanging", task.problem.pool.progress):
         room = task.size - len(fit.places)
         if swapping and room == 0:
             entering = _best_swaps(shortlist, fit, prospects, block)

@@ -17,7 +17,7 @@ from torchquant.engine import Problem
 from torchquant.engine.problem import finite
 from torchquant.strategies.base import Task, indices_of
 from torchquant.strategies.weighted.elimination import Elimination
-from torchquant.strategies.weighted.measure import Measure, check_size, gram, on_cpu, sample_size
+from torchquant.strategies.weighted.measure import Measure, check_size, gram, on_cpu, one_thread, sample_size
 
 _ANCHOR_SAMPLE = 128
 _PROPOSALS = 16
@@ -38,6 +38,7 @@ class _Pivots(NamedTuple):
     semidefinite: bool  # if not, a lack of positive residuals says nothing of the rank
 
 
+@one_thread()
 def draw_landmarks(task: Task, measure: Measure) -> Landmarks:
     """At most `task.size` points of a measure, and fewer if they exhaust the kernel's rank."""
     problem = task.problem
