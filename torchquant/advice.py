@@ -16,8 +16,10 @@ _NEED_EVERY_MEAN = (Greedy, Herding, NonMyopic, Regularised, Simultaneous)
 
 def warn_if_slow(problem: Problem, strategy: Strategy, refine: int) -> None:
     target = problem.target
-    needs_every_mean = isinstance(strategy, _NEED_EVERY_MEAN)
-    if not isinstance(target, SampleEmbedding) or problem.pool.sharded or not (needs_every_mean or refine):
+    if not isinstance(target, SampleEmbedding) or problem.pool.sharded:
+        return
+    needs_every_mean = _needs_every_mean(problem, strategy)
+    if not (needs_every_mean or refine):
         return
     work_each = problem.pool.width + PROFILE_WORK
     if not isinstance(problem.evaluator, FusedEvaluator) and problem.pool.device.type == "cpu":
@@ -37,6 +39,12 @@ def warn_if_slow(problem: Problem, strategy: Strategy, refine: int) -> None:
         f"candidates with each of the target's {len(target.pool):,} points, which takes {pairs:.1e} kernel values "
         f"and will be slow; pass {' and '.join(cures)} to take far fewer"
     )
+
+
+def _needs_every_mean(problem: Problem, strategy: Strategy) -> bool:
+    if strategy.weighted:  # these begin with greedy steps, unless the candidates are the target
+        return problem.target.weights_on(problem.pool) is None
+    return isinstance(strategy, _NEED_EVERY_MEAN)
 
 
 def _runs(pool: Pool) -> int:

@@ -150,6 +150,7 @@ def test_a_kernel_that_gives_nan_is_refused():
         ({}, r"pass strategy=KernelThinning\(\) to"),
         ({"strategy": tq.Herding(), "refine": 1}, r"KernelThinning\(\) and refine=0"),
         ({"strategy": tq.KernelThinning(), "refine": 1}, "pass refine=0"),
+        ({"strategy": tq.Recombination(), "target": normal(200_000, 2)}, "Recombination compares"),
     ],
 )
 def test_a_slow_call_names_the_cure_before_it_begins(options, cure):
@@ -162,6 +163,7 @@ def test_quick_calls_give_no_advice(monkeypatch):
     x = normal(400, 2)
     with warnings.catch_warnings(action="error"):
         thinned(x, 4)
+        tq.Quantiser(GAUSSIAN, strategy=tq.Recombination())(x, 4)
         tq.Quantiser(GAUSSIAN)(x[:40].repeat_interleave(10, 0), 4)
         tq.Quantiser(tq.SteinKernel(GAUSSIAN))(x, 4, scores=-x)
     with pytest.warns(UserWarning, match="MiniBatch"):

@@ -50,11 +50,12 @@ class KernelThinning(Strategy):
 
         shortlist, weights = _compressed(task, target)
         points = target.pool.points[shortlist]
-        if not _same_points(target.pool, problem.pool):
-            return Choice(_split_and_swap(_smaller(task, problem.pool, Empirical(points, weights)), None), False)
+        compressed = Empirical(points, weights)
+        if target.weights_on(problem.pool) is None:  # the target is another sample
+            return Choice(_split_and_swap(_restated(task, problem.pool, compressed), None), optimal=False)
 
         pool = Pool(problem.kernel, points, progress=problem.pool.progress)
-        places = _split_and_swap(_smaller(task, pool, Empirical(points, weights)), weights)
+        places = _split_and_swap(_restated(task, pool, compressed), weights)
         return Choice(shortlist[places].tolist(), optimal=False)
 
 
@@ -104,11 +105,5 @@ def _whole_copies(weights: ndarray, size: int, random: np.random.Generator) -> n
     return np.diff(edges, prepend=0).astype(np.int64)
 
 
-def _same_points(first: Pool, second: Pool) -> bool:
-    if first.points.shape != second.points.shape:
-        return False
-    return first is second or all(torch.equal(first.rows(tile), second.rows(tile)) for tile in first.tiles())
-
-
-def _smaller(task: Task, pool: Pool, target: Empirical) -> Task:
+def _restated(task: Task, pool: Pool, target: Empirical) -> Task:
     return Task(Problem(task.problem.kernel, pool, target), task.size, task.unique, task.random)
