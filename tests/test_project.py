@@ -27,6 +27,7 @@ LAYERS = [
     {"networks"},
     {"adapters"},
     {"ensembles", "plotting", "streaming", "thinning"},
+    {"significance"},
 ]
 
 

@@ -17,6 +17,7 @@ from torchquant.kernels import (
 )
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
+from torchquant.significance import Significance, ksd_test, mmd_test
 from torchquant.solvers import BranchAndBound, Gurobi, LocalSearch, SemidefiniteRelaxation, Solution, Solver
 from torchquant.strategies import Greedy, Herding, KernelThinning, MiniBatch, NonMyopic, Regularised, Simultaneous
 from torchquant.streaming import StreamingQuantiser
@@ -53,6 +54,7 @@ __all__ = [
     "Regularised",
     "Selection",
     "SemidefiniteRelaxation",
+    "Significance",
     "Simultaneous",
     "Solution",
     "Solver",
@@ -62,7 +64,9 @@ __all__ = [
     "compress_ensemble",
     "cubature",
     "ksd",
+    "ksd_test",
     "mmd",
+    "mmd_test",
     "optimal_weights",
     "plotting",
     "register_kernel_mean",

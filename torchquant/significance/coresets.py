@@ -1,0 +1,37 @@
+"""Each bin is compressed on its own, with fresh random numbers, so bins that were exchangeable still are.
+
+Halving keeps every row with the same probability, so a coreset's expected kernel mean is its bin's.
+"""
+
+import math
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from torchquant._support.progress import track
+from torchquant.significance.pooled import Pooled
+from torchquant.strategies.halving import compress
+
+
+def coresets(
+    pooled: Pooled,
+    bins: list[ndarray],
+    importances: ndarray,
+    size: int,
+    random: np.random.Generator,
+    progress: bool | None,
+) -> list[ndarray]:
+    """The indices kept of each bin. They share `size` in proportion to their importances, with at least one each."""
+    if sum(map(len, bins)) <= size:
+        return bins
+    shares = [math.ceil(share) for share in size * importances / importances.sum()]
+    work = track(list(zip(bins, shares, strict=True)), "Compressing", progress)
+    return [_coreset(pooled, members, share, random) for members, share in work]
+
+
+def _coreset(pooled: Pooled, members: ndarray, size: int, random: np.random.Generator) -> ndarray:
+    indices = torch.from_numpy(members)
+    ones = np.ones(len(members), np.int64)
+    counts = compress(pooled.evaluator, lambda places: pooled.rows(indices[places]), ones, size, random)
+    return np.repeat(members, counts)

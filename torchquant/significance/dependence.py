@@ -1,0 +1,128 @@
+"""A chain is cut into blocks that are many autocorrelation times long, and so nearly independent.
+
+Autocorrelation is measured on each column's ranks, and on their distances from the middle rank. So heavy tails do not
+hide it, and nor does a chain that jumps from side to side but is slow to change its radius.
+"""
+
+import math
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchquant._support.notices import warn
+from torchquant.kernels.lengthscale import sample_indices
+from torchquant.significance.samples import Sample
+from torchquant.thinning.convergence import effective_sizes
+
+_FEWEST_BLOCKS = 10  # with fewer, there are too few patterns of signs for a p-value much below 0.01
+_MOST_BLOCKS = 64  # more add little power, and longer blocks allow for dependence that was missed
+_TIMES_TO_A_BLOCK = 10
+_FEWEST_TIMES = 30  # in all the draws; below this, true nulls are rejected too often
+_PLAIN = 5.0  # standard errors, which independent draws very seldom pass, in any feature or at any lag
+
+_DRAWS_READ = 2**13
+_PAIRS_READ = 2**11
+_COLUMNS_READ = 64
+_FEWEST_DRAWS = 8  # from which to estimate anything
+
+
+def block_count(*samples: Sample) -> int:
+    """How many blocks to cut each sample into. It warns of a sample that is too short."""
+    count = _MOST_BLOCKS
+    for sample in samples:
+        length = len(sample.points)
+        effective_size = length / autocorrelation_time(sample.points)
+        if effective_size < _FEWEST_TIMES:
+            warn(
+                f"{sample.name} is too short to tell: its {length:,} draws are worth about {effective_size:.0f} "
+                f"independent ones, and the p-value needs {_FEWEST_TIMES}; run the chain for longer, and pass its "
+                "draws in the order of sampling, as [n, d] or [chain, draw, d]"
+            )
+        count = min(count, length, max(_FEWEST_BLOCKS, int(effective_size / _TIMES_TO_A_BLOCK)))
+    return count
+
+
+def warn_if_autocorrelated(*samples: Sample) -> None:
+    for sample in samples:
+        if _plain_lag(sample.points) is not None and not _is_sorted(sample.points):
+            warn(
+                f"the rows of {sample.name} are autocorrelated, so the p-value may be far too small; pass chain=True "
+                "if they come from a Markov chain, or chain=False if they are independent draws that were put in order"
+            )
+
+
+def autocorrelation_time(points: Tensor) -> float:
+    """How many successive rows are worth one independent draw, in the slowest column."""
+    time = _time_of(points)
+    lag = _plain_lag(points)
+    if lag is None or lag == 1:
+        return time
+    return max(time, lag * _time_of(points[::lag]))
+
+
+def _time_of(points: Tensor) -> float:
+    stride = math.ceil(len(points) / _DRAWS_READ)  # this can only overstate the time
+    series = _features(points, np.arange(0, len(points), stride))
+    if len(series) == 0 or len(points) < _FEWEST_DRAWS:
+        return len(points)
+    least_size = float(effective_sizes(torch.from_numpy(series)[:, None]).min())
+    return max(stride, len(points) / least_size)
+
+
+def _plain_lag(points: Tensor) -> int | None:
+    """A lag at which rows are plainly alike. If chains are interleaved, as emcee's are, it is their number."""
+    if len(points) < _FEWEST_DRAWS:
+        return None
+    for lag in sorted({1, _strongest_lag(points)}, reverse=True):
+        if _is_autocorrelated(points, lag):
+            return lag
+    return None
+
+
+def _strongest_lag(points: Tensor) -> int:
+    last = points[-_DRAWS_READ:]
+    transform = np.fft.rfft(_features(last, np.arange(len(last))), 2 * len(last))
+    autocovariances = np.fft.irfft(np.square(np.abs(transform)).sum(0))
+    return 1 + int(autocovariances[1 : len(last) // 4].argmax())
+
+
+def _is_autocorrelated(points: Tensor, lag: int) -> bool:
+    """In any one feature, or in all together."""
+    firsts = np.arange(0, len(points) - lag, math.ceil(len(points) / _PAIRS_READ))
+    rows = np.union1d(firsts, firsts + lag)
+    series = _features(points, rows)
+    products = series[:, np.searchsorted(rows, firsts)] * series[:, np.searchsorted(rows, firsts + lag)]
+    products = np.vstack([products, products.sum(0)])
+    # Products of independent standardised values have variance 1, but a rare value needs their observed variance.
+    squared_errors = np.maximum(np.square(products).sum(1), len(firsts))
+    return bool((products.sum(1) > _PLAIN * np.sqrt(squared_errors)).any())
+
+
+def _is_sorted(points: Tensor) -> bool:
+    """Whether the rows are in the order of one column, which does not just count chains or steps."""
+    steps = np.diff(_spaced(points), axis=0)
+    monotone = (steps >= 0).all(0) | (steps <= 0).all(0)
+    if points.shape[1] == 1:
+        return bool(monotone.all())
+    return any(len(np.unique(column)) > len(column) / 2 for column in steps.T[monotone])
+
+
+def _features(points: Tensor, rows: ndarray) -> ndarray:
+    """`[features, rows]` standardised ranks and folded ranks, leaving out those that are constant."""
+    spaced = _spaced(points)
+    spreads = np.abs(spaced - spaced.mean(0)).mean(0)
+    widest = np.argsort(-spreads, kind="stable")[:_COLUMNS_READ]  # these count for most in a distance
+    features = []
+    for column in points[torch.from_numpy(rows)[:, None], torch.from_numpy(widest)].cpu().double().numpy().T:
+        _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+        ranks = (counts.cumsum() - counts / 2 - len(rows) / 2)[places]  # about the middle; ties share a rank
+        features += [ranks, np.abs(ranks)]
+    series = np.array(features)
+    series = series[np.ptp(series, axis=1) > 0]
+    return (series - series.mean(1, keepdims=True)) / series.std(1, keepdims=True)
+
+
+def _spaced(points: Tensor) -> ndarray:
+    return points[sample_indices(len(points))].cpu().double().numpy()

@@ -1,0 +1,111 @@
+"""The kernel Stein test (Chwialkowski, Strathmann and Gretton, 2016; Liu, Lee and Jordan, 2016).
+
+Under the target, a Stein kernel has mean zero in each argument. So cut the draws into bins, and compare
+
+    Σ wₐ w_b means[a, b]  over a ≠ b
+
+at w = 1 with its values at random signs w. This is the wild bootstrap. Independent draws are binned at random. A chain
+is cut into blocks, which share a sign, and pairs of neighbouring blocks are left out too.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchquant._support.checks import as_count, check_instance
+from torchquant._support.points import as_scores
+from torchquant.draws.labels import Labels, in_order_of, index_of, order_is_in_doubt
+from torchquant.engine import Pool, Problem
+from torchquant.kernels import IMQKernel, Kernel, SteinKernel
+from torchquant.kernels.interface import check_takes
+from torchquant.significance.bins import bin_means, discrepancy
+from torchquant.significance.dependence import block_count, warn_if_autocorrelated
+from torchquant.significance.resampling import distant, wild_bootstrap
+from torchquant.significance.result import Significance
+from torchquant.significance.samples import Sample, are_chains, read_sample, with_columns_of
+
+_MOST_BINS = 256  # more would add time, and next to no power
+
+
+@torch.no_grad()
+def ksd_test(
+    points: Any,
+    scores: Any,
+    kernel: Kernel | None = None,
+    *,
+    chain: bool | None = None,
+    resamples: int = 999,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Significance:
+    """Test whether draws come from the density that has these scores. A small `p_value` says that they do not.
+
+    This tests a sampler and not a summary: chosen points are not independent, so no p-value holds for them. The level
+    is asymptotic. Time is quadratic in n, and memory linear. Like the KSD, it is blind to the weights of distant modes.
+
+    Args:
+        points: `[n]`, `[n, d]` or `[chain, draw, d]` draws, after any warm-up.
+        scores: the gradient of the log density at each draw, in the same shape. It may be `None` if `kernel` has a
+            `log_prob` or a `score`.
+        kernel: a base kernel, by default `IMQKernel()`, or a `SteinKernel`.
+        chain: whether the rows are successive draws of Markov chains. If so, their autocorrelation is estimated and
+            allowed for, with a warning if they are too few. `None` means yes for `[chain, draw, d]`, and otherwise no,
+            with a warning if they are plainly autocorrelated.
+        resamples: how many times to draw the wild bootstrap's signs.
+        seed: of all random choices.
+        progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
+
+    Returns:
+        A `Significance`, whose `statistic` is `ksd(points, scores, kernel)`.
+
+    >>> x = torch.randn(200, 2)
+    >>> tq.ksd_test(x, -x).p_value > 0.05
+    True
+    >>> tq.ksd_test(x, 1 - x).p_value  # the normal density about (1, 1)
+    0.001
+    """
+    kernel = IMQKernel() if kernel is None else kernel
+    check_instance(kernel, "kernel", Kernel, "IMQKernel()")
+    stein = kernel if isinstance(kernel, SteinKernel) else SteinKernel(kernel)
+    check_takes(stein, scores)
+    resamples = as_count(resamples, "resamples")
+    random = np.random.default_rng(as_count(seed, "seed", 0))
+    sample = read_sample(points, "points")
+    pool = Pool(stein, sample.points, None if scores is None else _read_scores(scores, points, sample), progress)
+    problem = Problem(stein, pool, None)
+    pool.all_scores()  # in one pass, and not a tile at a time
+
+    count = len(pool)
+    if are_chains(chain, sample):
+        bins = np.array_split(np.arange(count), block_count(sample))
+        gap = 1
+    else:
+        if chain is None:
+            warn_if_autocorrelated(sample)
+        bins = np.array_split(random.permutation(count), min(count, _MOST_BINS))
+        gap = 0
+
+    means = bin_means(problem.evaluator, pool.rows, bins, progress)
+    masses = np.array([len(members) / count for members in bins])
+    terms = np.outer(masses, masses) * means
+    p_value = wild_bootstrap(terms, gap, np.abs(distant(terms, gap)).max(), resamples, random)
+    return Significance(discrepancy(means, masses), p_value, problem.kernel)
+
+
+def _read_scores(scores: Any, points: Any, sample: Sample) -> Tensor:
+    """`[n, d]` scores, in the order of the sample's rows and columns."""
+    labels = Labels(index_of(points))
+    if order_is_in_doubt(labels, scores):
+        raise ValueError(
+            "scores has the index of points in another order; to match its rows by label, pass "
+            "scores.loc[points.index], and to match them by position, pass scores.set_axis(points.index)"
+        )
+    given = read_sample(with_columns_of(points, in_order_of(labels, scores, "scores"), "points and scores"), "scores")
+    if given.layout and sample.layout and given.layout != sample.layout:
+        raise ValueError(
+            f"scores has [chain, draw] = {list(given.layout)} but points has {list(sample.layout)}; "
+            "pass the gradient of the log density at every point, in the same shape"
+        )
+    return as_scores(given.points, sample.points)

@@ -1,0 +1,38 @@
+"""Two samples numbered as one, x and then y, and read where they lie."""
+
+import torch
+from torch import Tensor
+
+from torchquant._support.precision import moved, wide_dtype, widen
+from torchquant.engine import Pool, Problem
+from torchquant.kernels import Kernel
+from torchquant.kernels.lengthscale import sample_indices
+
+
+class Pooled:
+    """The kernel is resolved on both samples together, so that it favours neither."""
+
+    def __init__(self, x: Tensor, y: Tensor, kernel: Kernel) -> None:
+        self._x = x
+        self._y = y
+        self.sizes = len(x), len(y)
+        problem = Problem(kernel, Pool(kernel, self.rows(sample_indices(len(x) + len(y)))), None)
+        self.kernel = problem.kernel
+        self.evaluator = problem.evaluator
+
+    def rows(self, indices: Tensor) -> Tensor:
+        """The `[m, d]` points at `[m]` indices, in full precision and on the device of x."""
+        x, y = self._x, self._y
+        if indices.max() < len(x):
+            return widen(x.index_select(0, indices.to(x.device)))
+        if indices.min() >= len(x):
+            return widen(moved(y.index_select(0, indices.to(y.device) - len(x)), x.device))
+        in_x = indices < len(x)
+        rows = x.new_empty((len(indices), x.shape[1]), dtype=wide_dtype(x.device))
+        rows[in_x] = self.rows(indices[in_x])
+        rows[~in_x] = self.rows(indices[~in_x])
+        return rows
+
+    def are_identical(self) -> bool:
+        x, y = self._x, self._y
+        return x.dtype == y.dtype and x.device == y.device and torch.equal(x, y)

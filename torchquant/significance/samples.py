@@ -1,0 +1,60 @@
+"""A test's arguments as checked draws, with what is known of their order."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchquant._support.conversion import as_tensor
+from torchquant._support.points import aligned, as_points
+from torchquant.selection import Selection
+
+
+class Sample(NamedTuple):
+    name: str
+    points: Tensor  # [n, d], one chain after another
+    layout: tuple[int, ...]  # (chains, draws) if it was given so, and otherwise empty
+
+
+def read_sample(values: Any, name: str) -> Sample:
+    if isinstance(values, Selection):
+        raise TypeError(
+            f"{name} is a Selection, but chosen points are not independent draws, so no p-value holds for them; "
+            "test the draws that they were chosen from, or measure the summary with tq.mmd or tq.ksd"
+        )
+    tensor = as_tensor(values, name).detach()
+    if tensor.ndim == 3:
+        joined = as_points(tensor.flatten(0, 1), f"{name}, with its chains joined,")
+        return Sample(name, joined, tuple(tensor.shape[:2]))
+    if tensor.ndim not in (1, 2):
+        raise ValueError(
+            f"{name} must have shape [n], [n, d] or [chain, draw, d], not {list(tensor.shape)}; "
+            "reshape it to one row per draw"
+        )
+    return Sample(name, as_points(tensor, name), ())
+
+
+def are_chains(chain: Any, *samples: Sample) -> bool:
+    """Whether to allow for autocorrelation: as the user says, or else as the shapes say."""
+    if chain is None:
+        return any(sample.layout for sample in samples)
+    if not isinstance(chain, bool | np.bool_):
+        raise TypeError(
+            f"chain must be True, False or None, not {type(chain).__name__}; "
+            "for several chains, put one after another and pass chain=True"
+        )
+    return bool(chain)
+
+
+def with_columns_of(first: Any, second: Any, names: str) -> Any:
+    """`second`, with its columns in the order of `first` if both are data frames."""
+    second = aligned(second, first)
+    ours = list(getattr(first, "columns", ()))
+    theirs = list(getattr(second, "columns", ()))
+    for our_column, their_column in zip(ours, theirs, strict=False):
+        if their_column != our_column and their_column in ours and len(ours) == len(theirs):
+            raise ValueError(
+                f"{names} share only some column names, and have {their_column!r} in different places; "
+                "give both the same names, or pass arrays to match the columns by position"
+            )
+    return second
