@@ -1,0 +1,116 @@
+"""How often mmd_test and ksd_test reject true nulls, and mmd_test's power against time beside goodpoints' ctt."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from goodpoints.ctt import ctt
+from scipy.signal import lfilter
+
+import torchquant as tq
+from experiments.measure import command_line, hardware, print_table, timed
+
+LEVEL = 0.05
+
+
+def autoregression(rho: float, shape: tuple[int, int, int], random: np.random.Generator) -> np.ndarray:
+    """`[trials, n, d]` stationary chains whose draws are standard normal."""
+    noise = random.standard_normal(shape)
+    noise[:, 1:] *= np.sqrt(1 - rho**2)
+    return lfilter([1], [1, -rho], noise, axis=1)
+
+
+def metropolis(shape: tuple[int, int, int], random: np.random.Generator) -> np.ndarray:
+    """The same by random-walk Metropolis, which repeats about two draws in three."""
+    trials, n, d = shape
+    draws = random.standard_normal(shape)
+    for step in range(1, n):
+        current = draws[:, step - 1]
+        proposed = current + 2.4 / np.sqrt(d) * draws[:, step]
+        accepted = np.log(random.random(trials)) < (current**2 - proposed**2).sum(1) / 2
+        draws[:, step] = np.where(accepted[:, None], proposed, current)
+    return draws
+
+
+def rejections(test: Callable, firsts: np.ndarray, seconds: np.ndarray, **options) -> str:
+    """The percentage of trials that reject, and in brackets the percentage that warn."""
+    rejected = warned = 0
+    for seed, (first, second) in enumerate(zip(firsts, seconds, strict=True)):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            rejected += test(first, second, resamples=199, seed=seed, **options).p_value <= LEVEL
+        warned += bool(caught)
+    return f"{100 * rejected / len(firsts):.1f} ({100 * warned / len(firsts):.0f})"
+
+
+def level_rows(quick: bool) -> Iterator[list]:
+    trials, scale = (2, 10) if quick else (400, 1)
+    random = np.random.default_rng(0)
+    samplers = [
+        ("independent", partial(autoregression, 0.0), 200, 2),
+        ("AR(1), 0.5", partial(autoregression, 0.5), 500, 2),
+        ("AR(1), 0.5", partial(autoregression, 0.5), 500, 20),
+        ("AR(1), 0.9", partial(autoregression, 0.9), 1500, 2),
+        ("AR(1), 0.99", partial(autoregression, 0.99), 1500, 1),
+        ("AR(1), 0.99", partial(autoregression, 0.99), 10_000, 1),
+        ("Metropolis", metropolis, 1000, 2),
+    ]
+    for name, sampler, n, d in samplers:
+        shape = (trials if n < 5000 else trials // 2, n // scale, d)
+        x, y = sampler(shape, random), sampler(shape, random)
+        independent = random.standard_normal((len(x), 200, d))
+        told = name != "independent"
+        ksd_test = partial(tq.ksd_test, kernel=tq.IMQKernel(d**0.5))
+        mmd_test = partial(tq.mmd_test, kernel=tq.GaussianKernel(d**0.5), coreset_size=None if n < 5000 else 2560)
+        few = slice(max(1, len(x) // 10))
+        yield [
+            name,
+            *shape,
+            rejections(ksd_test, x, -x, chain=told),
+            rejections(mmd_test, x, y, chain=told),
+            rejections(mmd_test, x, independent[:, : 200 if told else 30], chain=told),
+            rejections(ksd_test, x[few], -x[few]),
+        ]
+
+
+def power_rows(quick: bool, d: int, shift: float) -> Iterator[list]:
+    """Two normal samples, whose means are `shift` apart. Both libraries get the same kernel and samples."""
+    trials, n = (1, 256) if quick else (100, 4096)
+
+    def ours(x, y, seed, draws=n, coreset_size=None):
+        options = {"chain": False, "resamples": 199, "coreset_size": coreset_size, "seed": seed}
+        return tq.mmd_test(x[:draws], y[:draws], tq.GaussianKernel(d**0.5), **options).p_value <= LEVEL
+
+    def theirs(x, y, seed, g):
+        return ctt(x, y, g, B=199, lam=(2 * d) ** 0.5, null_seed=seed, statistic_seed=seed, alpha=LEVEL).rejects
+
+    methods = {
+        **{f"goodpoints `ctt`, g = {g}": partial(theirs, g=g) for g in range(4)},
+        "**torchquant** on a quarter of the draws": partial(ours, draws=n // 4),
+        **{f"**torchquant** `coreset_size={size}`": partial(ours, coreset_size=size) for size in (n // 4, n // 2)},
+        "**torchquant** by default, which here keeps all": ours,
+    }
+    random = np.random.default_rng(d)
+    results = {name: [] for name in methods}
+    for seed in range(trials):
+        x, y = random.standard_normal((2, n, d))
+        y[:, 0] += shift
+        for name, method in methods.items():
+            results[name].append(timed(partial(method, x, y, seed)))
+    for name, runs in results.items():
+        seconds, rejected = np.array(runs, float).T
+        yield [name, 1000 * np.median(seconds), 100 * rejected.mean()]
+
+
+if __name__ == "__main__":
+    parser = command_line(__doc__)
+    parser.add_argument("--only", choices=("level", "power"))
+    arguments = parser.parse_args()
+    print(hardware())
+    if arguments.only != "power":
+        tests = ["`ksd_test`", "`mmd_test`, two such", "`mmd_test`, against fewer independent", "`ksd_test`, not told"]
+        print_table(["draws", "trials", "n", "d", *tests], level_rows(arguments.quick))
+    if arguments.only != "level":
+        for d, shift in ((2, 0.07), (10, 0.1)):
+            print_table([f"d = {d}", "milliseconds", "power, %"], power_rows(arguments.quick, d, shift))
