@@ -44,34 +44,36 @@ def rejections(test: Callable, firsts: np.ndarray, seconds: np.ndarray, **option
     return f"{100 * rejected / len(firsts):.1f} ({100 * warned / len(firsts):.0f})"
 
 
-def level_rows(quick: bool) -> Iterator[list]:
-    trials, scale = (2, 10) if quick else (400, 1)
-    random = np.random.default_rng(0)
-    samplers = [
-        ("independent", partial(autoregression, 0.0), 200, 2),
-        ("AR(1), 0.5", partial(autoregression, 0.5), 500, 2),
-        ("AR(1), 0.5", partial(autoregression, 0.5), 500, 20),
-        ("AR(1), 0.9", partial(autoregression, 0.9), 1500, 2),
-        ("AR(1), 0.99", partial(autoregression, 0.99), 1500, 1),
-        ("AR(1), 0.99", partial(autoregression, 0.99), 10_000, 1),
-        ("Metropolis", metropolis, 1000, 2),
+SETTINGS = [  # name, sampler, trials, n, d
+    ("independent", partial(autoregression, 0.0), 400, 200, 2),
+    ("AR(1), 0.5", partial(autoregression, 0.5), 400, 500, 2),
+    ("AR(1), 0.5", partial(autoregression, 0.5), 400, 500, 20),
+    ("AR(1), 0.9", partial(autoregression, 0.9), 400, 1200, 2),
+    ("AR(1), 0.99", partial(autoregression, 0.99), 100, 10_000, 1),
+    ("AR(1), 0.99", partial(autoregression, 0.99), 200, 1000, 1),
+    ("Metropolis", metropolis, 400, 800, 2),
+]
+
+
+def level_row(name: str, sampler: Callable, trials: int, n: int, d: int) -> list:
+    """Every sample is standard normal. The longest chains are compressed."""
+    random = np.random.default_rng([n, d])
+    x, y = sampler((trials, n, d), random), sampler((trials, n, d), random)
+    chain = name != "independent"
+    independent = random.standard_normal((trials, 200 if chain else 20, d))
+    ksd_test = partial(tq.ksd_test, kernel=tq.IMQKernel(d**0.5))
+    mmd_test = partial(tq.mmd_test, kernel=tq.GaussianKernel(d**0.5), coreset_size=6000)
+    few = slice(max(1, trials // 5))
+    return [
+        name,
+        trials,
+        n,
+        d,
+        rejections(ksd_test, x, -x, chain=chain),
+        rejections(mmd_test, x, y, chain=chain),
+        rejections(mmd_test, x, independent, chain=chain),
+        rejections(ksd_test, x[few], -x[few]),
     ]
-    for name, sampler, n, d in samplers:
-        shape = (trials if n < 5000 else trials // 2, n // scale, d)
-        x, y = sampler(shape, random), sampler(shape, random)
-        independent = random.standard_normal((len(x), 200, d))
-        told = name != "independent"
-        ksd_test = partial(tq.ksd_test, kernel=tq.IMQKernel(d**0.5))
-        mmd_test = partial(tq.mmd_test, kernel=tq.GaussianKernel(d**0.5), coreset_size=None if n < 5000 else 2560)
-        few = slice(max(1, len(x) // 10))
-        yield [
-            name,
-            *shape,
-            rejections(ksd_test, x, -x, chain=told),
-            rejections(mmd_test, x, y, chain=told),
-            rejections(mmd_test, x, independent[:, : 200 if told else 30], chain=told),
-            rejections(ksd_test, x[few], -x[few]),
-        ]
 
 
 def power_rows(quick: bool, d: int, shift: float) -> Iterator[list]:
@@ -87,8 +89,8 @@ def power_rows(quick: bool, d: int, shift: float) -> Iterator[list]:
 
     methods = {
         **{f"goodpoints `ctt`, g = {g}": partial(theirs, g=g) for g in range(4)},
-        "**torchquant** on a quarter of the draws": partial(ours, draws=n // 4),
-        **{f"**torchquant** `coreset_size={size}`": partial(ours, coreset_size=size) for size in (n // 4, n // 2)},
+        "**torchquant** on half of the draws": partial(ours, draws=n // 2),
+        f"**torchquant** `coreset_size={n // 2}`": partial(ours, coreset_size=n // 2),
         "**torchquant** by default, which here keeps all": ours,
     }
     random = np.random.default_rng(d)
@@ -110,7 +112,8 @@ if __name__ == "__main__":
     print(hardware())
     if arguments.only != "power":
         tests = ["`ksd_test`", "`mmd_test`, two such", "`mmd_test`, against fewer independent", "`ksd_test`, not told"]
-        print_table(["draws", "trials", "n", "d", *tests], level_rows(arguments.quick))
+        settings = [(name, sampler, 1, 100, d) for name, sampler, _, _, d in SETTINGS] if arguments.quick else SETTINGS
+        print_table(["draws", "trials", "n", "d", *tests], (level_row(*setting) for setting in settings))
     if arguments.only != "level":
         for d, shift in ((2, 0.07), (10, 0.1)):
             print_table([f"d = {d}", "milliseconds", "power, %"], power_rows(arguments.quick, d, shift))

@@ -30,6 +30,7 @@ _BINS = 128  # of the smaller sample; more would add time, and next to no power
 _COMPRESSED_BINS = 16  # fewer, since a larger bin compresses better
 _MOST_RATIO = 3  # of the larger sample's bins to the smaller's
 _ENOUGH_DRAWS = 500  # of the larger sample in bins, whatever the ratio, so that a p-value can be small
+_MOST_READ = 100  # draws to compress for each of the smaller sample's; more would take only 1% off the variance
 _LEAST_CORESET = 2**14  # so many points take well under a second
 _OVERSAMPLING = 64  # points kept for each √n
 
@@ -116,9 +117,10 @@ def _permute_bins(
         """Each bin's signed mass in x − y, for `[batch, bins]` labels."""
         return np.hstack([np.where(labels, bin_size / n, -bin_size / m), np.tile(rest_masses, (len(labels), 1))])
 
+    rests = [rest[: max(kept, _MOST_READ * smaller)] for rest in x_rest + y_rest]
     # To stay exchangeable, bins are compressed alike: each as if it were in the smaller sample.
     importances = np.concatenate([np.full(len(in_x), bin_size / smaller), np.abs(rest_masses)])
-    bins = coresets(pooled, x_bins + y_bins + x_rest + y_rest, importances, kept, random, progress)
+    bins = coresets(pooled, x_bins + y_bins + rests, importances, kept, random, progress)
     means = bin_means(pooled.evaluator, pooled.rows, bins, progress)
     observed = masses(in_x[None])[0]
     permuted = map(masses, permutations(in_x, resamples, random))
