@@ -51,12 +51,12 @@ def test_a_wrong_chain_is_rejected(test):
 
 @pytest.mark.filterwarnings("ignore:.*too short")
 def test_blocks_are_swapped_in_pairs_without_their_neighbours():
-    x, y = chains(0.0, 1, 30, 1)[0, :, 0], np.arange(10) / 10
+    x, y = chains(0.0, 1, 30, 1)[0, :, 0], np.arange(10) / 10 + 0.5
     differences = x.reshape(10, 3).mean(1) - y
     terms = np.triu(np.outer(differences, differences), 2)
     every = np.array([signs @ terms @ signs for signs in np.array(list(itertools.product([1, -1], repeat=10)))])
     result = tq.mmd_test(x, y, tq.LinearKernel(), chain=True)
-    assert result.p_value == (every >= every[0] - 1e-12).mean()
+    assert result.p_value == (2 * every >= every[0]).mean()  # y is so short that the spread is doubled
     assert result.statistic == pytest.approx(abs(x.mean() - y.mean()))
 
 

@@ -5,6 +5,7 @@ hide it, and nor does a chain that jumps from side to side but is slow to change
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ _FEWEST_BLOCKS = 10  # with fewer, there are too few patterns of signs for a p-v
 _MOST_BLOCKS = 64  # more add little power, and longer blocks allow for dependence that was missed
 _TIMES_TO_A_BLOCK = 10
 _FEWEST_TIMES = 30  # in all the draws; below this, true nulls are rejected too often
+_MOST_CORRELATION = 0.5  # of blocks that are correlated with their neighbours alone
 _PLAIN = 5.0  # standard errors, which independent draws very seldom pass, in any feature or at any lag
 
 _DRAWS_READ = 2**13
@@ -28,9 +30,14 @@ _COLUMNS_READ = 64
 _FEWEST_DRAWS = 8  # from which to estimate anything
 
 
-def block_count(*samples: Sample) -> int:
-    """How many blocks to cut each sample into. It warns of a sample that is too short."""
-    count = _MOST_BLOCKS
+class Blocks(NamedTuple):
+    number: int  # in each sample
+    correlation: float  # between the means of neighbours
+
+
+def blocks_for(*samples: Sample) -> Blocks:
+    """How to cut the samples. It warns of one that is too short."""
+    least_size = math.inf
     for sample in samples:
         length = len(sample.points)
         effective_size = length / autocorrelation_time(sample.points)
@@ -40,8 +47,11 @@ def block_count(*samples: Sample) -> int:
                 f"independent ones, and the p-value needs {_FEWEST_TIMES}; run the chain for longer, and pass its "
                 "draws in the order of sampling, as [n, d] or [chain, draw, d]"
             )
-        count = min(count, length, max(_FEWEST_BLOCKS, int(effective_size / _TIMES_TO_A_BLOCK)))
-    return count
+        least_size = min(least_size, effective_size)
+    wanted = max(_FEWEST_BLOCKS, int(least_size / _TIMES_TO_A_BLOCK))
+    number = min(wanted, _MOST_BLOCKS, *(len(sample.points) for sample in samples))
+    # If correlation decays geometrically, neighbours that are L times long have about 1 / 4L.
+    return Blocks(number, min(number / (4 * least_size), _MOST_CORRELATION))
 
 
 def warn_if_autocorrelated(*samples: Sample) -> None:

@@ -21,7 +21,7 @@ from torchquant.engine import Pool, Problem
 from torchquant.kernels import IMQKernel, Kernel, SteinKernel
 from torchquant.kernels.interface import check_takes
 from torchquant.significance.bins import bin_means, discrepancy
-from torchquant.significance.dependence import block_count, warn_if_autocorrelated
+from torchquant.significance.dependence import blocks_for, warn_if_autocorrelated
 from torchquant.significance.resampling import distant, wild_bootstrap
 from torchquant.significance.result import Significance
 from torchquant.significance.samples import Sample, are_chains, read_sample, with_columns_of
@@ -79,18 +79,20 @@ def ksd_test(
 
     count = len(pool)
     if are_chains(chain, sample):
-        bins = np.array_split(np.arange(count), block_count(sample))
+        number, correlation = blocks_for(sample)
+        bins = np.array_split(np.arange(count), number)
         gap = 1
     else:
         if chain is None:
             warn_if_autocorrelated(sample)
         bins = np.array_split(random.permutation(count), min(count, _MOST_BINS))
+        correlation = 0.0
         gap = 0
 
     means = bin_means(problem.evaluator, pool.rows, bins, progress)
     masses = np.array([len(members) / count for members in bins])
-    terms = np.outer(masses, masses) * means
-    p_value = wild_bootstrap(terms, gap, np.abs(distant(terms, gap)).max(), resamples, random)
+    terms = distant(np.outer(masses, masses) * means, gap)
+    p_value = wild_bootstrap(terms, correlation, np.abs(terms).max(), resamples, random)
     return Significance(discrepancy(means, masses), p_value, problem.kernel)
 
 

@@ -15,9 +15,9 @@ from torchquant._support.tiles import tiles
 _ROUNDING = 1e-13  # of the terms of a statistic: values closer than this are tied
 
 
-def p_value(means: ndarray, observed: ndarray, others: Iterable[ndarray], magnitude: float) -> float:
+def p_value(means: ndarray, observed: float, others: Iterable[ndarray], magnitude: float) -> float:
     """`others` gives `[batch, bins]` arrangements. `magnitude` bounds the terms that were added to make a statistic."""
-    threshold = observed @ means @ observed - _ROUNDING * magnitude
+    threshold = observed - _ROUNDING * magnitude
     as_large = tried = 1
     for batch in others:
         statistics = ((batch @ means) * batch).sum(1)
@@ -42,18 +42,23 @@ def permutations(labels: ndarray, resamples: int, random: np.random.Generator) -
         yield batch
 
 
-def wild_bootstrap(means: ndarray, gap: int, magnitude: float, resamples: int, random: np.random.Generator) -> float:
-    """The p-value from giving each bin a random sign, leaving out the pairs of bins that are at most `gap` apart.
+def wild_bootstrap(
+    terms: ndarray, correlation: float, magnitude: float, resamples: int, random: np.random.Generator
+) -> float:
+    """The p-value of the sum of `[bins, bins]` terms, from giving each bin a random sign.
 
-    Neighbouring blocks of a chain are correlated, so their terms have a positive mean under the null hypothesis.
-    Signs would remove that mean from the resamples, and so reject too often. `magnitude` is the largest term's.
+    If neighbouring bins have a `correlation` ρ, the sum's standard deviation is 1 + 2ρ times what signs give it.
     """
-    count = len(means)
-    return p_value(distant(means, gap), np.ones(count), _signs(count, resamples, random), count**2 * magnitude)
+    count = len(terms)
+    observed = terms.sum() / (1 + 2 * correlation)
+    return p_value(terms, observed, _signs(count, resamples, random), count**2 * magnitude)
 
 
 def distant(means: ndarray, gap: int) -> ndarray:
-    """`means`, with zeros for the pairs of bins that are at most `gap` apart."""
+    """`means`, with zeros for the pairs of bins that are at most `gap` apart.
+
+    Those of a chain have a positive mean under the null hypothesis. Signs would remove it from the resamples alone.
+    """
     return np.triu(means, gap + 1) + np.tril(means, -gap - 1)
 
 

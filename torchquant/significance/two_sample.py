@@ -20,9 +20,9 @@ from torchquant._support.points import check_same_width
 from torchquant.kernels import GaussianKernel, Kernel, SteinKernel
 from torchquant.significance.bins import bin_means, discrepancy
 from torchquant.significance.coresets import coresets
-from torchquant.significance.dependence import block_count, warn_if_autocorrelated
+from torchquant.significance.dependence import Blocks, blocks_for, warn_if_autocorrelated
 from torchquant.significance.pooled import Pooled
-from torchquant.significance.resampling import p_value, permutations, wild_bootstrap
+from torchquant.significance.resampling import distant, p_value, permutations, wild_bootstrap
 from torchquant.significance.result import Significance
 from torchquant.significance.samples import are_chains, read_sample, with_columns_of
 
@@ -90,7 +90,7 @@ def mmd_test(
     if pooled.are_identical():  # their coresets would not be
         return Significance(0.0, 1.0, pooled.kernel)
     if chained:
-        return _swap_blocks(pooled, block_count(first, second), kept, resamples, random, progress)
+        return _swap_blocks(pooled, blocks_for(first, second), kept, resamples, random, progress)
     if chain is None:
         warn_if_autocorrelated(first, second)
     return _permute_bins(pooled, kept, resamples, random, progress)
@@ -124,7 +124,7 @@ def _permute_bins(
     means = bin_means(pooled.evaluator, pooled.rows, bins, progress)
     observed = masses(in_x[None])[0]
     permuted = map(masses, permutations(in_x, resamples, random))
-    p = p_value(means, observed, permuted, np.abs(means).max())
+    p = p_value(means, observed @ means @ observed, permuted, np.abs(means).max())
     return Significance(discrepancy(means, observed), p, pooled.kernel)
 
 
@@ -136,14 +136,15 @@ def _cut(indices: ndarray, bin_size: int, most_bins: int) -> tuple[list[ndarray]
 
 
 def _swap_blocks(
-    pooled: Pooled, count: int, kept: int, resamples: int, random: np.random.Generator, progress: bool | None
+    pooled: Pooled, plan: Blocks, kept: int, resamples: int, random: np.random.Generator, progress: bool | None
 ) -> Significance:
     n, m = pooled.sizes
+    count = plan.number
     blocks = np.array_split(np.arange(n), count) + np.array_split(n + np.arange(m), count)
     masses = np.array([len(block) for block in blocks]) / np.repeat([n, -m], count)
     bins = coresets(pooled, blocks, np.ones(2 * count), kept, random, progress)
     means = bin_means(pooled.evaluator, pooled.rows, bins, progress)
     # The inner products of the blocks' differences. A swap turns one's sign.
     differences = means[:count, :count] + means[count:, count:] - means[:count, count:] - means[count:, :count]
-    p = wild_bootstrap(differences, 1, np.abs(means).max(), resamples, random)
+    p = wild_bootstrap(distant(differences, 1), plan.correlation, np.abs(means).max(), resamples, random)
     return Significance(discrepancy(means, masses), p, pooled.kernel)
