@@ -15,6 +15,7 @@ nav:
       - tutorial.md
       - strategies.md
       - coresets.md
+      - testing.md
       - ensembles.md
       - performance.md
       - peers.md

@@ -82,7 +82,9 @@ def _balanced_signs(evaluator: TiledEvaluator, rows: Tensor, random: np.random.G
         _pair_neighbours(gram, gram.diagonal().copy(), pairs.reshape(-1))
         log_factor = 2 * math.log(2 * len(rows) / _DELTA)
         variance = _walk(gram, psi, pairs, signs[block], random.random(len(pairs)), variance, log_factor)
-    for block, pairs in zip(blocks, pairs_by_block, strict=True):
+        if block.stop == len(rows):  # ψ is now whole, so this block's descent needs no more kernel values
+            _descend(gram, psi, pairs, signs[block])
+    for block, pairs in zip(blocks[:-1], pairs_by_block, strict=False):
         _descend(*gram_and_psi(block, len(rows)), pairs, signs[block])
     return signs
 
