@@ -1,12 +1,14 @@
 """Candidates that remember where they came from."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 
+from torchquant._support.alignment import aligned, column_names
 from torchquant._support.conversion import as_tensor
-from torchquant._support.points import aligned, as_points, as_scores
+from torchquant._support.points import as_points, as_scores
 
 
 class Candidates:
@@ -20,6 +22,8 @@ class Candidates:
     ['b']
     """
 
+    columns: Sequence[Any] = ()  # of a data frame, by which a target's are matched
+
     def __init__(
         self,
         points: Any,
@@ -30,9 +34,10 @@ class Candidates:
     ) -> None:
         original = as_tensor(points, "candidates").detach()
         self.points = as_points(original, "candidates")
-        self.scores = None if scores is None else as_scores(aligned(scores, points), self.points).detach()
+        self.scores = None if scores is None else as_scores(aligned(scores, points, "scores"), self.points).detach()
         self.restore = original.__getitem__ if restore is None else restore
         self.names = None if names is None else list(names)
+        self.columns = column_names(points)
         if self.names is not None and len(self.names) != self.points.shape[1]:
             raise ValueError(
                 f"names has {len(self.names)} entries; give one for each of {self.points.shape[1]} columns"
@@ -64,4 +69,6 @@ def as_candidates(source: Any, scores: Any = None) -> Candidates:
         return Candidates(source, scores)
     if scores is None:
         return source
-    return already_checked(source.points, as_scores(scores, source.points).detach(), source.restore, source.names)
+    scored = copy.copy(source)
+    scored.scores = as_scores(scores, source.points).detach()
+    return scored

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchquant._support.alignment import aligned, column_names
 from torchquant._support.checks import check_instance
-from torchquant._support.points import aligned, as_points, as_scores, as_weights
+from torchquant._support.points import as_points, as_scores, as_weights
 from torchquant._support.precision import floating
 from torchquant._support.progress import phases
 from torchquant.engine import Pool, Problem
@@ -52,12 +53,14 @@ def ksd(points: Any, scores: Any, kernel: Kernel | None = None, *, weights: Any 
 def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights: Any) -> Tensor:
     if torch.compiler.is_dynamo_compiling():  # torch.compile cannot trace the engine, so it must step over it
         return torch.compiler.disable(_discrepancy)(points, target, kernel, scores, weights)
-    scores = aligned(scores, points)  # first, while the points still have their names
+    # First, while the points still have their labels.
+    scores = aligned(scores, points, "scores")
+    weights = aligned(weights, points, "weights")
+    target = as_target(target, column_names(points))
     points = as_points(points, "points")
     weights = as_weights(weights, points, signed=True)
     # A gradient with respect to the weights also looks off the plane where they sum to one.
     unit_mass = not weights.requires_grad and abs(float(weights.sum()) - 1) < _FLOAT32_SLACK
-    target = as_target(target)
     problem, rows = _problem_at_checked(points, target, kernel, scores, unit_mass)
     needs_unit_mass = any(isinstance(part, EnergyKernel) for part in kernel.modules())
     if needs_unit_mass and abs(weights.sum() - 1) > _FAR_FROM_ONE:
@@ -72,8 +75,9 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
 
 def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any, unit_mass: bool) -> tuple[Problem, Tensor]:
     """Check the arguments of a function of given points, and return their problem and their rows."""
-    scores = aligned(scores, points)  # first, while the points still have their names
-    return _problem_at_checked(as_points(points, "points"), as_target(target), kernel, scores, unit_mass)
+    scores = aligned(scores, points, "scores")
+    target = as_target(target, column_names(points))
+    return _problem_at_checked(as_points(points, "points"), target, kernel, scores, unit_mass)
 
 
 def _problem_at_checked(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchquant._support.optional import require
+from torchquant._support.checks import require
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
 from torchquant.adapters.numpyro.angles import with_angles_wrapped

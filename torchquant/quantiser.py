@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchquant._support.alignment import column_names
 from torchquant._support.checks import as_count, check_instance, check_memory
 from torchquant._support.points import as_weights
 from torchquant._support.precision import moved
@@ -24,7 +25,7 @@ from torchquant.sharding import check_shardable, description, read_shard
 from torchquant.strategies import Greedy, Strategy
 from torchquant.strategies.base import Task, WeightedChoice
 from torchquant.strategies.swaps import refine
-from torchquant.targets.empirical import as_target
+from torchquant.targets.empirical import Target, as_target
 
 
 class Quantiser(nn.Module):
@@ -84,17 +85,19 @@ class Quantiser(nn.Module):
             return self._across_ranks(Ranks(self._group()), candidates, size, scores)
         check_takes(self.kernel, scores)
         source = as_candidates(candidates, scores)
-        return self._select(Pool(self.kernel, source.points, source.scores, self.progress), size, source.restore)
+        pool = Pool(self.kernel, source.points, source.scores, self.progress)
+        return self._select(pool, as_target(self.target, source.names or source.columns), size, source.restore)
 
     def _across_ranks(self, ranks: Ranks, candidates: Any, size: int, scores: Any) -> Selection:
         with ranks.together():
             check_shardable(self.strategy, self.kernel, candidates)
             shard, local = read_shard(self.kernel, candidates, scores, self.progress if ranks.rank == 0 else False)
+            target = as_target(self.target, column_names(candidates))
             settings = {"unique": self.unique, "refine": self.refine, "seed": self.seed, "size": size}
-            pool = ShardedPool(local, ranks, settings | description(self.strategy, self.kernel, self.target, shard))
-            return self._select(pool, size, partial(pool.pick, shard))
+            pool = ShardedPool(local, ranks, settings | description(self.strategy, self.kernel, target, shard))
+            return self._select(pool, target, size, partial(pool.pick, shard))
 
-    def _select(self, pool: Pool, size: int, restore: Callable[[Tensor], Any]) -> Selection:
+    def _select(self, pool: Pool, target: Target, size: int, restore: Callable[[Tensor], Any]) -> Selection:
         size = as_count(size, "size")
         _check_refinable(self.strategy, self.refine)  # again, since either may have been replaced
         if self.unique and size > len(pool):
@@ -103,7 +106,7 @@ class Quantiser(nn.Module):
                 "lower size, or allow repeats with unique=False"
             )
         check_memory(16 * size * pool.width, f"a selection of size {size}", "lower size")
-        problem = Problem(self.kernel, pool, self.target)
+        problem = Problem(self.kernel, pool, target)
         warn_if_slow(problem, self.strategy, self.refine)
         task = Task(problem, size, self.unique, np.random.default_rng(self.seed))
         choice = self.strategy.select(task)
@@ -118,7 +121,7 @@ class Quantiser(nn.Module):
         unequal = moved(choice.weights, pool.device) if isinstance(choice, WeightedChoice) else None
         weights = as_weights(unequal, indices)
         history = problem.history(pool.rows(indices), None if unequal is None else weights)
-        return Selection(indices, restore(indices), weights, history, optimal, problem.kernel, self.target)
+        return Selection(indices, restore(indices), weights, history, optimal, problem.kernel, target)
 
     def extra_repr(self) -> str:
         return f"target={self.target}, strategy={self.strategy}, unique={self.unique}, refine={self.refine}"

@@ -159,3 +159,15 @@ def test_points_that_share_only_some_coordinates(distance, columns):
     with torch.no_grad():
         values = stein(x, x[:columns], scores_x=scores, scores_y=scores[:columns])
     assert_close(values, matern(r).prod(-1) * operator.sum(-1), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(("offset", "d"), [(100, 9), (300, 2), (3000, 4)])
+def test_rounding_far_from_zero_is_not_taken_for_a_kink(offset, d):
+    def expanded(x, y):
+        return (x @ y.T - (x * x).sum(1)[:, None] / 2 - (y * y).sum(1) / 2).exp()
+
+    for seed in range(3):
+        x = normal(6, d, seed=seed)
+        assert_close(
+            tq.ksd(x + offset, -x, Formula(expanded)), tq.ksd(x, -x, tq.GaussianKernel(1.0)), rtol=1e-5, atol=0
+        )

@@ -1,5 +1,6 @@
-"""Checks of users' settings."""
+"""Checks of users' settings, and of the extras that they have installed."""
 
+import importlib
 import math
 import numbers
 import operator
@@ -41,3 +42,13 @@ def check_memory(needed: float, what: str, cure: str) -> None:
         raise ValueError(
             f"{what} needs {needed / 2**30:,.1f} GiB of memory, and the limit is {MEMORY_LIMIT / 2**30:g} GiB; {cure}"
         )
+
+
+def require(module: str, extra: str, feature: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{feature} needs {module.partition('.')[0]}, which comes with the extra torchquant[{extra}]; "
+            f'run pip install ".[{extra}]" in a checkout of torchquant'
+        ) from error

@@ -36,13 +36,6 @@ def as_scores(values: Any, points: Tensor, name: str = "scores") -> Tensor:
     return moved(scores, points.device)
 
 
-def aligned(scores: Any, points: Any) -> Any:
-    """A data frame of scores with its columns in the order of the points', if both have the same names."""
-    theirs = list(getattr(scores, "columns", ()))
-    ours = list(getattr(points, "columns", ()))
-    return scores[ours] if theirs != ours and set(theirs) == set(ours) else scores
-
-
 def as_weights(values: Any, points: Tensor, *, signed: bool = False) -> Tensor:
     """Return one weight for each of `points`. Unless `signed`, they are checked for sign and scaled to sum to one."""
     if values is None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchquant._support.optional import require
+from torchquant._support.checks import require
 
 # What Hugging Face's libraries call the weights in a folder, in order of preference.
 _FILES = ("adapter_model.safetensors", "adapter_model.bin", "model.safetensors", "pytorch_model.bin")

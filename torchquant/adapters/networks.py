@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.optional import require
+from torchquant._support.checks import require
 from torchquant._support.private_apis import is_pyro_module
 from torchquant.adapters.checkpoints import read_checkpoint
 from torchquant.adapters.huggingface.peft import check_saved_adapter, saved_names, with_adapters_checked

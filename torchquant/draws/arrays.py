@@ -4,9 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torchquant._support.alignment import index_of
 from torchquant._support.conversion import as_tensor
 from torchquant.draws.contents import Contents
-from torchquant.draws.labels import Labels, index_of
+from torchquant.draws.labels import Labels
 from torchquant.draws.table import Stack
 
 _MANY_CHAINS = 100  # and four times their length: such an array is more often [draw, chain, d]

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.alignment import index_of
 from torchquant.draws.contents import BOOKKEEPING, Contents, chains_from, listed
 from torchquant.draws.draws import Draws
-from torchquant.draws.labels import Labels, in_order_of, index_of, places_by_chain
+from torchquant.draws.labels import Labels, in_order_of, places_by_chain
 from torchquant.draws.sites import Layout
 from torchquant.draws.table import Stack
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from torchquant._support.alignment import index_of, merely_counts, row_places
+
 
 @dataclass
 class Labels:
@@ -16,26 +18,21 @@ class Labels:
     own_dims: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of each xarray variable
 
 
-def index_of(values: Any) -> Any:
-    return values.index if hasattr(values, "iloc") else None
-
-
 def in_order_of(labels: Labels, values: Any, name: str) -> Any:
     """Values that have the draws' labels go by those. Any others are left to go by position."""
     if hasattr(values, "indexes"):
         return _by_coordinates(labels.coordinates, values)
     if order_is_in_doubt(labels, values):
         raise ValueError(describe_doubt(name))
-    places = _places(labels.index, index_of(values))
+    places = row_places(labels.index, index_of(values))
     return values if places is None else values.iloc[places]
 
 
 def order_is_in_doubt(labels: Labels, values: Any) -> bool:
-    """An index that counts from 0 may name the rows, or may be only what pandas gave to an array."""
     theirs = index_of(values)
-    if _places(labels.index, theirs) is None:
+    if row_places(labels.index, theirs) is None:
         return False
-    return any(index.tolist() == list(range(len(index))) for index in (labels.index, theirs))
+    return merely_counts(labels.index) or merely_counts(theirs)
 
 
 def describe_doubt(name: str) -> str:
@@ -60,20 +57,6 @@ def _keys(chains: np.ndarray, times: np.ndarray) -> list[tuple[Any, Any]]:
     return list(zip(chains.tolist(), times.tolist(), strict=True))
 
 
-def _places(ours: Any, theirs: Any) -> np.ndarray | None:
-    """Where `theirs` has each of our labels, if it has them all and they are not in place already."""
-    if ours is None or theirs is None or ours.nlevels != theirs.nlevels:
-        return None
-    if ours.nlevels == 1 and len(ours) != len(theirs):  # a slice is often renumbered, but stacked labels are not
-        return None
-    if ours.nlevels > 1 and None not in ours.names and set(ours.names) == set(theirs.names):
-        theirs = theirs.reorder_levels(ours.names)
-    if ours.equals(theirs) or not ours.is_unique or not theirs.is_unique:
-        return None
-    places = theirs.get_indexer(ours)
-    return None if (places < 0).any() else places
-
-
 def _by_coordinates(coordinates: Mapping[str, Any], values: Any) -> Any:
     # As after arviz.extract, only one of the two may have its chains stacked.
     for dim in values.dims:
@@ -83,7 +66,7 @@ def _by_coordinates(coordinates: Mapping[str, Any], values: Any) -> Any:
     for dim, ours in coordinates.items():
         if ours.nlevels > 1 and {*ours.names} <= {*values.dims}:
             values = values.stack({dim: list(ours.names)})
-        places = _places(ours, values.indexes.get(dim)) if dim in values.dims else None
+        places = row_places(ours, values.indexes.get(dim)) if dim in values.dims else None
         if places is not None:
             values = values.isel({dim: places})
     return values

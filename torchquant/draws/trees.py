@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.alignment import with_same_columns
 from torchquant._support.conversion import as_tensor
-from torchquant._support.points import aligned
 from torchquant.draws.arrays import by_chain, is_ragged
 from torchquant.draws.contents import Contents
 from torchquant.draws.sites import take
@@ -228,4 +228,4 @@ def _scores_by_name(names: Mapping[Path, str], leaves: Mapping[Path, Any], score
     found = dict(_leaves(scores, _holds_arrays)) | dict(_leaves(scores, is_tree))
     if "position" in top_level:  # a BlackJAX state, whose gradients are shaped like its position alone
         found = {("position", *path): leaf for path, leaf in found.items()} | found
-    return {name: aligned(found[path], leaves[path]) for path, name in names.items() if path in found}
+    return {name: with_same_columns(found[path], leaves[path]) for path, name in names.items() if path in found}

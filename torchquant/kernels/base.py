@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchquant._support.alignment import with_same_columns
 from torchquant._support.checks import as_positive, check_memory
 from torchquant._support.points import as_points, check_same_width
 from torchquant._support.precision import floating
@@ -217,6 +218,7 @@ class SumKernel(Kernel):
 
 def as_pair(x: Any, y: Any) -> tuple[Tensor, Tensor]:
     """A kernel's two arguments as points of one floating dtype."""
+    y = with_same_columns(y, x)  # first, while x still has its names
     x = floating(as_points(x, "x"))
     y = x if y is None else floating(as_points(y, "y"))
     check_memory(len(x) * len(y) * x.element_size(), "this kernel matrix", "use mmd or ksd, which work in tiles")

@@ -18,6 +18,8 @@ from torchquant.kernels.stein.reverse import stein_of_pairs
 Forward = Callable[[Tensor, Tensor], Tensor]
 
 _FEW_COLUMNS = 4  # reverse mode repeats for each column what a kernel does to x alone, such as running a network
+_SMALL_SEPARATION = 1e-4  # of k(x, x)
+_ABOVE_NOISE = 100.0
 
 TOO_ROUGH = (
     "the base kernel {} is too rough for the Stein operator, which needs a derivative in each argument at x = y; "
@@ -148,7 +150,8 @@ def _small_step(forward: Forward, point: Tensor) -> tuple[float, float]:
         ladder = torch.cat([point, point + steps[:, None]])
         gram = forward(ladder, ladder)
     separation = gram[0, 0] + gram.diagonal()[1:] - 2 * gram[0, 1:]
-    visible = (separation[:-1] > precision.eps ** (2 / 3) * gram[0, 0].abs()).nonzero()
+    least_visible = max(precision.eps ** (2 / 3) * gram[0, 0].abs(), _ABOVE_NOISE * _noise(separation, gram[0, 0]))
+    visible = (separation[:-1] > least_visible).nonzero()
     if len(visible) == 0:
         return 1.0, precision.eps
     first = int(visible[0])
@@ -156,6 +159,13 @@ def _small_step(forward: Forward, point: Tensor) -> tuple[float, float]:
     if separation[first + 1] < 8 * separation[first]:
         raise ValueError(TOO_ROUGH.format(type(getattr(forward, "__self__", forward)).__name__))
     return float(steps[first]), precision.eps
+
+
+def _noise(separation: Tensor, variance: Tensor) -> Tensor:
+    """Small separations grow with the step, so any fall is rounding, as from expanding a square far from zero."""
+    small = (separation.abs() < _SMALL_SEPARATION * variance.abs()).cumprod(0)
+    falls = -separation.diff(prepend=separation.new_zeros(1))
+    return torch.where(small > 0, falls, 0).max()
 
 
 def _nudge(forward: Forward, rows: Tensor) -> tuple[Tensor, float]:

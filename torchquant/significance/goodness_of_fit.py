@@ -14,14 +14,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.alignment import index_of
 from torchquant._support.checks import as_count, check_instance
 from torchquant._support.points import as_scores
-from torchquant.draws.labels import Labels, in_order_of, index_of, order_is_in_doubt
+from torchquant.draws.labels import Labels, in_order_of, order_is_in_doubt
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import IMQKernel, Kernel, SteinKernel
 from torchquant.kernels.interface import check_takes
 from torchquant.significance.bins import bin_means, discrepancy
 from torchquant.significance.dependence import blocks_for, warn_if_autocorrelated
+from torchquant.significance.doubts import warn_if_rows_may_be_chains, warn_if_scales_differ
 from torchquant.significance.resampling import distant, wild_bootstrap
 from torchquant.significance.result import Significance
 from torchquant.significance.samples import Sample, are_chains, read_sample, with_columns_of
@@ -66,6 +68,7 @@ def ksd_test(
     >>> tq.ksd_test(x, 1 - x).p_value  # the normal density about (1, 1)
     0.001
     """
+    default_kernel = kernel is None
     kernel = IMQKernel() if kernel is None else kernel
     check_instance(kernel, "kernel", Kernel, "IMQKernel()")
     stein = kernel if isinstance(kernel, SteinKernel) else SteinKernel(kernel)
@@ -77,8 +80,14 @@ def ksd_test(
     problem = Problem(stein, pool, None)
     pool.all_scores()  # in one pass, and not a tile at a time
 
+    chained = are_chains(chain, sample)
+    if default_kernel:
+        warn_if_scales_differ(sample)
+    if chain is None or chain:
+        warn_if_rows_may_be_chains(sample)
+
     count = len(pool)
-    if are_chains(chain, sample):
+    if chained:
         number, correlation = blocks_for(sample)
         bins = np.array_split(np.arange(count), number)
         gap = 1

@@ -36,3 +36,7 @@ class Pooled:
     def are_identical(self) -> bool:
         x, y = self._x, self._y
         return x.dtype == y.dtype and x.device == y.device and torch.equal(x, y)
+
+    def is_constant(self) -> bool:
+        rows = self.rows(sample_indices(sum(self.sizes)))
+        return bool((rows == rows[0]).all())

@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchquant._support.alignment import with_same_columns
 from torchquant._support.conversion import as_tensor
-from torchquant._support.points import aligned, as_points
+from torchquant._support.points import as_points
+from torchquant.draws.contents import listed
+from torchquant.draws.frames import is_frame, is_list_of_frames, read_frame
 from torchquant.selection import Selection
 
 
@@ -20,9 +23,20 @@ def read_sample(values: Any, name: str) -> Sample:
     if isinstance(values, Selection):
         raise TypeError(
             f"{name} is a Selection, but chosen points are not independent draws, so no p-value holds for them; "
-            "test the draws that they were chosen from, or measure the summary with tq.mmd or tq.ksd"
+            "test the draws that they were chosen from, or pass its points and weights to tq.mmd or tq.ksd"
+        )
+    if is_list_of_frames(values):
+        raise TypeError(f"{name} is a list of frames; join them into one, chain after chain, and pass chain=True")
+    if is_frame(values) and (carried := read_frame(values).carried):
+        raise ValueError(
+            f"{name} has the columns {listed(list(carried))}, which are bookkeeping or not numbers, but a test "
+            f"compares every column; leave them out, or pass {name}.to_numpy() if they are variables"
         )
     tensor = as_tensor(values, name).detach()
+    dims = getattr(values, "dims", ())
+    if "chain" in dims and "draw" in dims:  # of a variable from ArviZ
+        tensor = tensor.movedim((dims.index("chain"), dims.index("draw")), (0, 1))
+        tensor = tensor.reshape(*tensor.shape[:2], -1)
     if tensor.ndim == 3:
         joined = as_points(tensor.flatten(0, 1), f"{name}, with its chains joined,")
         return Sample(name, joined, tuple(tensor.shape[:2]))
@@ -47,8 +61,10 @@ def are_chains(chain: Any, *samples: Sample) -> bool:
 
 
 def with_columns_of(first: Any, second: Any, names: str) -> Any:
-    """`second`, with its columns in the order of `first` if both are data frames."""
-    second = aligned(second, first)
+    """`second`, with its columns in the order of `first` if both have names for them."""
+    if hasattr(first, "dims") and hasattr(second, "dims") and set(first.dims) == set(second.dims):
+        return second.transpose(*first.dims)
+    second = with_same_columns(second, first)
     ours = list(getattr(first, "columns", ()))
     theirs = list(getattr(second, "columns", ()))
     for our_column, their_column in zip(ours, theirs, strict=False):

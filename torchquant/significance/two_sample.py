@@ -21,6 +21,7 @@ from torchquant.kernels import GaussianKernel, Kernel, SteinKernel
 from torchquant.significance.bins import bin_means, discrepancy
 from torchquant.significance.coresets import coresets
 from torchquant.significance.dependence import Blocks, blocks_for, warn_if_autocorrelated
+from torchquant.significance.doubts import warn_if_lost_in_rounding, warn_if_rows_may_be_chains, warn_if_scales_differ
 from torchquant.significance.pooled import Pooled
 from torchquant.significance.resampling import distant, p_value, permutations, wild_bootstrap
 from torchquant.significance.result import Significance
@@ -74,6 +75,7 @@ def mmd_test(
     >>> tq.mmd_test(x, y + 1).p_value
     0.001
     """
+    default_kernel = kernel is None
     kernel = GaussianKernel() if kernel is None else kernel
     check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
     if isinstance(kernel, SteinKernel):
@@ -84,6 +86,10 @@ def mmd_test(
     second = read_sample(with_columns_of(x, y, "x and y"), "y")
     check_same_width(first.points, "x", second.points.shape[1], "y")
     chained = are_chains(chain, first, second)
+    if default_kernel:
+        warn_if_scales_differ(first, second)
+    if chain is None or chain:
+        warn_if_rows_may_be_chains(first, second)
     pooled = Pooled(first.points, second.points, kernel)
     kept = _default_coreset_size(*pooled.sizes) if coreset_size is None else as_count(coreset_size, "coreset_size")
 
@@ -122,6 +128,7 @@ def _permute_bins(
     importances = np.concatenate([np.full(len(in_x), bin_size / smaller), np.abs(rest_masses)])
     bins = coresets(pooled, x_bins + y_bins + rests, importances, kept, random, progress)
     means = bin_means(pooled.evaluator, pooled.rows, bins, progress)
+    warn_if_lost_in_rounding(means, pooled)
     observed = masses(in_x[None])[0]
     permuted = map(masses, permutations(in_x, resamples, random))
     p = p_value(means, observed @ means @ observed, permuted, np.abs(means).max())
@@ -144,6 +151,7 @@ def _swap_blocks(
     masses = np.array([len(block) for block in blocks]) / np.repeat([n, -m], count)
     bins = coresets(pooled, blocks, np.ones(2 * count), kept, random, progress)
     means = bin_means(pooled.evaluator, pooled.rows, bins, progress)
+    warn_if_lost_in_rounding(means, pooled)
     # The inner products of the blocks' differences. A swap turns one's sign.
     differences = means[:count, :count] + means[count:, count:] - means[:count, count:] - means[count:, :count]
     p = wild_bootstrap(distant(differences, 1), plan.correlation, np.abs(means).max(), resamples, random)

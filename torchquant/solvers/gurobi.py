@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchquant._support.checks import as_positive
-from torchquant._support.optional import require
+from torchquant._support.checks import as_positive, require
 from torchquant.solvers.base import ProgrammeSolver
 from torchquant.solvers.programme import Programme
 

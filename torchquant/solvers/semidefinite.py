@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchquant._support.checks import as_count, check_memory
-from torchquant._support.optional import require
+from torchquant._support.checks import as_count, check_memory, require
 from torchquant.solvers.base import ProgrammeSolver
 from torchquant.solvers.programme import Programme
 

@@ -1,9 +1,12 @@
 """Targets given by samples."""
 
+import copy
+from collections.abc import Sequence
 from typing import Any
 
 from torch.distributions import Distribution
 
+from torchquant._support.alignment import aligned, column_names, column_places
 from torchquant._support.points import as_points, as_weights
 
 
@@ -16,9 +19,12 @@ class Empirical:
     [0.25, 0.75]
     """
 
+    columns: Sequence[Any] = ()  # of a data frame
+
     def __init__(self, points: Any, weights: Any = None) -> None:
         self.points = as_points(points, "the target's points")
-        self.weights = as_weights(weights, self.points)
+        self.weights = as_weights(aligned(weights, points, "weights"), self.points)
+        self.columns = column_names(points)
 
     def __repr__(self) -> str:
         return f"Empirical({len(self.points)} points of dimension {self.points.shape[1]})"
@@ -27,5 +33,12 @@ class Empirical:
 Target = Distribution | Empirical | None
 
 
-def as_target(target: Any) -> Target:
-    return target if isinstance(target, Target) else Empirical(target)
+def as_target(target: Any, columns: Sequence[Any] = ()) -> Target:
+    """If its points came in a data frame with the given `columns`, they are put in that order."""
+    target = target if isinstance(target, Target) else Empirical(target)
+    if not isinstance(target, Empirical) or (places := column_places(columns, target.columns)) is None:
+        return target
+    twin = copy.copy(target)
+    twin.points = target.points[:, places]
+    twin.columns = columns
+    return twin

@@ -8,8 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchquant._support.checks import require
 from torchquant._support.conversion import as_tensor, is_mapped
-from torchquant._support.optional import require
 from torchquant._support.precision import floating
 from torchquant.adapters.arviz.groups import groups_of, restore
 from torchquant.candidates import Candidates

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchquant._support.optional import require
+from torchquant._support.checks import require
 
 
 def to_transformers(callback: Any) -> Any:

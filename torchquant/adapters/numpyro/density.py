@@ -13,7 +13,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer.util import potential_energy
 from torch import Tensor
 
-from torchquant._support.optional import require
+from torchquant._support.checks import require
 from torchquant.adapters.unconstrained import (
     missing_site,
     nothing_continuous,

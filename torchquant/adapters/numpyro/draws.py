@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torchquant._support.optional import require
+from torchquant._support.checks import require
 from torchquant._support.private_apis import numpyro_has_run, numpyro_model, numpyro_potential, run_arguments
 from torchquant.adapters.unconstrained import bound, not_run, unconstrained_draws
 from torchquant.candidates import Candidates

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
+from torchquant._support.checks import require
 from torchquant._support.conversion import as_tensor
-from torchquant._support.optional import require
 from torchquant._support.private_apis import (
     pyro_has_run,
     pyro_potential_gradients,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchquant._support.optional import require
+from torchquant._support.checks import require
 
 MAX_ROWS = 10
 MAX_NAME = 32  # characters
