@@ -6,7 +6,7 @@ from configparser import ConfigParser
 from pathlib import Path
 
 # Libraries that we only compare against, or whose output we read. Some of their requirements are newer than our floors.
-PEERS = {"blackjax", "coreax", "dynesty", "emcee", "goodpoints", "kernax", "pymc"}
+PEERS = {"blackjax", "coreax", "dynesty", "emcee", "goodpoints", "kernax", "proxsuite", "pymc"}
 
 # Old releases set no upper bound on these, and break with their newest versions.
 CONTEMPORARIES = [

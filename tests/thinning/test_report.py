@@ -4,7 +4,7 @@ import arviz
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import signal
@@ -20,6 +20,7 @@ def autoregressive(shape, correlation, seed=0):
     return signal.lfilter([1], [1, -correlation], normal(*shape, seed=seed).numpy(), axis=1)
 
 
+@example(chains=2, length=20, correlation=-0.5, apart=0.5, rounded=False, seed=3)  # the lags run out
 @given(
     chains=st.integers(2, 5),
     length=st.integers(20, 300),
@@ -34,7 +35,7 @@ def test_r_hat_and_ess_match_arviz(chains, length, correlation, apart, rounded, 
     x = x.round() if rounded else x
     found = diagnose(Variables(["x"], torch.tensor(x).reshape(-1, 1).__getitem__), torch.arange(x.size).split(length))
     assert float(found.r_hat) == pytest.approx(arviz.rhat(x), rel=1e-9)
-    assert float(found.ess) == pytest.approx(arviz.ess(x), rel=0.02)
+    assert float(found.ess) == pytest.approx(arviz.ess(x), rel=1e-9)
 
 
 @given(n=st.integers(1, 60), seed=st.integers(0, 99))

@@ -111,8 +111,11 @@ def effective_sizes(chains: Tensor) -> Tensor:
 
     pairs = autocorrelation[:, 0 : length - 2 : 2] + autocorrelation[:, 1 : length - 1 : 2]
     initial = (pairs[:, :-1] > 0).cumprod(1)
-    next_lag = autocorrelation.gather(1, 2 * initial.sum(1, keepdim=True))[:, 0]
-    time = 2 * (pairs[:, :-1].cummin(1).values * initial).sum(1) - 1 + next_lag.clamp_min(0)
+    stop = initial.sum(1, keepdim=True)
+    next_lag = autocorrelation.gather(1, 2 * stop)[:, 0]
+    ran_out = pairs.gather(1, stop)[:, 0] >= 0  # of lags, before any pair was negative
+    last_term = torch.where(ran_out, next_lag, next_lag.clamp_min(0))
+    time = 2 * (pairs[:, :-1].cummin(1).values * initial).sum(1) - 1 + last_term
     return count * length / time.clamp_min(1 / math.log10(count * length))
 
 
