@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-from goodpoints.ctt import ctt
 from scipy.signal import lfilter
 
 import torchquant as tq
@@ -78,6 +77,8 @@ def level_row(name: str, sampler: Callable, trials: int, n: int, d: int) -> list
 
 def power_rows(quick: bool, d: int, shift: float) -> Iterator[list]:
     """Two normal samples, whose means are `shift` apart. Both libraries get the same kernel and samples."""
+    from goodpoints.ctt import ctt  # the level needs no peer
+
     trials, n = (1, 256) if quick else (100, 4096)
 
     def ours(x, y, seed, draws=n, coreset_size=None):

@@ -345,6 +345,7 @@ def test_any_sharing_predicts_like_a_loop_and_loads_over_any_other(own, others_o
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore:Unable to find the path of the module")  # torch 2.6, which exports it all the same
 def test_a_member_is_a_plain_module():
     model, x = small(), torch.randn(5, 4)
     members = [with_own(model, member, "4") for member in perturbed(model, 3)]

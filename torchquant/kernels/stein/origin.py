@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchquant._native.elementary import sqrt
 from torchquant._support.autodiff import two_derivatives
+from torchquant._support.private_apis import is_inside_transform
 from torchquant.kernels.profiles import TINY, Derivatives
 
 _NODES = 5  # radii to an extrapolation
@@ -56,7 +57,7 @@ def reliable_radii(profile: Callable[[Tensor], Tensor], name: str, dtype: torch.
     radii = _ladder(dtype)
     t = radii**2
     trials = torch.tensor(np.concatenate([[0.0], t, t * (1 - _STEP), t * (1 + _STEP)]), dtype=dtype, device=device)
-    results = np.array(torch.stack(two_derivatives(profile, trials)).tolist())
+    results = _as_array(torch.stack(two_derivatives(profile, trials)))
     (_, slopes, curvatures), below, above = np.split(results[:, 1:], 3, axis=1)
     with np.errstate(all="ignore"):
         value_differences, slope_differences, _ = (above - below) / (2 * _STEP * t)
@@ -141,3 +142,9 @@ def _best_nodes(slopes: ndarray, finest: int, eps: float, name: str) -> slice:
         raise UnknownSlope.not_found(name)
     best = int(starts[errors[starts].argmin()])
     return slice(best, best + _NODES)
+
+
+def _as_array(values: Tensor) -> np.ndarray:
+    if is_inside_transform(values):  # torch 2.6 then gives out only one number at a time
+        return np.array([value.item() for value in values.flatten()]).reshape(values.shape)
+    return np.array(values.tolist())
