@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -345,7 +346,6 @@ def test_any_sharing_predicts_like_a_loop_and_loads_over_any_other(own, others_o
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
-@pytest.mark.filterwarnings("ignore:Unable to find the path of the module")  # torch 2.6, which exports it all the same
 def test_a_member_is_a_plain_module():
     model, x = small(), torch.randn(5, 4)
     members = [with_own(model, member, "4") for member in perturbed(model, 3)]
@@ -358,6 +358,7 @@ def test_a_member_is_a_plain_module():
     exported = torch.export.export(last, (x,)).module()
     for form in (exported, torch.compile(last, backend="eager", fullgraph=True), pickle.loads(pickle.dumps(last))):
         assert_close(form(x), members[2](x))
+    warnings.filterwarnings("ignore", "Unable to find the path of the module")  # torch 2.6 exports it all the same
     for form in (torch.export.export(ensemble, (x,), strict=False).module(), torch.compile(ensemble, backend="eager")):
         assert_close(form(x), outputs(members, x))
     last[0].weight.zero_()
