@@ -18,13 +18,13 @@ def warn_if_slow(problem: Problem, strategy: Strategy, refine: int) -> None:
     target = problem.target
     if not isinstance(target, SampleEmbedding) or problem.pool.sharded:
         return
-    needs_every_mean = _needs_every_mean(problem, strategy)
-    if not (needs_every_mean or refine):
-        return
     work_each = problem.pool.width + PROFILE_WORK
     if not isinstance(problem.evaluator, FusedEvaluator) and problem.pool.device.type == "cpu":
         work_each *= _TORCH_ON_CPU
     if len(problem.pool) * len(target.pool) * work_each < _SLOW:
+        return
+    needs_every_mean = _needs_every_mean(problem, strategy)
+    if not (needs_every_mean or refine):
         return
     pairs = _runs(problem.pool) * _runs(target.pool)
     if pairs * work_each < _SLOW:

@@ -51,18 +51,6 @@ class Candidates:
         return f"Candidates({len(self)} points of dimension {self.points.shape[1]}, {scored} scores)"
 
 
-def already_checked(
-    points: Tensor, scores: Tensor | None, restore: Callable[[Tensor], Any], names: list[str] | None = None
-) -> Candidates:
-    """Candidates from finite, detached `[n, d]` tensors, which are not read again."""
-    candidates = Candidates.__new__(Candidates)
-    candidates.points = points
-    candidates.scores = scores
-    candidates.restore = restore
-    candidates.names = names
-    return candidates
-
-
 def as_candidates(source: Any, scores: Any = None) -> Candidates:
     """`source` as candidates, with `scores` in place of its own if they are given."""
     if not isinstance(source, Candidates):

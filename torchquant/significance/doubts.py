@@ -16,7 +16,15 @@ _ENOUGH_ROWS = 30  # to judge a scale by
 _FEW_DIGITS = 1e-11
 
 
-def warn_if_rows_may_be_chains(*samples: Sample) -> None:
+def warn_of_samples(*samples: Sample, default_kernel: bool, chain: bool | None) -> None:
+    """`chain` is as the user gave it, since `False` says that the rows are draws."""
+    if default_kernel:
+        _warn_if_scales_differ(*samples)
+    if chain is None or chain:
+        _warn_if_rows_may_be_chains(*samples)
+
+
+def _warn_if_rows_may_be_chains(*samples: Sample) -> None:
     for sample in samples:
         n, d = sample.points.shape
         if not sample.layout and n <= _MOST_CHAINS and d >= max(_FEWEST_DRAWS, 4 * n):
@@ -26,7 +34,7 @@ def warn_if_rows_may_be_chains(*samples: Sample) -> None:
             )
 
 
-def warn_if_scales_differ(*samples: Sample) -> None:
+def _warn_if_scales_differ(*samples: Sample) -> None:
     """For the default kernels, which have one lengthscale."""
     rows = torch.cat([sample.points[sample_indices(len(sample.points))].cpu().double() for sample in samples])
     if len(rows) < _ENOUGH_ROWS:

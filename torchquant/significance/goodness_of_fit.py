@@ -23,7 +23,7 @@ from torchquant.kernels import IMQKernel, Kernel, SteinKernel
 from torchquant.kernels.interface import check_takes
 from torchquant.significance.bins import bin_means, discrepancy
 from torchquant.significance.dependence import blocks_for, warn_if_autocorrelated
-from torchquant.significance.doubts import warn_if_rows_may_be_chains, warn_if_scales_differ
+from torchquant.significance.doubts import warn_of_samples
 from torchquant.significance.resampling import distant, wild_bootstrap
 from torchquant.significance.result import Significance
 from torchquant.significance.samples import Sample, are_chains, read_sample, with_columns_of
@@ -81,10 +81,7 @@ def ksd_test(
     pool.all_scores()  # in one pass, and not a tile at a time
 
     chained = are_chains(chain, sample)
-    if default_kernel:
-        warn_if_scales_differ(sample)
-    if chain is None or chain:
-        warn_if_rows_may_be_chains(sample)
+    warn_of_samples(sample, default_kernel=default_kernel, chain=chain)
 
     count = len(pool)
     if chained:

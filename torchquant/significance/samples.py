@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchquant._support.alignment import with_same_columns
+from torchquant._support.alignment import column_names, with_same_columns
 from torchquant._support.conversion import as_tensor
 from torchquant._support.points import as_points
 from torchquant.draws.contents import listed
@@ -65,8 +65,8 @@ def with_columns_of(first: Any, second: Any, names: str) -> Any:
     if hasattr(first, "dims") and hasattr(second, "dims") and set(first.dims) == set(second.dims):
         return second.transpose(*first.dims)
     second = with_same_columns(second, first)
-    ours = list(getattr(first, "columns", ()))
-    theirs = list(getattr(second, "columns", ()))
+    ours = column_names(first)
+    theirs = column_names(second)
     for our_column, their_column in zip(ours, theirs, strict=False):
         if their_column != our_column and their_column in ours and len(ours) == len(theirs):
             raise ValueError(

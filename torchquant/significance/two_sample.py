@@ -21,7 +21,7 @@ from torchquant.kernels import GaussianKernel, Kernel, SteinKernel
 from torchquant.significance.bins import bin_means, discrepancy
 from torchquant.significance.coresets import coresets
 from torchquant.significance.dependence import Blocks, blocks_for, warn_if_autocorrelated
-from torchquant.significance.doubts import warn_if_lost_in_rounding, warn_if_rows_may_be_chains, warn_if_scales_differ
+from torchquant.significance.doubts import warn_if_lost_in_rounding, warn_of_samples
 from torchquant.significance.pooled import Pooled
 from torchquant.significance.resampling import distant, p_value, permutations, wild_bootstrap
 from torchquant.significance.result import Significance
@@ -86,10 +86,7 @@ def mmd_test(
     second = read_sample(with_columns_of(x, y, "x and y"), "y")
     check_same_width(first.points, "x", second.points.shape[1], "y")
     chained = are_chains(chain, first, second)
-    if default_kernel:
-        warn_if_scales_differ(first, second)
-    if chain is None or chain:
-        warn_if_rows_may_be_chains(first, second)
+    warn_of_samples(first, second, default_kernel=default_kernel, chain=chain)
     pooled = Pooled(first.points, second.points, kernel)
     kept = _default_coreset_size(*pooled.sizes) if coreset_size is None else as_count(coreset_size, "coreset_size")
 

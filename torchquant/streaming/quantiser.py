@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.alignment import column_places
 from torchquant._support.checks import as_count, check_memory
 from torchquant._support.conversion import as_tensor
 from torchquant._support.formats import check_header, check_settings, header
@@ -94,7 +95,8 @@ class StreamingQuantiser:
 
     @torch.no_grad()
     def _add(self, candidates: Candidates, sites: Mapping[str, Tensor] | None, array: Tensor | None = None) -> None:
-        columns = _in_order_of(self._columns, candidates.names)
+        # The columns go in the order of the first batch, if it had the same names.
+        columns = column_places(self._columns or (), candidates.names or ()) or slice(None)
         points = candidates.points[:, columns]
         if array is not None:  # a frame of integers goes back as integers
             points = points.to(array.dtype)
@@ -162,16 +164,6 @@ def _as_given(rows: Mapping[str, Tensor]) -> Tensor | dict[str, Tensor]:
     if "line" in rows:
         return rows["line"]
     return rows["points"]
-
-
-def _in_order_of(first: list[str] | None, names: list[str] | None) -> list[int] | slice:
-    """The columns of a batch, in the order of the first batch if it had the same names."""
-    if first is None or names is None or first == names:
-        return slice(None)
-    places = {name: column for column, name in enumerate(names)}
-    if places.keys() != set(first) or len(places) < len(names):
-        return slice(None)
-    return [places[name] for name in first]
 
 
 def _as_sites(points: Mapping[Any, Any]) -> dict[str, Tensor]:
