@@ -135,6 +135,8 @@ class PretendMps(TorchFunctionMode):
         given = tree_leaves((args, kwargs))
         if func == torch.Tensor.device.__get__ and is_on_mps(args[0]):
             return MPS
+        if func == torch.Tensor.is_cpu.__get__:
+            return not is_on_mps(args[0])
         if func is torch._C._nn._parse_to:
             return func(*args, **(kwargs or {}))
         places = [value for value in given if isinstance(value, torch.Tensor | torch.device)]

@@ -9,7 +9,7 @@ from torchquant._support.conversion import as_tensor
 from torchquant._support.labels import column_names
 from torchquant._support.precision import moved, wide_dtype, widen
 from torchquant._support.private_apis import is_inside_transform
-from torchquant._support.tiles import TILE_ELEMENTS, tiles
+from torchquant._support.tiles import tile_elements, tiles
 
 
 def as_points(values: Any, name: str, *, allow_empty: bool = False, source: Any = None) -> Tensor:
@@ -66,7 +66,7 @@ def check_finite(values: Tensor, name: str, row_numbers: Tensor | None = None, s
     if not values.is_floating_point() or is_inside_transform(values):
         return
     values = values.detach()
-    for tile in tiles(len(values), values.shape[1], 4 * TILE_ELEMENTS):
+    for tile in tiles(len(values), values.shape[1], 4 * tile_elements(values.device)):
         # A sum is the quickest full read, and is finite whenever all is well.
         if values[tile].sum().isfinite() or values[tile].isfinite().all():
             continue

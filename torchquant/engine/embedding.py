@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 from torchquant._support.points import check_finite
 from torchquant._support.precision import moved, widen
 from torchquant._support.progress import phases, track
-from torchquant._support.tiles import TILE_ELEMENTS, tiles
+from torchquant._support.tiles import tile_elements, tiles
 from torchquant.engine.pool import Pool
 from torchquant.engine.repeats import starts_run
 from torchquant.engine.tiled import TiledEvaluator
@@ -63,7 +63,7 @@ class ClosedFormEmbedding(Embedding):
         return means
 
     def at_all(self, pool: Pool) -> Tensor:
-        return _fill(self.at, pool.local, TILE_ELEMENTS // pool.width)
+        return _fill(self.at, pool.local, tile_elements(pool.device) // pool.width)
 
     def total(self) -> Tensor | float:
         return self._total
@@ -110,7 +110,7 @@ class SampleEmbedding(Embedding):
     def bound_on_total(self) -> float:
         # ∫k(x, x)dμ exceeds the total by the variance in feature space.
         pool = self.pool
-        return sum(float(self.weights[tile] @ self._evaluator.diag(pool.rows(tile))) for tile in pool.tiles())
+        return float(sum(self.weights[tile] @ self._evaluator.diag(pool.rows(tile)) for tile in pool.tiles()))
 
     def weights_on(self, pool: Pool) -> Tensor | None:
         if pool is self.pool:
@@ -126,7 +126,7 @@ class SampleEmbedding(Embedding):
 
     def _tile_by_tile(self, pool: Pool) -> Tensor:
         rows_each = max(_MIN_ROWS, _PAIRS_PER_TILE // len(self.pool))
-        return _fill(self._sums, pool, min(rows_each, 4 * TILE_ELEMENTS // pool.width))
+        return _fill(self._sums, pool, min(rows_each, 4 * tile_elements(pool.device) // pool.width))
 
 
 def _fill(at: Callable[[Tensor], Tensor], pool: Pool, rows_each: int) -> Tensor:

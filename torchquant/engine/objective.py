@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from torchquant.engine.fused.screening import ScreenedSums
 from torchquant.engine.fused.sums import FusedSums
 from torchquant.engine.problem import Problem, not_finite
 from torchquant.engine.repeats import Runs
-from torchquant.engine.sums import KeptSums, Sums
+from torchquant.engine.sums import Changes, KeptSums, Sums
 
 LARGE = 2**25  # bytes of packed candidates beyond the processor's caches, where reading them is the whole cost
 
@@ -29,7 +30,10 @@ class Objective:
         self._problem = problem
         self._pool = problem.pool
         self._unique = unique
-        self._runs = Runs(problem.pool.local)
+        # Whether `add_in_turn` may be used. Ranks must meet at every step, and the CPU has nothing to gain.
+        self.runs_ahead = self._pool.device.type != "cpu" and not self._pool.sharded
+        # Only the host knows when a run has no member left, so a device that runs ahead must exclude single rows.
+        self._runs = Runs(problem.pool.local, may_merge=not (unique and self.runs_ahead))
         self._kernel_means = problem.means if kernel_means is None else kernel_means
         unaltered = start is None and kernel_means is None
         self._sums = self._new_sums(may_screen=unaltered and problem.means_are_zero)
@@ -60,9 +64,7 @@ class Objective:
 
     def best(self, count: int) -> int:
         """The lowest index with the least value. With `unique`, candidates that are held do not compete."""
-        changes = {index: copies for index, copies in self._pending.items() if copies}
-        self._pending.clear()
-        least = self._sums.least(changes, count)
+        least = self._sums.least(self._take_pending(), count)
         local_best = self._first_free(least.place) if math.isfinite(least.value) else None
         value, index = self._pool.best_of_all(least.value, least.limit, -1 if local_best is None else local_best)
         if not math.isfinite(value):
@@ -71,11 +73,24 @@ class Objective:
             self._sums = self._sums.handed_to(self._new_sums(may_screen=False))
         return index
 
+    def add_in_turn(self, counts: Iterable[int]) -> list[int]:
+        """`add(best(count))` for each count, with one wait for the device in all. It needs `runs_ahead`."""
+        places = self._sums.take_in_turn(self._take_pending(), counts, exclude=self._unique)
+        indices = [self._runs.members(place)[0] for place in places]
+        self._held.update(indices)
+        self._pending.update(indices[-1:])
+        return indices
+
     def several_best(self, count: int, how_many: int) -> list[int]:
         """About the best `how_many` local candidates."""
         self.best(count)
         indices = map(self._first_free, self._sums.several(count, how_many))
         return [index for index in indices if index is not None]
+
+    def _take_pending(self) -> Changes:
+        changes = {index: copies for index, copies in self._pending.items() if copies}
+        self._pending.clear()
+        return changes
 
     def _new_sums(self, may_screen: bool) -> Sums:
         return self._quickest_kind(may_screen)(self._problem, self._runs, self._kernel_means)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchquant._support.conversion import is_mapped
 from torchquant._support.precision import widen
 from torchquant._support.progress import track
-from torchquant._support.tiles import tiles
+from torchquant._support.tiles import TILE_ELEMENTS, tile_elements, tiles
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.interface import annotations, check_count, row_width, takes_scores
 from torchquant.kernels.lengthscale import sample_indices
@@ -60,18 +60,20 @@ class Pool:
 
     def rows(self, which: Tensor | slice) -> Tensor:
         """The rows at some indices, or in one tile of a pass over them all."""
-        points = widen(self.points[which])
+        # Indices are uploaded once, and not for each array that they index.
+        here = which.to(self.device) if isinstance(which, Tensor) else which
+        points = widen(self.points[here])
         if self._stein is None:
             return points
         if self._scores is None and isinstance(which, Tensor):
             scores = self._remembered_scores(which.tolist())
         else:
-            scores = self.all_scores()[which]
+            scores = self.all_scores()[here]
         return torch.cat([points, widen(scores)], dim=1)
 
     def tiles(self) -> Iterable[slice]:
         """Slices for one pass over the rows."""
-        return tiles(len(self), self.width)
+        return tiles(len(self), self.width, tile_elements(self.device))
 
     # The next five are trivial here. `ShardedPool` makes them collective.
 
@@ -98,7 +100,9 @@ class Pool:
 
     def all_scores(self) -> Tensor:
         if self._scores is None:
-            for tile in track(list(tiles(len(self), 1, SCORE_CHUNK)), "Scoring", self.progress):
+            # The kernel cuts each tile into chunks, and checks their scores together.
+            rows_each = SCORE_CHUNK * tile_elements(self.device) // TILE_ELEMENTS
+            for tile in track(list(tiles(len(self), 1, rows_each)), "Scoring", self.progress):
                 indices = range(tile.start, tile.stop)
                 if self._scored.keys().isdisjoint(indices):
                     chunk = self._new_scores(torch.arange(tile.start, tile.stop, device="cpu"))

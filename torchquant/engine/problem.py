@@ -111,9 +111,9 @@ class Problem:
 
 def _median(sample: Tensor) -> Tensor:
     """Each column's lower median. NumPy finds the same numbers as torch, and in float32 much more quickly."""
-    if sample.device.type != "cpu" or is_inside_transform(sample):
-        return sample.median(0).values
     middle = (len(sample) - 1) // 2
+    if sample.device.type != "cpu" or is_inside_transform(sample):
+        return sample.sort(0).values[middle]  # CUDA may refuse `median` once deterministic algorithms are asked for
     partitioned = np.partition(sample.numpy(force=True), middle, axis=0)
     return torch.from_numpy(partitioned[middle].copy())
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.tiles import tiles
+from torchquant._support.tiles import tiles_of
 from torchquant.engine.pool import Pool
 
 Places = TypeVar("Places", slice, np.ndarray)
@@ -17,9 +17,10 @@ WORTHWHILE = 0.9  # share of rows left, above which merging costs more than it s
 def starts_run(*arrays: Tensor) -> Tensor:
     """Whether each row differs from the one before it in any of the `[n, d]` arrays."""
     starts = torch.ones(len(arrays[0]), dtype=torch.bool, device=arrays[0].device)
-    for tile in tiles(len(starts) - 1, arrays[0].shape[1]):
+    for tile in tiles_of(arrays[0][1:]):
         after = slice(tile.start + 1, tile.stop + 1)
-        if (arrays[0][tile, 0] == arrays[0][after, 0]).any():  # one column settles most tiles
+        # One column settles most tiles, but an accelerator would rather read them all than wait for the answer.
+        if not starts.is_cpu or (arrays[0][tile, 0] == arrays[0][after, 0]).any():
             differences = [(array[tile] != array[after]).any(1) for array in arrays]
             starts[after] = torch.stack(differences).any(0)
     return starts
@@ -28,11 +29,14 @@ def starts_run(*arrays: Tensor) -> Tensor:
 class Runs:
     """A pool's distinct stretches of rows. A run's number is its place."""
 
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: Pool, may_merge: bool = True) -> None:
         self._pool = pool
-        starts = starts_run(*pool.columns())
-        merge = int(starts.count_nonzero()) < WORTHWHILE * len(pool)
-        self._edges = np.append(np.flatnonzero(starts.numpy(force=True)), len(pool)) if merge else None
+        self._edges: np.ndarray | None = None
+        self._heads: Tensor | None = None  # on the pool's device
+        columns = pool.columns()  # which also computes any scores, all at once
+        if may_merge and int((starts := starts_run(*columns)).count_nonzero()) < WORTHWHILE * len(pool):
+            self._heads = starts.nonzero()[:, 0]
+            self._edges = np.append(self._heads.numpy(force=True), len(pool))
 
     def __len__(self) -> int:
         return len(self._pool) if self._edges is None else len(self._edges) - 1
@@ -43,11 +47,10 @@ class Runs:
 
     def firsts_of(self, values: Tensor) -> Tensor:
         """One value for each run, from one for each row."""
-        return values[self.heads(slice(None))]
+        return values if self._heads is None else values[self._heads]
 
-    def rows(self, places: slice) -> Tensor:
-        heads = self.heads(places)
-        return self._pool.rows(heads if isinstance(heads, slice) else torch.from_numpy(heads))
+    def rows(self, places: slice | Tensor) -> Tensor:
+        return self._pool.rows(places if self._heads is None else self._heads[places])
 
     def place(self, index: int) -> int:
         return index if self._edges is None else int(self._edges.searchsorted(index, "right")) - 1

@@ -1,16 +1,18 @@
 """Running kernel sums for every candidate, and their minimum."""
 
 import math
+from collections.abc import Iterable
 from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.tiles import TILE_ELEMENTS, rounded_up, tiles
+from torchquant._support.tiles import rounded_up, tile_elements, tiles
+from torchquant._support.transfers import fetched
 from torchquant.engine.problem import Problem, finite
 from torchquant.engine.repeats import Runs
-from torchquant.engine.ties import NOTHING, Least, least_of
+from torchquant.engine.ties import NOTHING, Least, least_of, least_on_device
 
 Changes = dict[int, int]  # copies of a candidate to add, or to take away
 
@@ -32,7 +34,7 @@ class Sums:
         length = rounded_up(len(runs), self._alignment)
         self.totals = kernel_means.new_full((length,), math.inf)
         self.excluded = torch.zeros_like(self.totals, dtype=torch.bool)
-        rows_each = max(1, TILE_ELEMENTS // (2 * self._pool.points.shape[1]))
+        rows_each = max(1, tile_elements(self._pool.device) // (2 * self._pool.points.shape[1]))
         self._tiles = list(tiles(len(runs), 1, rounded_up(rows_each, self._alignment)))
         self._prepare()
         finite(self.totals[: len(runs)])
@@ -44,22 +46,51 @@ class Sums:
 
     def least(self, changes: Changes, count: int) -> Least:
         """Make the changes, then find the best place."""
-        if changes:
-            rows = self._rows_of(changes)
-            copies = rows.new_tensor(list(changes.values()))
-            self._add(rows, copies)
+        self._change(changes)
         if len(self._runs) == 0:
             return NOTHING
         return least_of(self._values(count), self.totals)
 
+    def take_in_turn(self, changes: Changes, counts: Iterable[int], exclude: bool) -> list[int]:
+        """Make the changes, then add the best place for each count, and `exclude` it if so asked.
+
+        The places stay on the device until the end, so the host never waits between steps. The last is not yet added.
+        """
+        self._change(changes)
+        one = self.totals.new_ones(1)
+        values: list[Tensor] = []
+        places: list[Tensor] = []
+        for count in counts:
+            if places:
+                self._add(self._rows_at(places[-1]), one)
+            value, _, place = least_on_device(self._values(count), self.totals)
+            if exclude:
+                self.excluded.index_fill_(0, place, True)
+            values.append(value)
+            places.append(place)
+        if not places:
+            return []
+        all_values, all_places = fetched([torch.cat(values), torch.cat(places)])
+        finite(all_values)
+        return all_places.tolist()
+
     def several(self, count: int, how_many: int) -> list[int]:
         """About the best places, as of the last call to `least`."""
         values, places = self._values(count).topk(min(how_many, len(self._runs)), largest=False)
+        values, places = fetched([values, places])
         return places[values.isfinite()].tolist()
+
+    def _change(self, changes: Changes) -> None:
+        if changes:
+            rows = self._rows_of(changes)
+            self._add(rows, rows.new_tensor(list(changes.values())))
+
+    def _rows_at(self, places: Tensor) -> Tensor:
+        return self._runs.rows(places)
 
     def _add(self, rows: Tensor, copies: Tensor) -> None:
         for tile in self._tiles:
-            self.totals[tile] += self._evaluator.sums(self._runs.rows(tile), rows, copies)
+            self.totals[tile].add_(self._evaluator.sums(self._runs.rows(tile), rows, copies))
 
     def _values(self, count: int) -> Tensor:
         values = self.totals[: len(self._runs)].sub(self._kernel_means, alpha=count)
@@ -77,6 +108,9 @@ class KeptSums(Sums):
         for tile in self._tiles:
             self._rows[tile] = self._runs.rows(tile)
             self.totals[tile] = self._evaluator.diag(self._rows[tile]) / 2
+
+    def _rows_at(self, places: Tensor) -> Tensor:
+        return self._rows[places]
 
     def _add(self, rows: Tensor, copies: Tensor) -> None:
         if len(self._rows):

@@ -5,33 +5,38 @@ Everything here takes rows: `[n, width]` tensors that hold each point, then what
 
 import math
 from contextlib import nullcontext
-from functools import partial
-from typing import Any
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchquant._support.tiles import TILE_ELEMENTS, tiles
-from torchquant.kernels import Kernel
+from torchquant._support.precision import moved
+from torchquant._support.private_apis import shallow_copy
+from torchquant._support.tiles import concatenated, tile_elements, tiles, tiles_of
+from torchquant.kernels import Kernel, RadialKernel
+from torchquant.kernels.base import map_children
 from torchquant.kernels.interface import diagonal, is_opaque, prepared
 from torchquant.kernels.pairs import ExactDistances
 
 _MIN_SIDE = 32  # smaller tiles of very wide rows would be all overhead
+_MOST_DIFFERENCES = 2**24  # pairs × width, all of which autograd keeps if a tile's points are close together
 
 
 class TiledEvaluator:
     def __init__(self, kernel: Kernel, typical_row: Tensor) -> None:
-        self.kernel = prepared(kernel, typical_row.device)
+        self.device = device = typical_row.device
+        self.kernel = prepared(kernel if device.type == "cpu" else _with_lengthscales_on(device, kernel), device)
+        self._elements = tile_elements(device)
         self.opaque = is_opaque(kernel)
         self._dtype = _accepted_dtype(self.kernel, typical_row) if self.opaque else typical_row.dtype
 
     def diag(self, rows: Tensor) -> Tensor:
-        parts = [diagonal(self.kernel, rows[tile].to(self._dtype)) for tile in tiles(*rows.shape)]
+        parts = [diagonal(self.kernel, rows[tile].to(self._dtype)) for tile in tiles_of(rows)]
         return torch.cat(parts).to(rows.dtype)
 
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
-        parts = [self._tile(rows[tile], others) for tile in tiles(len(rows), others.numel(), 4 * TILE_ELEMENTS)]
+        parts = [self._tile(rows[tile], others) for tile in tiles(len(rows), others.numel(), 4 * self._elements)]
         return torch.cat(parts)
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
@@ -42,17 +47,15 @@ class TiledEvaluator:
         product = partial(checkpoint, self._product, use_reentrant=False) if recompute else self._product
         parts = []
         for down in tiles(len(rows), side, pairs):
-            total: Any = 0
-            for across in tiles(len(others), 1, side):
-                total = total + product(rows[down], others[across], weights[across])
-            parts.append(total)
-        return torch.cat(parts)
+            terms = (product(rows[down], others[across], weights[across]) for across in tiles(len(others), 1, side))
+            parts.append(reduce(torch.add, terms))
+        return concatenated(parts)
 
     def _pairs(self, width: int) -> int:
         """How many to a tile. A user's kernel may well broadcast over the width; the built-in ones bound their own."""
         if self.opaque:
-            return 2 * TILE_ELEMENTS // width
-        return min(TILE_ELEMENTS // 2, 64 * TILE_ELEMENTS // width)
+            return 2 * self._elements // width
+        return min(self._elements // 2, _MOST_DIFFERENCES // width)
 
     def _tile(self, rows: Tensor, others: Tensor) -> Tensor:
         with ExactDistances() if self.opaque else nullcontext():
@@ -65,6 +68,16 @@ class TiledEvaluator:
         return torch.is_grad_enabled() and any(
             tensor.requires_grad for tensor in (*tensors, *self.kernel.parameters(), *self.kernel.buffers())
         )
+
+
+def _with_lengthscales_on(device: torch.device, kernel: Kernel) -> Kernel:
+    """The kernel with its constant vector and matrix lengthscales uploaded now, and not again for every tile."""
+    kernel = map_children(kernel, partial(_with_lengthscales_on, device))
+    lengthscale = dict(kernel.named_buffers(recurse=False)).get("lengthscale")
+    if isinstance(kernel, RadialKernel) and lengthscale is not None and lengthscale.ndim > 0:
+        kernel = shallow_copy(kernel)
+        kernel.lengthscale = moved(lengthscale, device)
+    return kernel
 
 
 def _accepted_dtype(kernel: Kernel, typical_row: Tensor) -> torch.dtype:

@@ -19,12 +19,27 @@ def sample_indices(count: int) -> Tensor:
 
 def median_heuristic(points: Tensor) -> Tensor:
     """The paper's ℓ = sqrt(median ‖xᵢ − xⱼ‖² / 2), over distinct points alone if the median would be zero."""
-    sample = widen(points.detach()[sample_indices(len(points))].cpu())
-    squared = torch.pdist(sample).square().numpy()
-    for distances in (squared, squared[squared > 0]):
+    sample = points.detach()
+    sample = sample if len(sample) <= MEDIAN_SAMPLE else sample[sample_indices(len(sample))]
+    if sample.device.type in ("cpu", "mps") or len(sample) < 2:  # MPS has no float64 to measure in
+        squared = torch.pdist(widen(sample.cpu())).square().numpy()
+        choices = squared, squared[squared > 0]
+    else:
+        choices = tuple(_middle_distances(widen(sample)).cpu().square().numpy())
+    for distances in choices:
         if len(distances) and (median := np.median(distances)) > 0:
-            return sample.new_tensor(np.sqrt(median / 2))
-    return sample.new_ones(())
+            return torch.tensor(np.sqrt(median / 2), dtype=torch.float64, device="cpu")
+    return torch.ones((), dtype=torch.float64, device="cpu")
+
+
+def _middle_distances(sample: Tensor) -> Tensor:
+    """The two middle ones of all the distances, then those of the positive ones, found without waiting for a device."""
+    distances = torch.pdist(sample).sort().values
+    count = len(distances)
+    order = torch.arange(2, device=sample.device)
+    skipped = order[:, None] * (count - distances.count_nonzero())
+    places = (skipped + order + (count - 1)).div(2, rounding_mode="floor")
+    return distances[places.clamp_max(count - 1)]
 
 
 def as_lengthscale(value: Any) -> Tensor:
@@ -38,7 +53,7 @@ def as_lengthscale(value: Any) -> Tensor:
 
 
 def check_lengthscale(lengthscale: Tensor, dimension: int | None = None) -> None:
-    values = lengthscale.detach()
+    values = lengthscale.detach().cpu()
     shape = list(lengthscale.shape)
     if values.ndim > 2 or len(set(shape)) > 1 or values.numel() == 0:
         raise ValueError(f"lengthscale has shape {shape}; pass a number, a [d] vector or a [d, d] matrix")
@@ -56,13 +71,24 @@ def check_lengthscale(lengthscale: Tensor, dimension: int | None = None) -> None
 def divide(vectors: Tensor, lengthscale: Tensor, *, transposed: bool = False) -> Tensor:
     """L⁻¹v, or L⁻ᵀv, along the last dimension of `vectors`."""
     if lengthscale.ndim < 2:
-        return vectors / lengthscale.to(vectors)
-    inverse = torch.linalg.inv(widen(lengthscale)).to(vectors)
+        return vectors / _as_operand(lengthscale, vectors)
+    inverse = _inverse(lengthscale).to(vectors)
     return vectors @ (inverse if transposed else inverse.T)
 
 
 def metric_trace(lengthscale: Tensor, like: Tensor) -> Tensor:
     """tr (LLᵀ)⁻¹ for points like `like`."""
     if lengthscale.ndim < 2:
-        return lengthscale.to(like).pow(-2).expand(like.shape[-1]).sum()
-    return torch.linalg.inv(widen(lengthscale)).square().sum().to(like)
+        return _as_operand(lengthscale, like).pow(-2).expand(like.shape[-1]).sum()
+    return _inverse(lengthscale).square().sum().to(like)
+
+
+def _as_operand(lengthscale: Tensor, like: Tensor) -> Tensor:
+    """A constant number stays on the CPU, from where any device takes it as an argument, with no upload."""
+    is_number = lengthscale.ndim == 0 and lengthscale.is_cpu and not lengthscale.requires_grad
+    return lengthscale.to(like.dtype) if is_number else lengthscale.to(like)
+
+
+def _inverse(lengthscale: Tensor) -> Tensor:
+    """The matrix was checked when its kernel was resolved. To check it again would make a device wait."""
+    return torch.linalg.inv_ex(widen(lengthscale)).inverse

@@ -1,5 +1,6 @@
 """Ways to evaluate a function of pairs of rows in bounded memory."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchquant._support.checks import REFUSALS
-from torchquant._support.tiles import TILE_ELEMENTS, tiles
+from torchquant._support.tiles import TILE_ELEMENTS, concatenated, tile_elements, tiles
 
 _CANCELLATION = 1e-4  # a squared gap this small, beside the squared lengths, has lost four digits
 _DIAGONAL_BLOCK = 64  # a block wastes 63 values in 64, and saves as many calls
@@ -25,17 +26,19 @@ class ExactDistances(TorchFunctionMode):
 
 def all_pairs(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Tensor:
     """The `[n, m]` matrix of a function that broadcasts over leading dimensions."""
-    rows = [function(x[tile, None], y[None]) for tile in tiles(len(x), y.numel())]
-    return rows[0] if len(rows) == 1 else torch.cat(rows)
+    row_tiles = tiles(len(x), y.numel(), tile_elements(x.device))
+    return concatenated([function(x[tile, None], y[None]) for tile in row_tiles])
 
 
 def matched_pairs(matrix: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Tensor:
     """The `[n]` diagonal of a function that returns a whole matrix."""
     try:
-        one_pair = torch.vmap(lambda a, b: matrix(a[None], b[None])[0, 0], chunk_size=TILE_ELEMENTS // x.shape[1] + 1)
+        rows_each = tile_elements(x.device) // x.shape[1] + 1
+        one_pair = torch.vmap(lambda a, b: matrix(a[None], b[None])[0, 0], chunk_size=rows_each)
         return one_pair(x, y)
     except REFUSALS:  # vmap cannot follow it; a real fault is raised again below
-        return torch.cat([matrix(x[tile], y[tile]).diagonal().clone() for tile in tiles(len(x), 1, _DIAGONAL_BLOCK)])
+        side = _DIAGONAL_BLOCK * math.isqrt(tile_elements(x.device) // TILE_ELEMENTS)
+        return torch.cat([matrix(x[tile], y[tile]).diagonal().clone() for tile in tiles(len(x), 1, side)])
 
 
 def gap_products(a_x: Tensor, a_y: Tensor, b_x: Tensor, b_y: Tensor) -> Tensor:

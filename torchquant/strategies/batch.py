@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchquant._support.checks import check_memory
 from torchquant._support.conversion import as_tensor
+from torchquant._support.transfers import fetched
 from torchquant.engine.problem import finite
 from torchquant.engine.ties import least_of
 from torchquant.solvers import Solution, Solver
@@ -29,19 +30,19 @@ class Batch:
 
     @cached_property
     def _gram(self) -> Tensor:
-        return finite(self._task.problem.evaluator.matrix(self._rows, self._rows)).cpu().double()
+        return finite(self._task.problem.evaluator.matrix(self._rows, self._rows).cpu()).double()
 
     def choose(self, earlier: list[int], count: int, solver: Solver | None) -> Choice:
         """The best `count` points to follow those at the indices `earlier`."""
         unique = self._task.unique
         excluded = earlier if unique else []
         eligible = np.flatnonzero(~np.isin(self._indices, excluded))  # as places in this batch
-        kernel_sums = self._kernel_sums(earlier)[eligible]
-        means = self._means.cpu().double()[eligible]
+        needed = [self._kernel_sums(earlier), self._means]
+        needed += [self._task.problem.evaluator.diag(self._rows)] if count == 1 else []
+        kernel_sums, means, *diagonal = (finite(values).double()[eligible] for values in fetched(needed))
 
         if count == 1:  # a step of Algorithm 1, which needs no matrix
-            diagonal = finite(self._task.problem.evaluator.diag(self._rows)).cpu()[eligible]
-            quadratic = kernel_sums + diagonal / 2
+            quadratic = kernel_sums + diagonal[0] / 2
             best = least_of(quadratic - (len(earlier) + 1) * means, quadratic).place
             return Choice([int(self._indices[eligible[best]])], optimal=True)
 
@@ -59,8 +60,7 @@ class Batch:
         if not earlier:
             return torch.zeros(len(self._means), dtype=torch.float64, device="cpu")
         ones = self._means.new_ones(len(earlier))
-        sums = self._task.problem.evaluator.sums(self._rows, self._task.rows_of(earlier), ones)
-        return finite(sums).cpu().double()
+        return self._task.problem.evaluator.sums(self._rows, self._task.rows_of(earlier), ones)
 
     def _gram_among(self, places: np.ndarray) -> Tensor:
         """Always a copy, since a user's solver may write to it."""

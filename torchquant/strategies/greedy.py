@@ -3,7 +3,7 @@
 π(i) = argminⱼ ½k(xⱼ, xⱼ) + Σ_{i′<i} k(x_π(i′), xⱼ) − i ∫k(x, xⱼ)dμ(x)
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from torchquant.engine import Objective
@@ -28,10 +28,16 @@ class Greedy(Strategy):
 
 def choose_greedily(task: Task, objective: Objective, size: int, earlier: Sequence[int] = ()) -> list[int]:
     """Extend `earlier` to `size` points."""
-    chosen = list(earlier)
-    objective.hold(chosen)
-    for done in task.steps(len(chosen), size):
-        i = done + 1
+    objective.hold(list(earlier))
+    return [*earlier, *greedy_steps(objective, task.steps(len(earlier) + 1, size + 1))]
+
+
+def greedy_steps(objective: Objective, counts: Iterable[int]) -> list[int]:
+    """Add a point for each of `counts`, which is the number that are held once it is in."""
+    if objective.runs_ahead:  # the loop below, with each j left on the accelerator
+        return objective.add_in_turn(counts)
+    chosen = []
+    for i in counts:
         j = objective.best(count=i)  # argminⱼ ½k(xⱼ, xⱼ) + Σ k(x_chosen, xⱼ) − i ∫k(x, xⱼ)dμ(x)
         objective.add(j)  # k(xⱼ, ·) joins the sum
         chosen.append(j)

@@ -19,6 +19,7 @@ from torch import Tensor
 from torchquant._native.compilation import compiled, inlined
 from torchquant._support.progress import track
 from torchquant._support.tiles import rounded_up, tiles
+from torchquant._support.transfers import fetched
 from torchquant.engine.problem import not_finite
 from torchquant.engine.tiled import TiledEvaluator
 
@@ -70,11 +71,12 @@ def _balanced_signs(evaluator: TiledEvaluator, rows: Tensor, random: np.random.G
 
     def gram_and_psi(block: slice, signed: int) -> tuple[ndarray, ndarray]:
         """A block's Gram matrix, and ψ at its rows when the first `signed` of all the rows have their signs."""
-        gram = _checked(evaluator.matrix(rows[block], rows[block]))
+        gram = evaluator.matrix(rows[block], rows[block])
         if signed == 0:
-            return gram, np.zeros(len(gram))
+            return _checked(gram), np.zeros(len(gram))
         weights = torch.from_numpy(signs[:signed]).to(rows.dtype).to(rows.device)
-        return gram, _checked(evaluator.sums(rows[block], rows[:signed], weights))
+        gram, psi = fetched([gram, evaluator.sums(rows[block], rows[:signed], weights)])
+        return _checked(gram), _checked(psi)
 
     variance = 0.0
     for block, pairs in zip(blocks, pairs_by_block, strict=True):

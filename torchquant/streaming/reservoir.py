@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.precision import widen
+from torchquant._support.transfers import fetched
 from torchquant.engine import Pool, Problem
 from torchquant.engine.problem import finite
 from torchquant.kernels import Kernel
@@ -51,12 +52,13 @@ class Reservoir:
     def _reduced(self, held: dict[str, Tensor], seen: int) -> dict[str, Tensor]:
         rows = widen(held["points"])
         problem = Problem(self._kernel, Pool(self._kernel, rows), None)
-        gram = finite(problem.evaluator.matrix(rows, rows))
+        gram, weights = fetched([problem.evaluator.matrix(rows, rows), held["weights"]])
         random = np.random.default_rng([self._seed, seen])  # so that there is no generator to save
-        merged = merge_pairs(gram.cpu().double().numpy(), held["weights"].cpu().double().numpy(), self._merges, random)
-        weights = torch.from_numpy(merged).to(held["weights"])
-        reweighted = held | {"weights": weights}
-        return {name: values[weights > 0] for name, values in reweighted.items()}
+        merged = merge_pairs(finite(gram).double().numpy(), weights.double().numpy(), self._merges, random)
+        reweighted = held | {"weights": torch.from_numpy(merged).to(held["weights"])}
+        # Unlike a mask, indices tell a device the size of the result, so the host need not wait for it.
+        kept = torch.from_numpy(np.flatnonzero(merged > 0)).to(rows.device)
+        return {name: values[kept.to(values.device)] for name, values in reweighted.items()}
 
     def state_dict(self) -> dict[str, Any]:
         return {"seen": self.seen, "held": dict(self.held)}

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchquant._native.serial import one_thread
 from torchquant._support.progress import track
-from torchquant._support.tiles import tiles
+from torchquant._support.tiles import tile_elements, tiles
 from torchquant.engine import Pool, Problem
 from torchquant.strategies.weighted.measure import Measure, gram
 
@@ -54,7 +54,7 @@ def _halve(pool: Pool, measure: Measure, features: MomentFunctions) -> Measure:
     masses = weights.new_zeros(count).index_add_(0, groups, weights)
     shares = weights / masses[groups]
     centres = weights.new_zeros(count, features.number)
-    for tile in tiles(len(indices), max(features.number, pool.width)):
+    for tile in tiles(len(indices), max(features.number, pool.width), tile_elements(pool.device)):
         centres.index_add_(0, groups[tile], features.at(pool.rows(indices[tile])) * shares[tile, None])
 
     moments = torch.nn.functional.pad(centres, (1, 0), value=1)  # the constant keeps the total mass

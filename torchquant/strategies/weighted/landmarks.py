@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchquant._native.serial import one_thread
 from torchquant._support.progress import track
-from torchquant._support.tiles import tiles
+from torchquant._support.tiles import tile_elements, tiles
 from torchquant.engine import Problem
 from torchquant.engine.problem import finite
 from torchquant.strategies.base import Task, indices_of
@@ -50,7 +50,7 @@ def draw_landmarks(task: Task, measure: Measure) -> Landmarks:
     anchor = _central_point(problem, measure, task.random)
     kernel = _Anchored(problem, anchor)
     distances = measure.weights.new_empty(len(measure.indices))
-    for tile in tiles(len(distances), problem.pool.width):
+    for tile in tiles(len(distances), problem.pool.width, tile_elements(problem.pool.device)):
         distances[tile] = kernel.diagonal(problem.pool.rows(measure.indices[tile]))[0].clamp_min(0)
     sample = _importance_sample(measure, distances, count, task.random)
 
@@ -144,7 +144,7 @@ def _unexplained(
         return Measure(measure.indices[:0], measure.weights[:0])
     excess = measure.weights.new_empty(len(measure.indices))
     pivot_rows = problem.pool.rows(pivots) if len(pivots) else None
-    row_tiles = list(tiles(len(excess), max(len(pivots), problem.pool.width)))
+    row_tiles = list(tiles(len(excess), max(len(pivots), problem.pool.width), tile_elements(problem.pool.device)))
     for tile in track(row_tiles, "Checking the rank", problem.pool.progress):
         rows = problem.pool.rows(measure.indices[tile])
         residuals, rounding = kernel.diagonal(rows)

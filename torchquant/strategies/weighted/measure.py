@@ -11,6 +11,7 @@ from torchquant._support.progress import track
 from torchquant.engine import Objective, Problem
 from torchquant.engine.problem import finite
 from torchquant.strategies.base import Task, WeightedChoice, indices_of
+from torchquant.strategies.greedy import greedy_steps
 
 _OVERSAMPLING = 2  # greedy points, for each that is wanted
 _LEAST_SAMPLE = 1024
@@ -36,12 +37,10 @@ def starting_measure(task: Task) -> tuple[Measure, bool]:
 
     check_size(task, task.size)
     objective = Objective(problem, unique=False)
-    chosen = []
-    for done in track(range(_OVERSAMPLING * task.size), "Approaching the target", problem.pool.progress):
-        chosen.append(objective.best(count=done + 1))
-        objective.add(chosen[-1])
-    indices, counts = indices_of(chosen).unique(return_counts=True)
-    return Measure(indices, counts.double() / len(chosen)), False
+    counts = track(range(1, _OVERSAMPLING * task.size + 1), "Approaching the target", problem.pool.progress)
+    chosen = greedy_steps(objective, counts)
+    indices, copies = indices_of(chosen).unique(return_counts=True)
+    return Measure(indices, copies.double() / len(chosen)), False
 
 
 def as_choice(task: Task, measure: Measure) -> WeightedChoice:
