@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.points import as_weights
+from torchquant._support.precision import moved
 from torchquant._support.progress import phases
 from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Draws
@@ -118,6 +119,7 @@ def _side_by_side(parts: list[tuple[Part, Tensor]]) -> tuple[Kernel, Tensor]:
 def _history(kernel: Kernel, target: Empirical, points: Tensor, progress: bool | None) -> Tensor:
     progress = False if progress is False else None  # the call that wanted a bar is over
     with phases("Computing the discrepancy", progress):
-        problem = Problem(kernel, Pool(kernel, points, progress=progress), target)
+        # The kernel was fitted on the CPU like the rest of the recipe, and only there is it one compiled pass.
+        problem = Problem(kernel, Pool(kernel, points.cpu(), progress=progress), target)
         history = problem.history(problem.pool.rows(slice(None)))
-        return history if isinstance(history, Tensor) else history()
+        return moved(history if isinstance(history, Tensor) else history(), points.device)
