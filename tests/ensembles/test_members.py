@@ -3,6 +3,7 @@
 import argparse
 import gc
 import weakref
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -124,7 +125,7 @@ def test_a_stream_is_not_held_in_memory(monkeypatch):
         held.append(megabyte_tensors())
 
     files, held = [], []
-    monkeypatch.setattr(spool.weakref, "finalize", lambda _, close: files.append(close.__self__))
+    monkeypatch.setattr(spool, "weakref", SimpleNamespace(finalize=lambda _, close: files.append(close.__self__)))
     model, x = nn.Linear(50_000, 5, bias=False), torch.randn(20, 50_000)
     ensemble = tq.compress_ensemble(model, stream(), 3, inputs=x, output="logits")
     assert held[0] < 5

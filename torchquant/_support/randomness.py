@@ -15,8 +15,9 @@ import torch
 from torch import Generator, Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchquant._support.private_apis import takes_generator
+from torchquant._support.private_apis import takes_generator, tree_map_only
 
+_CPU = torch.device("cpu")
 _this_thread = threading.local()
 
 
@@ -25,14 +26,18 @@ class PrivateGenerators(TorchFunctionMode):
 
     The global generator is always replaced, by one with `seed` if that is given. Of the generators that are passed by
     name, only those in `owned` are.
+
+    With `on_host`, an accelerator's numbers are drawn on the CPU and moved, so that they are the same on every device.
+    That is also done for a device that has no generator of its own.
     """
 
-    def __init__(self, seed: int | None = None) -> None:
+    def __init__(self, seed: int | None = None, on_host: bool = False) -> None:
         super().__init__()
         self.used = False
         self.owned: dict[Generator, Generator] = {}
         self._state_on_entry = torch.get_rng_state()
         self._seed = seed
+        self._on_host = on_host
         self._by_device: dict[torch.device, Generator] = {}
         self._seeded_by_user = False
 
@@ -41,8 +46,11 @@ class PrivateGenerators(TorchFunctionMode):
         is_random = "generator" in kwargs or _draws_numbers(getattr(function, "__name__", ""))
         if is_random and not any(isinstance(argument, Generator) for argument in args):
             self.used = True
-            generator = self._replacement(kwargs.get("generator"), _device_of(args, kwargs))
+            device = _device_of(args, kwargs)
+            generator = self._replacement(kwargs.get("generator"), device)
             kwargs = kwargs if generator is None else kwargs | {"generator": generator}
+            if device.type != "cpu" and generator is not None and generator is self._by_device.get(_CPU):
+                return _drawn_on_host(function, args, kwargs, device)
         return function(*args, **kwargs)
 
     def _replacement(self, given: Generator | None, device: torch.device) -> Generator | None:
@@ -52,6 +60,8 @@ class PrivateGenerators(TorchFunctionMode):
         self._seeded_by_user = self._seeded_by_user or self._has_just_been_seeded()
         if self._seeded_by_user or device.type == "meta":
             return given
+        if self._on_host or not _has_generator(device):
+            device = _CPU
         if device not in self._by_device:
             self._by_device[device] = self._new_generator(device)
         return self._by_device[device]
@@ -89,6 +99,35 @@ def private_random_numbers(owned: Iterable[Any] = ()) -> Iterator[PrivateGenerat
             yield generators
     finally:
         _this_thread.generators = None
+
+
+@cache
+def _has_generator(device: torch.device) -> bool:
+    try:
+        Generator(device)
+    except RuntimeError:
+        return False
+    return True
+
+
+def _drawn_on_host(function: Callable[..., Any], args: Any, kwargs: dict[str, Any], device: torch.device) -> Tensor:
+    """Call a random function on CPU copies of its arguments, and put the result where it would have been."""
+    originals: dict[int, Tensor] = {}
+
+    def on_host(tensor: Tensor) -> Tensor:
+        copy = tensor.cpu()
+        originals[id(copy)] = tensor
+        return copy
+
+    args, kwargs = tree_map_only(Tensor, on_host, (args, kwargs))
+    if "device" in kwargs or not originals:
+        kwargs["device"] = _CPU
+    result = function(*args, **kwargs)
+    if id(result) not in originals:
+        return result.to(device)
+    # The function has filled one of its arguments.
+    originals[id(result)].detach().copy_(result.detach())
+    return originals[id(result)]
 
 
 @cache

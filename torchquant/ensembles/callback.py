@@ -32,7 +32,7 @@ from torchquant.networks.descriptions import WIDTH, References, count_points, de
 from torchquant.networks.heads import Reading
 from torchquant.networks.inputs import read_probes
 from torchquant.networks.prober import Prober
-from torchquant.networks.states import Stack, State, state_of
+from torchquant.networks.states import Stack, State, has_nan, state_of
 from torchquant.streaming.reservoir import Reservoir
 from torchquant.targets import Empirical
 
@@ -130,6 +130,7 @@ class EnsembleCallback:
             self._probing = None
             with torch.inference_mode(False), torch.no_grad():
                 architecture = read_architecture(self.model)
+                architecture.share_memory_with_model()
                 example = _as_stack(architecture.own, architecture)
                 prober = Prober(architecture, self._reading, self._probes, example)
                 # The result is discarded. This raises now, and not after the warm-up, if the output is of the wrong
@@ -153,7 +154,7 @@ class EnsembleCallback:
         member = _as_stack(renamed(state, architecture), architecture)
         # The weights are looked at first, because a distribution's constructor raises an error on NaN.
         description = None
-        if not any(tensor.isnan().any() for tensor in state.values()):
+        if not has_nan(state):
             references = self._references or _references_from(prober, member)
             description = describe(prober, member, references, self._width).cpu()
         if description is None or description.isnan().any():
@@ -202,6 +203,7 @@ class EnsembleCallback:
             indices = self._best_indices(self._moments, size, prober.head.kind)
             # The ensemble takes over its architecture, so it gets one of its own.
             own = read_architecture(self.model)
+            own.share_memory_with_model()  # until the ensemble puts its members there
             chosen = Chosen(own, self._snapshots.stacked(indices.tolist(), own), indices, prober.head)
             if distiller is not None and self._teacher is not None:
                 chosen = distiller.distilled(chosen, None, self._teacher, progress=None)

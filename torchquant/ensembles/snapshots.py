@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torchquant.ensembles.fingerprints import Fingerprint, fingerprints
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.states import Stack, State, differences, snapshot, stack
 
@@ -15,6 +16,10 @@ class Snapshots:
         changes: for the index of each snapshot that is held, the tensors in which it differs from `first`.
     """
 
+    # For tensors on an accelerator, the fingerprints that they had when found equal to `first`. It is replaced and
+    # never changed in place, so this default also serves pickles that lack it.
+    _unchanged: Mapping[str, Fingerprint] = {}
+
     def __init__(self) -> None:
         self.first: State = {}
         self.changes: dict[int, State] = {}
@@ -23,9 +28,16 @@ class Snapshots:
         return len(self.changes)
 
     def add(self, index: int, state: State) -> None:
-        if not self.first:
-            self.first = snapshot(state)
-        self.changes[index] = snapshot(differences(state, self.first))
+        """Store a snapshot. Only the tensors that have changed since the first are brought from an accelerator."""
+        prints = fingerprints({name: tensor for name, tensor in state.items() if not tensor.is_cpu})
+        if self.first:
+            known = {name for name, fingerprint in prints.items() if fingerprint == self._unchanged.get(name)}
+            in_doubt = {name: tensor.detach().cpu() for name, tensor in state.items() if name not in known}
+            changes = snapshot(differences(in_doubt, self.first))
+        else:
+            self.first, changes = snapshot(state), {}
+        self._unchanged = {**self._unchanged, **{name: prints[name] for name in prints.keys() - changes.keys()}}
+        self.changes[index] = changes
 
     def keep(self, indices: list[int]) -> None:
         self.changes = {index: self.changes[index] for index in indices}
@@ -40,6 +52,7 @@ class Snapshots:
         return {"first": self.first, "networks": dict(self.changes)}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._unchanged = {}
         networks = {index: _on_cpu(network) for index, network in state["networks"].items()}
         # Format 1 stored every snapshot whole and had no "first", so any of its snapshots can be the reference.
         self.first = _on_cpu(state["first"]) if "first" in state else next(iter(networks.values()), {})

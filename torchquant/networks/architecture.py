@@ -3,7 +3,8 @@
 import weakref
 from collections.abc import Collection, Mapping
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from torchquant.networks.members.names import Names
 from torchquant.networks.states import names_by_key, state_of
@@ -48,6 +49,17 @@ class Architecture:
         """
         return self.trained or self.parameters
 
+    def share_memory_with_model(self) -> None:
+        """Free the values of the template's parameters, and let it read the model's. Nothing may then write to them.
+
+        This suits a template that only ever runs other tensors, and that would otherwise double the model's memory.
+        Its buffers stay its own, since layers do write to those.
+        """
+        for name in self.parameters:
+            own, live = self.own[name], self.live[name]()
+            if live is not None and _is_plain(live) and _is_plain(own) and _form(live) == _form(own):
+                own.data = live.detach()
+
     def unknown(self, names: Collection[str]) -> list[str]:
         """The keys of a state dict that match none of the model's."""
         keys = self._names.find(names)
@@ -66,3 +78,11 @@ class Architecture:
                 "pass the model that it came from, and strip any prefix that a wrapper of yours added to the names"
             )
         return {name: self._names_by_key[key] for name, key in keys.items() if key in self._names_by_key}
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    return type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided and not tensor.is_inference()
+
+
+def _form(tensor: Tensor) -> tuple[torch.Size, torch.dtype, torch.device]:
+    return tensor.shape, tensor.dtype, tensor.device

@@ -33,11 +33,13 @@ def by_predictions(members: Members, prober: Prober, progress: Progress) -> Cand
         sources = (members.stacked([(2 * number + 1) * len(members) // (2 * count)]) for number in range(count))
         references = draw_references(prober, sources, count_points(prober) // count)
     chunks = members.chunks(prober.most_members())
-    rows = (row for chunk in chunks for row in describe(prober, chunk, references))
+    described = (describe(prober, chunk, references) for chunk in chunks)
+    rows = (pair for chunk in described for pair in zip(chunk, chunk.isnan().any(1).tolist(), strict=True))
     descriptions = []
     for index in track(range(len(members)), "Predicting", progress):
-        descriptions.append(next(rows))
-        if descriptions[-1].isnan().any():
+        description, has_nan = next(rows)
+        descriptions.append(description)
+        if has_nan:
             raise ValueError(
                 f"member {index} predicts NaN or infinity on inputs; leave that member out, or repair inputs"
             )
@@ -66,9 +68,11 @@ def by_weights(members: Members, log_posterior: Callable[[State], Tensor] | None
     scores = []
     for index in track(range(len(members)), "Reading networks", progress):
         state = members.state(index)
-        for spelling, name in names.items():
-            check_finite(state[name].reshape(1, -1), f"member {index}'s {spelling!r}")
         row = layout.joined({spelling: state[name][None] for spelling, name in names.items()})
+        # One look at the whole row spares a wait for each tensor, unless there is a fault to name.
+        if not row.sum().isfinite():
+            for spelling, name in names.items():
+                check_finite(state[name].reshape(1, -1), f"member {index}'s {spelling!r}")
         rows.append(row)
         if log_posterior is not None:
             scores.append(score_of(lambda flat: _log_posterior_of_one(log_posterior, layout.unflatten(flat)), row))

@@ -58,7 +58,7 @@ def draw_references(prober: Prober, sources: Iterable[Stack], each: int) -> Refe
         drawn.append([])
         for number, piece in enumerate(prober.pieces):
             (distribution,) = _marginals(prober.run(member, piece)).components
-            with PrivateGenerators(seed * len(prober.pieces) + number):
+            with PrivateGenerators(seed * len(prober.pieces) + number, on_host=True):
                 points = distribution.sample((each,))
             drawn[-1].append((points.cpu(), distribution.log_prob(points).nan_to_num().cpu()))
     return [(torch.cat([p for p, _ in piece]), torch.cat([q for _, q in piece])) for piece in zip(*drawn, strict=True)]

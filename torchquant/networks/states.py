@@ -8,6 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from torchquant._support.transfers import fetched
+
 State = dict[str, Tensor]
 
 
@@ -32,7 +34,22 @@ def snapshot(state: Mapping[str, Tensor]) -> State:
 
 def differences(state: Mapping[str, Tensor], reference: Mapping[str, Tensor]) -> State:
     """The tensors of `state` that are not equal to the reference's."""
-    return {name: tensor for name, tensor in state.items() if not same(tensor, reference[name])}
+    # `same` would wait for an accelerator at every tensor, so the verdicts from there are fetched together.
+    queued = {
+        name: (tensor.to(other.device) == other).all()
+        for name, tensor in state.items()
+        if not (other := reference[name]).is_cpu and tensor is not other and tensor.shape == other.shape
+    }
+    verdicts = dict(zip(queued, fetched(list(queued.values())), strict=True))
+    return {
+        name: tensor
+        for name, tensor in state.items()
+        if not (verdicts[name] if name in verdicts else same(tensor, reference[name]))
+    }
+
+
+def has_nan(state: Mapping[str, Tensor]) -> bool:
+    return any(fetched([tensor.isnan().any() for tensor in state.values()]))
 
 
 def same(first: Tensor, second: Tensor) -> bool:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.private_apis import tree_map_only
+from torchquant._support.transfers import fetched
 from torchquant.ensembles.distillation.coordinates import Coordinates
 from torchquant.ensembles.distillation.discrepancy import (
     Errors,
@@ -100,10 +101,11 @@ class Student:
         for batch in batches:
             for rows in row_tiles(self._prober, batch, members.count):
                 errors, real = self._errors(members, batch, rows)
-                parts.append(torch.stack([error[real] for error in errors if error is not None]).cpu())
+                stacked, real = fetched([torch.stack([error for error in errors if error is not None]), real])
+                parts.append(stacked[:, real])
                 # In a call that cannot be split by rows, each output counts as a probe.
                 axis = 0 if self._prober.separable else 1
-                owners.append(probes + real.nonzero()[:, axis].cpu())
+                owners.append(probes + real.nonzero()[:, axis])
                 probes += real.shape[axis]
         return Errors(*torch.cat(parts, dim=1)), torch.cat(owners)
 

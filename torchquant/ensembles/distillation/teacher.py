@@ -44,7 +44,7 @@ class Teacher:
     @torch.no_grad()
     def add(self, prober: Prober, members: Stack) -> None:
         """Add these members to the running means. If running them raises an error, the teacher is left unchanged."""
-        generators = PrivateGenerators(seed=self.seen)
+        generators = PrivateGenerators(seed=self.seen, on_host=True)
         updated = []
         for batch in self.lessons:
             try:

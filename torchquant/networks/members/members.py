@@ -99,7 +99,7 @@ class Members:
             raise TypeError(f"members must hold many networks, such as a list of state dicts or paths, not {members!r}")
         if isinstance(members, Sequence | nn.ModuleList):
             return members
-        spool = Spool()
+        spool = Spool(self.architecture.own)
         for index, item in enumerate(members):
             spool.append(self._state(item, index))
         return spool

@@ -17,10 +17,13 @@ MEMORY_BYTES = 16 * 2**20
 class Spool(Sequence[State]):
     """Keeps the first member whole, and serialises only the tensors in which each later one differs from it.
 
-    Members are copied as they arrive, so a generator may yield the same tensors each time with new values.
+    Members are copied as they arrive, so a generator may yield the same tensors each time with new values. The
+    first stays on the model's device, where the others are compared with it, and shares what it can with `own`, the
+    tensors of the private copy of the model.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, own: State) -> None:
+        self._own = own
         self._first: State = {}
         self._places: list[tuple[int, int]] = []
         self._file = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115
@@ -28,7 +31,7 @@ class Spool(Sequence[State]):
 
     def append(self, state: State) -> None:
         if not self._places:
-            self._first = snapshot(state)
+            self._first = self._own | {name: t.detach().clone() for name, t in differences(state, self._own).items()}
         record = io.BytesIO()
         torch.save(snapshot(differences(state, self._first)), record)
         start = self._file.seek(0, io.SEEK_END)
