@@ -10,12 +10,18 @@ from typing import NamedTuple
 import torch
 from torch import nn
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal, Normal, Uniform
+from torch.utils.data import DataLoader
 
 import torchquant as tq
 from tests.machines import KERNELS, SOLVERS, STRATEGIES, log_prob, stein
 from tests.reference import normal
 
 SIZE = 40  # of a greedy selection, large enough for the work at each point to show beside the set-up
+MODEL_BYTES = 8 * 512**2  # about the size of `Inputs.fine_tuned`
+NO_COPY = {"kept_bytes": 0.02 * MODEL_BYTES}
+ONLY_HEADS = {"bytes_to_host": 0.12 * MODEL_BYTES}  # for all 24 members together
+ONE_COPY = {"kept_bytes": 1.05 * MODEL_BYTES}
+IN_TILES = {"peak_bytes": 2**27}
 
 
 class Inputs:
@@ -57,15 +63,28 @@ def network(*widths):
     return model
 
 
+class Cauchy(tq.Kernel):
+    def forward(self, x, y):
+        return 1 / (1 + torch.cdist(x, y).square())
+
+
+class WithinTen(tq.Kernel):
+    def forward(self, x, y):
+        return (100 - (x - y.T).square()).sqrt()
+
+
 class Job(NamedTuple):
-    """`run(prepare(inputs))` returns tensors, or tuples of them. Only the work of `run` is counted."""
+    """`run(prepare(inputs))` returns tensors, or tuples of them. Only the work of `run` is counted.
+
+    The three numbers, and any further `limits`, are upper bounds on the fields of `stand_in.Work`.
+    """
 
     run: Callable
     operations: int
     waits: int
     uploads: int
     prepare: Callable = lambda inputs: inputs
-    limits: dict = {}  # noqa: RUF012 (on any other field of `Work`)
+    limits: dict = {}  # noqa: RUF012 (a default that nothing changes)
     tolerance: float = 1e-6
 
 
@@ -82,6 +101,29 @@ def scored(on, points="x", size=SIZE, **options):
     return parts(tq.Quantiser(tq.SteinKernel(tq.IMQKernel()), **options)(points, size, scores=-points))
 
 
+def refused_midway(on):
+    """The one pair with no value includes a point that is never chosen, so only the running sums show the fault."""
+    try:
+        tq.Quantiser(WithinTen(), [2.0])(on.x.new_tensor([4.0, 5.0, -7.0]), 3)
+    except ValueError as error:
+        return "the kernel gave NaN" in str(error)
+    raise AssertionError("NaN went unnoticed")
+
+
+def from_the_host(on):
+    """Only the candidates are on the device."""
+    x = normal(300, 2)
+    scored = tq.Quantiser(tq.SteinKernel(tq.IMQKernel([1.0, 2.0])))(on.x, 5, scores=-x.numpy())
+    return parts(scored), parts(tq.Quantiser(tq.EnergyKernel(), tq.Empirical(x[:50], x[:50, 0].abs()))(on.x, 5))
+
+
+def medians(on):
+    """Of an odd and an even number of distances, of mostly zeros, of only zeros, and of none."""
+    mostly_repeats = torch.cat([on.x[:1].expand(20, 2), on.x[1:4]])
+    samples = on.x[:6], on.x[:5], mostly_repeats, mostly_repeats[:-1], mostly_repeats[:9], on.x[:1]
+    return [float(tq.GaussianKernel().resolve(sample).lengthscale) for sample in samples]
+
+
 def with_kernel(name, on):
     proxied = partial(tq.GradientFreeSteinKernel, tq.IMQKernel(), log_prob=log_prob, proxy=on.targets["correlated"])
     kernel = proxied if name == "gradient-free" else KERNELS[name]
@@ -96,6 +138,10 @@ def with_solver(name, on):
     return select(stein, on, "few", 4, strategy=tq.Simultaneous(SOLVERS[name]))
 
 
+def weights(on, constraint):
+    return tq.optimal_weights(on.few, on.x, tq.MaternKernel(), constraint=constraint)
+
+
 def thin(on, **options):
     return tq.thin(on.chains, 30, **options)
 
@@ -105,10 +151,26 @@ def thinned(on, **options):
     return selection.indices, selection.points, selection.weights
 
 
+def pyro_model(x):
+    import pyro
+
+    return x @ pyro.sample("slopes", pyro.distributions.Normal(x.new_zeros(2), 1.0).to_event(1))
+
+
+def thin_pyro(on):
+    small = tq.thin(tq.adapters.from_pyro(pyro_model, {"slopes": on.x}, model_args=(on.probes,)), 10)
+    return small.points["slopes"]
+
+
+def compress_pyro(on):
+    return tq.compress_ensemble(pyro_model, {"slopes": on.x[:24]}, 4, inputs=on.probes, output="regression").indices
+
+
 def stream(on):
+    """It is saved half way, and its state is loaded onto the CPU."""
     first, second = (tq.StreamingQuantiser(stein(), 8, capacity=64) for _ in range(2))
     first.update(on.x)
-    second.load_state_dict(torch.load(saved(first), weights_only=True))
+    second.load_state_dict(torch.load(saved(first), "cpu", weights_only=True))
     second.update(on.y)
     return parts(second.selection())
 
@@ -140,122 +202,185 @@ def compressed(on, **options):
 
 
 def serving(output):
-    return lambda on: (compress(on, output), on.probes)
+    """An ensemble is checked on its first call, so that comes before the count."""
+
+    def prepare(on):
+        on = copy.copy(on)
+        on.ensemble = compress(on, output)
+        on.ensemble(on.probes)
+        return on
+
+    return prepare
 
 
-def watching(on, **options):
-    """A callback on a model that is frozen but for its last layer, which has taken its first snapshot."""
-    model = copy.deepcopy(on.fine_tuned)
-    callback = tq.EnsembleCallback(model, 3, inputs=on.probes, output="logits", capacity=8, **options)
-    callback.step()
-    return callback, on
+def log_likelihoods(on):
+    return on.ensemble.predictive(on.probes).log_prob(on.probes[:, 0])
 
 
-def snapshots(callback, on):
-    for head in on.heads:
-        nn.utils.vector_to_parameters(head, callback.model[-1].parameters())
-        callback.step()
-    return callback.held
+def compress_heads(on):
+    """The members come one at a time and leave out the backbone. The ensemble is kept, so its memory is counted."""
+    members = iter(on.heads)
+    on.ensemble = tq.compress_ensemble(on.fine_tuned, members, 4, inputs=on.probes, output="logits")
+    return on.ensemble.predict(on.probes)
 
 
-def watched(on, **options):
-    callback, _ = watching(on, **options)
-    snapshots(callback, on)
-    return callback, on
+def convolutions(on):
+    """The model is in float32, and its members and probes are on the host."""
+    layers = nn.Conv1d(2, 3, 3), nn.BatchNorm1d(3), nn.Dropout(), nn.Flatten(), nn.Linear(9, 2)
+    model, images = nn.Sequential(*layers), normal(40, 2, 5).float()
+    members = [{name: values + shift / 9 for name, values in model.state_dict().items()} for shift in range(8)]
+    ensemble = tq.compress_ensemble(model.to(on.device), members, 3, inputs=DataLoader(images, 16), output="logits")
+    return ensemble.predict(images.to(on.device)), ensemble[1](images.to(on.device))
 
 
-def resumed(callback, on):
-    second = tq.EnsembleCallback(callback.model, 3, inputs=on.probes, output="logits", capacity=8)
-    second.load_state_dict(torch.load(saved(callback), weights_only=True))
-    return second.ensemble().predict(on.probes)
+def with_callback(on, **options):
+    """A callback on a model that is frozen but for its last layer."""
+    on = copy.copy(on)
+    on.model = copy.deepcopy(on.fine_tuned)
+    on.callback = tq.EnsembleCallback(on.model, 3, inputs=on.probes, output="logits", capacity=8, **options)
+    return on
+
+
+def snapshots(on, which=slice(None)):
+    for head in on.heads[which]:
+        nn.utils.vector_to_parameters(head, on.model[-1].parameters())
+        on.callback.step()
+    return on.callback.held
+
+
+def after(count, **options):
+    """Prepares a callback that has taken so many snapshots."""
+
+    def prepare(on):
+        on = with_callback(on, **options)
+        snapshots(on, slice(count))
+        return on
+
+    return prepare
+
+
+def final_ensemble(on):
+    on.ensemble = on.callback.ensemble()
+    return on.ensemble.indices, on.ensemble(on.probes)
+
+
+def frozen_weights_change(on):
+    """Writing through `.data` leaves no trace but the values. The third snapshot is the first again."""
+    for _ in range(2):
+        on.model[0].weight.data[0].neg_()
+        on.callback.step()
+    return final_ensemble(on)
+
+
+def resumed(on):
+    state = torch.load(saved(on.callback), weights_only=True)
+    on = with_callback(on)
+    on.callback.load_state_dict(state)
+    snapshots(on, slice(12, None))
+    return final_ensemble(on)
 
 
 JOBS = {
     # Greedy selection
-    "greedy KSD": Job(scored, 2200, 177, 260),
-    "greedy KSD, unique": Job(partial(scored, unique=True), 2300, 177, 260),
-    "greedy KSD, long": Job(partial(scored, points="long"), 12000, 180, 1000),
-    "greedy KSD, repeats": Job(partial(scored, points="chain"), 2200, 178, 260),
-    "greedy KSD, unique repeats": Job(partial(scored, points="chain", unique=True), 2300, 178, 260),
-    "greedy KSD, ties": Job(partial(scored, points="grid"), 2300, 177, 260),
-    "greedy KSD, refined": Job(partial(scored, refine=2), 6500, 520, 780),
-    "greedy MMD": Job(partial(select, tq.GaussianKernel), 910, 182, 131),
-    "greedy MMD, unique": Job(partial(select, tq.GaussianKernel, unique=True), 1000, 182, 131),
-    "greedy MMD, many": Job(partial(select, tq.EnergyKernel, points="many"), 8400, 181, 510),
-    "greedy MMD, ties": Job(partial(select, tq.GaussianKernel, points="grid", unique=True), 1100, 182, 131),
-    "herding": Job(partial(select, tq.GaussianKernel, strategy=tq.Herding()), 940, 182, 133),
+    "greedy KSD": Job(scored, 2200, 9, 2),
+    "greedy KSD, unique": Job(partial(scored, unique=True), 2200, 8, 2),
+    "greedy KSD, long": Job(partial(scored, points="long"), 2200, 9, 2, limits=IN_TILES),
+    "greedy KSD, repeats": Job(partial(scored, points="chain"), 2200, 11, 2),
+    "greedy KSD, unique repeats": Job(partial(scored, points="chain", unique=True), 2200, 8, 2),
+    "greedy KSD, ties": Job(partial(scored, points="grid"), 2200, 9, 2),
+    "greedy KSD, refined": Job(partial(scored, refine=2), 6600, 99, 177),
+    "greedy MMD": Job(partial(select, tq.GaussianKernel), 1100, 11, 2),
+    "greedy MMD, unique": Job(partial(select, tq.GaussianKernel, unique=True), 1100, 10, 2),
+    "greedy MMD, many": Job(partial(select, tq.EnergyKernel, points="many"), 1900, 10, 2, limits=IN_TILES),
+    "greedy MMD, ties": Job(partial(select, tq.GaussianKernel, points="grid", unique=True), 1200, 10, 2),
+    "herding": Job(partial(select, tq.GaussianKernel, strategy=tq.Herding()), 1100, 11, 2),
+    "greedy KSD, long, log_prob": Job(partial(select, stein, points="long", size=2), 2300, 15, 10),
+    "greedy, NaN": Job(refused_midway, 116, 8, 4),
+    "greedy, inputs on the host": Job(from_the_host, 730, 18, 9),
+    "greedy, a user's kernel": Job(partial(select, Cauchy, points="chain"), 1100, 15, 2),
     # Other strategies, and solvers
-    "kernel thinning": Job(partial(with_strategy, "kernel thinning"), 3500, 250, 410),
-    "regularised": Job(partial(with_strategy, "regularised"), 630, 44, 54),
-    "non-myopic": Job(partial(with_strategy, "non-myopic"), 360, 19, 28),
-    "simultaneous": Job(partial(with_strategy, "simultaneous"), 210, 10, 15),
-    "mini-batch": Job(partial(with_strategy, "mini-batch"), 980, 53, 61),
-    "mini-batch-blocks": Job(partial(with_strategy, "mini-batch-blocks"), 550, 28, 40),
-    "recombination": Job(partial(select, tq.GaussianKernel, size=10, strategy=tq.Recombination()), 550, 60, 103),
-    "pivoted Cholesky": Job(partial(select, tq.GaussianKernel, size=10, strategy=tq.PivotedCholesky()), 430, 49, 76),
-    "local solver": Job(partial(with_solver, "local"), 167, 10, 12),
-    "exact solver": Job(partial(with_solver, "exact"), 167, 10, 12),
-    "semidefinite solver": Job(partial(with_solver, "semidefinite"), 167, 10, 12),
+    "kernel thinning": Job(partial(with_strategy, "kernel thinning"), 3500, 79, 126),
+    "regularised": Job(partial(with_strategy, "regularised"), 640, 10, 3),
+    "non-myopic": Job(partial(with_strategy, "non-myopic"), 300, 12, 8),
+    "simultaneous": Job(partial(with_strategy, "simultaneous"), 168, 9, 4),
+    "mini-batch": Job(partial(with_strategy, "mini-batch"), 870, 21, 27),
+    "mini-batch-blocks": Job(partial(with_strategy, "mini-batch-blocks"), 500, 17, 14),
+    "long halving": Job(partial(select, tq.IMQKernel, points="many", strategy=tq.KernelThinning()), 9300, 270, 470),
+    "recombination": Job(partial(select, tq.GaussianKernel, size=10, strategy=tq.Recombination()), 570, 56, 57),
+    "pivoted Cholesky": Job(partial(select, tq.GaussianKernel, size=10, strategy=tq.PivotedCholesky()), 450, 45, 41),
+    "local solver": Job(partial(with_solver, "local"), 168, 9, 4),
+    "exact solver": Job(partial(with_solver, "exact"), 168, 9, 4),
+    "semidefinite solver": Job(partial(with_solver, "semidefinite"), 168, 9, 4),
+    "recombination, a target": Job(partial(select, stein, size=10, strategy=tq.Recombination()), 2400, 48, 52),
+    "solve": Job(lambda on: tq.LocalSearch().solve(on.few @ on.few.T, on.few[:, 0], 3).counts.tolist(), 12, 4, 0),
     # Kernels and targets
-    "gaussian kernel": Job(partial(with_kernel, "gaussian"), 350, 62, 40),
-    "vector kernel": Job(partial(with_kernel, "vector"), 500, 58, 37),
-    "matrix kernel": Job(partial(with_kernel, "matrix"), 570, 58, 37),
-    "energy kernel": Job(partial(with_kernel, "energy"), 500, 58, 37),
-    "sum kernel": Job(partial(with_kernel, "sum"), 490, 58, 37),
-    "product kernel": Job(partial(with_kernel, "product"), 690, 62, 92),
-    "product-stein kernel": Job(partial(with_kernel, "product-stein"), 1600, 60, 172),
-    "users kernel": Job(partial(with_kernel, "users"), 520, 88, 38),
-    "stein kernel": Job(partial(with_kernel, "stein"), 820, 60, 72),
-    "users-stein kernel": Job(partial(with_kernel, "users-stein"), 5400, 330, 93),
-    "profile kernel": Job(partial(with_kernel, "profile"), 500, 62, 59),
-    "profile-stein kernel": Job(partial(with_kernel, "profile-stein"), 2100, 96, 95),
-    "gradient-free kernel": Job(partial(with_kernel, "gradient-free"), 1200, 84, 78),
-    "normal target": Job(partial(select, tq.GaussianKernel, size=10, target="normal"), 390, 54, 37),
-    "correlated target": Job(partial(select, tq.GaussianKernel, size=10, target="correlated"), 420, 60, 37),
-    "box target": Job(partial(select, tq.GaussianKernel, size=10, target="box"), 630, 54, 37),
-    "mixture target": Job(partial(select, tq.GaussianKernel, size=10, target="mixture"), 470, 63, 37),
-    "samples target": Job(partial(select, tq.GaussianKernel, size=10, target="samples"), 340, 60, 37),
+    "medians": Job(medians, 91, 13, 0),
+    "gaussian kernel": Job(partial(with_kernel, "gaussian"), 430, 17, 2),
+    "vector kernel": Job(partial(with_kernel, "vector"), 550, 13, 6),
+    "matrix kernel": Job(partial(with_kernel, "matrix"), 630, 13, 6),
+    "energy kernel": Job(partial(with_kernel, "energy"), 550, 13, 2),
+    "sum kernel": Job(partial(with_kernel, "sum"), 530, 13, 2),
+    "product kernel": Job(partial(with_kernel, "product"), 770, 17, 41),
+    "product-stein kernel": Job(partial(with_kernel, "product-stein"), 1700, 18, 59),
+    "users kernel": Job(partial(with_kernel, "users"), 550, 42, 2),
+    "stein kernel": Job(partial(with_kernel, "stein"), 850, 18, 3),
+    "users-stein kernel": Job(partial(with_kernel, "users-stein"), 5400, 290, 3),
+    "profile kernel": Job(partial(with_kernel, "profile"), 580, 17, 21),
+    "profile-stein kernel": Job(partial(with_kernel, "profile-stein"), 2100, 54, 27),
+    "gradient-free kernel": Job(partial(with_kernel, "gradient-free"), 1300, 42, 7),
+    "normal target": Job(partial(select, tq.GaussianKernel, size=10, target="normal"), 450, 11, 6),
+    "correlated target": Job(partial(select, tq.GaussianKernel, size=10, target="correlated"), 480, 17, 6),
+    "box target": Job(partial(select, tq.GaussianKernel, size=10, target="box"), 680, 11, 6),
+    "mixture target": Job(partial(select, tq.GaussianKernel, size=10, target="mixture"), 530, 20, 6),
+    "samples target": Job(partial(select, tq.GaussianKernel, size=10, target="samples"), 400, 13, 2),
     # Weights
-    "simplex weights": Job(
-        lambda on: tq.optimal_weights(on.few, on.x, tq.MaternKernel(), constraint="simplex"), 960, 50, 4
-    ),
-    "sum_to_one weights": Job(
-        lambda on: tq.optimal_weights(on.few, on.x, tq.MaternKernel(), constraint="sum_to_one"), 126, 13, 4
-    ),
-    "free weights": Job(lambda on: tq.optimal_weights(on.few, on.x, tq.MaternKernel(), constraint="free"), 112, 11, 4),
-    "cubature": Job(lambda on: tuple(tq.cubature(on.few, on.few[:, 0], on.x, tq.MaternKernel())), 240, 20, 8),
+    "simplex weights": Job(partial(weights, constraint="simplex"), 970, 49, 1),
+    "sum_to_one weights": Job(partial(weights, constraint="sum_to_one"), 138, 12, 1),
+    "free weights": Job(partial(weights, constraint="free"), 123, 10, 1),
+    "cubature": Job(lambda on: tuple(tq.cubature(on.few, on.few[:, 0], on.x, tq.MaternKernel())), 260, 16, 1),
     # Thinning and streams
     "thin": Job(thinned, 31, 16, 9),
     "thin, scores": Job(lambda on: thinned(on, scores=-on.chains), 41, 32, 13),
     "thin, log_prob": Job(partial(thinned, log_prob=log_prob), 800, 115, 58),
     "thin, focus": Job(partial(thinned, focus=lambda x: x[:, :2].exp()), 39, 20, 11),
-    "thin, quantiser": Job(partial(thinned, quantiser=tq.Quantiser(stein())), 1700, 144, 195),
-    "estimate": Job(lambda small: tuple(small.estimate(small.points.exp())), 1, 2, 2, prepare=thin),
-    "stream": Job(stream, 890, 135, 75),
+    "thin, quantiser": Job(partial(thinned, quantiser=tq.Quantiser(stein())), 1700, 17, 6),
+    "thin, weights": Job(lambda on: tq.thin(on.x, tolerance=0.5, weights=on.x[:, 0].sigmoid()).points, 31, 14, 8),
+    "thin, Pyro": Job(thin_pyro, 1400, 100, 118),
+    "thin's history": Job(lambda small: small.history, 0, 3, 1, lambda on: tq.thin(on.long[:12_000], 30)),
+    "estimate": Job(lambda small: tuple(small.estimate(small.points.exp())), 1, 2, 2, thin),
+    "stream": Job(stream, 860, 46, 52),
     # Hypothesis tests
-    "mmd_test": Job(lambda on: significance(tq.mmd_test(on.x, on.y)), 63, 25, 32),
-    "mmd_test, coresets": Job(lambda on: significance(tq.mmd_test(*on.many.chunk(2), coreset_size=64)), 2300, 240, 450),
-    "ksd_test": Job(lambda on: significance(tq.ksd_test(on.many, -on.many)), 13000, 36, 1100),
-    "ksd_test, chains": Job(lambda on: significance(tq.ksd_test(on.chains, -on.chains)), 2800, 26, 270),
+    "mmd_test": Job(lambda on: significance(tq.mmd_test(on.x, on.y)), 77, 25, 31),
+    "mmd_test, coresets": Job(lambda on: significance(tq.mmd_test(*on.many.chunk(2), coreset_size=64)), 2300, 240, 240),
+    "ksd_test": Job(lambda on: significance(tq.ksd_test(on.many, -on.many)), 1200, 17, 23, limits=IN_TILES),
+    "ksd_test, chains": Job(lambda on: significance(tq.ksd_test(on.chains, -on.chains)), 320, 16, 18),
     # Ensembles
-    "compress": Job(partial(compressed, optimise_weights=True), 1300, 220, 11),
-    "compress regression": Job(partial(compressed, output="regression"), 480, 171, 3),
-    "distil": Job(partial(compressed, distil=10), 5500, 570, 145),
-    "distil heads": Job(partial(compressed, distil=10, vary="head"), 5600, 560, 146),
-    "predict": Job(lambda pair: pair[0].predict(pair[1]), 36, 4, 0, prepare=serving("logits")),
-    "uncertainty": Job(
-        lambda pair: (pair[0].entropy(pair[1]), pair[0].mutual_information(pair[1])),
-        83,
-        4,
-        0,
-        prepare=serving("logits"),
+    "compress": Job(partial(compressed, optimise_weights=True), 1400, 98, 4),
+    "compress regression": Job(partial(compressed, output="regression"), 570, 57, 3),
+    "compress densities": Job(partial(compressed, output="distribution"), 1500, 250, 31),
+    "compress heads": Job(compress_heads, 680, 137, 62, copy.copy, ONE_COPY | ONLY_HEADS),
+    "compress convolutions": Job(convolutions, 680, 108, 165, tolerance=1e-2),  # a card may round these to ten bits
+    "compress Pyro": Job(compress_pyro, 360, 51, 17),
+    "networks as candidates": Job(lambda on: tq.adapters.from_networks(on.model, on.members).points, 162, 27, 0),
+    "distil": Job(partial(compressed, distil=10), 5500, 183, 141),
+    "distil heads": Job(partial(compressed, distil=10, vary="head"), 5600, 180, 142),
+    "distil densities": Job(partial(compressed, distil=10, output="distribution"), 12000, 1500, 530),
+    "predict": Job(lambda on: on.ensemble.predict(on.probes), 24, 0, 0, serving("logits")),
+    "entropy": Job(lambda on: on.ensemble.entropy(on.probes), 30, 0, 0, serving("logits")),
+    "information": Job(lambda on: on.ensemble.mutual_information(on.probes), 41, 0, 0, serving("logits")),
+    "variance": Job(lambda on: on.ensemble.variance(on.probes), 29, 0, 0, serving("regression")),
+    "predictive": Job(log_likelihoods, 95, 9, 0, serving("distribution")),
+    "interval": Job(lambda on: on.ensemble.interval(on.probes, 0.9), 1400, 9, 1, serving("distribution")),
+    # This is estimated from samples, which a card draws with its own generator.
+    "mixed entropy": Job(
+        lambda on: on.ensemble.entropy(on.probes), 166, 18, 6, serving("distribution"), tolerance=0.05
     ),
-    "variance": Job(lambda pair: pair[0].variance(pair[1]), 41, 4, 0, prepare=serving("regression")),
-    "save and load": Job(lambda on: tq.Ensemble.load(on.model, saved(compress(on))).predict(on.probes), 570, 191, 36),
+    "save and load": Job(lambda on: tq.Ensemble.load(on.model, saved(compress(on))).predict(on.probes), 680, 68, 32),
     # Callbacks
-    "first snapshot": Job(lambda on: watching(on)[0].held, 210, 32, 0),
-    "snapshots": Job(lambda pair: snapshots(*pair), 890, 380, 0, prepare=watching),
-    "callback's ensemble": Job(lambda pair: pair[0].ensemble().predict(pair[1].probes), 47, 7, 12, prepare=watched),
-    "callback, distilled": Job(lambda on: watched(on, distil=5)[0].ensemble().predict(on.probes), 7400, 830, 182),
-    "callback, resumed": Job(lambda pair: resumed(*pair), 220, 20, 18, prepare=watched),
+    "first snapshot": Job(partial(snapshots, which=slice(1)), 220, 21, 1, with_callback, NO_COPY),
+    "later snapshots": Job(snapshots, 1300, 124, 26, after(1), NO_COPY | ONLY_HEADS),
+    "frozen weights change": Job(frozen_weights_change, 158, 14, 11, after(1)),
+    "callback's ensemble": Job(final_ensemble, 41, 7, 12, after(24), ONE_COPY),
+    "callback, distilled": Job(final_ensemble, 2200, 68, 157, after(24, distil=5), ONE_COPY),
+    "callback, resumed": Job(resumed, 840, 88, 44, after(12)),
 }

@@ -1,6 +1,7 @@
 """Every public job gives the CPU's results on an accelerator, and asks little of it.
 
 The accelerator is a stand-in, unless `TORCHQUANT_DEVICE` names a real one. Only the stand-in can count its work.
+The counts are exact for the version of torch that `.ci/run` installs, and each limit is about 5% above its count.
 """
 
 import os
@@ -33,19 +34,14 @@ def outcomes(request, tmp_path_factory):
     return torch.load(path)
 
 
-@pytest.fixture
-def outcome(outcomes, name):
-    return outcomes[name]
-
-
 @pytest.fixture(scope="module")
 def on_the_cpu():
     return Inputs(torch.device("cpu"))
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_results_are_the_cpus_and_stay_on_the_device(name, outcome, on_the_cpu):
-    job = JOBS[name]
+def test_results_are_the_cpus_and_stay_on_the_device(name, outcomes, on_the_cpu):
+    job, outcome = JOBS[name], outcomes[name]
     torch.manual_seed(0)
     # This comes first, so that a job whose optional library is missing is skipped.
     expected = job.run(job.prepare(on_the_cpu))
@@ -56,10 +52,10 @@ def test_results_are_the_cpus_and_stay_on_the_device(name, outcome, on_the_cpu):
 
 @pytest.mark.skipif(bool(REAL_DEVICE), reason="only the stand-in counts its work")
 @pytest.mark.parametrize("name", JOBS)
-def test_work_is_within_its_limits(name, outcome):
+def test_work_is_within_its_limits(name, outcomes):
+    job, outcome = JOBS[name], outcomes[name]
     if "error" in outcome:
         pytest.skip("the job did not finish, as the test of its results reports")
-    job = JOBS[name]
     limits = {"operations": job.operations, "waits": job.waits, "uploads": job.uploads, **job.limits}
     excess = {kind: (outcome["work"][kind], limit) for kind, limit in limits.items() if outcome["work"][kind] > limit}
     assert not excess, f"each of these was counted, and is over its limit: {excess}"

@@ -17,7 +17,7 @@ def outcome_of(job, inputs, stand_in):
     torch.manual_seed(0)
     try:
         prepared = job.prepare(inputs)
-        gc.collect(1)
+        gc.collect()  # so that no earlier job's memory is freed during this one
         if stand_in:
             stand_in.start_counting()
         result = job.run(prepared)
@@ -39,6 +39,7 @@ def main():
 
     stand_in = None if arguments.device else StandIn()
     inputs = Inputs(stand_in.device if stand_in else torch.device(arguments.device))
+    gc.freeze()  # so that each collection has little to look through
     outcomes = {}
     for name in arguments.jobs:
         outcomes[name] = outcome_of(JOBS[name], inputs, stand_in)
