@@ -26,3 +26,11 @@ def atomic_load(typing: Any, row: Any, column: Any) -> Any:
         return builder.load_atomic(_address(context, builder, row, *arguments), "seq_cst", 8)
 
     return types.int64(row, types.intp), emit
+
+
+@intrinsic
+def atomic_store(typing: Any, row: Any, column: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store_atomic(arguments[2], _address(context, builder, row, *arguments[:2]), "seq_cst", 8)
+
+    return types.none(row, types.intp, types.int64), emit

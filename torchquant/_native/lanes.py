@@ -1,14 +1,14 @@
-"""A Numba type that holds one float64 for each of `LANES` candidates.
+"""A Numba type that holds a float64 for each of `LANES` candidates, or a float32 for each of `NARROW_LANES`.
 
 Arithmetic on it compiles to the processor's vector instructions, so the fused loops read like scalar code, keep their
-sums in registers, and round in the same way for every candidate. Without the compiler, lanes are NumPy arrays, and have
-only the operations that the solvers use.
+sums in registers, and round in the same way for every candidate. A number that meets lanes takes their precision.
+Without the compiler, lanes are NumPy arrays, and have only the operations that the solvers use.
 """
 
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -19,53 +19,63 @@ from torchquant._native import elementary
 from torchquant._native.compilation import INTERPRETED
 
 LANES = 32  # four AVX-512 registers: enough independent work to hide the latency of a square root
+NARROW_LANES = 2 * LANES  # the same registers
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_INTEGERS = ir.VectorType(ir.IntType(64), LANES)
+_WIDE = ir.VectorType(ir.DoubleType(), LANES)
+_NARROW = ir.VectorType(ir.FloatType(), NARROW_LANES)
 _INDEX = ir.IntType(32)
 _CACHE_LINE = 64  # bytes
-_READ_AHEAD = 4096  # bytes
+_READ_AHEAD = 2**14  # bytes
 _FUSE = ("contract",)  # allows fused multiply-add, and no reordering
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, bits: int) -> None:
+        super().__init__(name=f"Lanes{bits}")
+        self.bits = bits
+
+    @property
+    def vector(self) -> Any:
+        return _WIDE if self.bits == 64 else _NARROW
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, numba_type.vector)
 
 
-_lanes = _Lanes()
+def _lanes_for(dtype: Any) -> _Lanes:
+    return _Lanes(dtype.bitwidth)
 
 
-def aligned_empty(*shape: int) -> np.ndarray:
-    """A float64 array that starts at a cache line, since a vector that straddles two is loaded twice."""
-    spare = _CACHE_LINE // 8
-    buffer = np.empty(math.prod(shape) + spare)
+def aligned_empty(*shape: int, dtype: Any = np.float64) -> np.ndarray:
+    """An array that starts at a cache line, since a vector that straddles two is loaded twice."""
+    spare = _CACHE_LINE // np.dtype(dtype).itemsize
+    buffer = np.empty(math.prod(shape) + spare, dtype)
     start = -(buffer.ctypes.data // buffer.itemsize) % spare
     return buffer[start : start - spare].reshape(shape)
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    """A number in every lane; lanes as they are."""
-    if value.type == _VECTOR:
+def _spread(builder: Any, value: Any, vector: Any) -> Any:
+    """A number in every lane of a vector; lanes as they are."""
+    if value.type == vector:
         return value
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)([0] * LANES))
+    if value.type != vector.element:
+        value = (builder.fpext if vector == _WIDE else builder.fptrunc)(value, vector.element)
+    first = builder.insert_element(vector(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, vector.count)([0] * vector.count))
 
 
 def _define(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) -> None:
-    """Make `function` work on lanes, and on lanes mixed with numbers."""
+    """Make `function` work on lanes of one precision, and on lanes mixed with numbers."""
 
     def result(*arguments: Any) -> Any:
-        return _lanes if _lanes in arguments and set(arguments) <= {_lanes, types.float64} else None
+        kinds = set(arguments) - {types.float32, types.float64}
+        return next(iter(kinds)) if [type(kind) for kind in kinds] == [_Lanes] else None
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return emit(builder, *(_spread(builder, argument) for argument in arguments))
+        return emit(builder, *(_spread(builder, argument, signature.return_type.vector) for argument in arguments))
 
     if arity == 1:
         type_callable(function)(lambda context: lambda x: result(x))
@@ -82,10 +92,15 @@ def _declared(builder: Any, kind: Any, name: str) -> Any:
     return builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
 
 
+def _overload_name(name: str, vector: Any) -> str:
+    return f"llvm.{name}.v{vector.count}f{64 if vector == _WIDE else 32}"
+
+
 def _llvm(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
-        return builder.call(_declared(builder, kind, f"llvm.{name}.v{LANES}f64"), arguments)
+        vector = arguments[0].type
+        kind = ir.FunctionType(vector, [vector] * len(arguments))
+        return builder.call(_declared(builder, kind, _overload_name(name, vector)), arguments)
 
     return emit
 
@@ -94,27 +109,46 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
     return lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FUSE)
 
 
+class _Exponential(NamedTuple):
+    """What `_exp` must know of a precision."""
+
+    bits: int
+    fraction_bits: int
+    exponent_bias: int
+    floor: float  # below this the result is zero, which keeps its products far from the slow subnormal numbers
+    log_two: tuple[float, float]  # in two parts, of which the first has exact multiples
+    order: int  # of the Taylor series
+
+
+_WIDE_EXPONENTIAL = _Exponential(64, 52, 1023, -600.0, (6.93147180369123816490e-01, 1.90821492927058770002e-10), 12)
+_NARROW_EXPONENTIAL = _Exponential(32, 23, 127, -40.0, (355 / 512, math.log(2) - 355 / 512), 7)
+
+
 def _exp(builder: Any, x: Any) -> Any:
     """eˣ = 2ⁿeʳ for x ≤ 0, to about an ulp. The C library's `exp` would take the lanes one at a time."""
+    vector = x.type
+    known = _WIDE_EXPONENTIAL if vector == _WIDE else _NARROW_EXPONENTIAL
+    integers = ir.VectorType(ir.IntType(known.bits), vector.count)
 
     def constant(value: float) -> Any:
-        return _VECTOR([value] * LANES)
+        return vector([value] * vector.count)
 
     def multiply_add(a: Any, b: Any, c: float | Any) -> Any:
         return _llvm("fmuladd")(builder, a, b, constant(c) if isinstance(c, float) else c)
 
-    floor = constant(-600.0)  # as good as zero, and far from the slow subnormal numbers
-    x = builder.select(builder.fcmp_ordered("<", x, floor), floor, x)
-    rounder = 1.5 * 2**52 + 1023  # adding this leaves n, with a float64 exponent's bias, in the lowest bits
+    negligible = builder.fcmp_ordered("<", x, constant(known.floor))
+    x = builder.select(negligible, constant(0.0), x)
+    # Adding this leaves n, with the bias of an exponent, in the lowest bits.
+    rounder = 1.5 * 2**known.fraction_bits + known.exponent_bias
     biased = multiply_add(x, constant(1 / math.log(2)), rounder)
     n = builder.fsub(biased, constant(rounder))
-    for part_of_log_two in (6.93147180369123816490e-01, 1.90821492927058770002e-10):
+    for part_of_log_two in known.log_two:
         x = multiply_add(n, constant(-part_of_log_two), x)
-    series = constant(1 / math.factorial(12))
-    for order in reversed(range(12)):
+    series = constant(1 / math.factorial(known.order))
+    for order in reversed(range(known.order)):
         series = multiply_add(series, x, 1 / math.factorial(order))
-    two_to_the_n = builder.shl(builder.bitcast(biased, _INTEGERS), _INTEGERS([52] * LANES))
-    return builder.fmul(series, builder.bitcast(two_to_the_n, _VECTOR))
+    two_to_the_n = builder.shl(builder.bitcast(biased, integers), integers([known.fraction_bits] * vector.count))
+    return builder.select(negligible, constant(0.0), builder.fmul(series, builder.bitcast(two_to_the_n, vector)))
 
 
 for _function, _instruction in {
@@ -144,17 +178,17 @@ _define(elementary.power, 2, _llvm("pow"))
 _define(elementary.exp, 1, _exp)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any, lanes: _Lanes) -> Any:
     first = builder.gep(context.make_array(kind)(context, builder, array).data, [position])
-    return builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), LANES).as_pointer())
+    return builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), lanes.vector.count).as_pointer())
 
 
-def _prefetch(builder: Any, address: Any, size: int) -> None:
+def _prefetch(builder: Any, address: Any) -> None:
     """Ask early for the bytes that a pass will reach soon. Asking beyond the end of an array is harmless."""
     address = builder.bitcast(address, ir.IntType(8).as_pointer())
     kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
     prefetch = _declared(builder, kind, "llvm.prefetch.p0")
-    for offset in range(_READ_AHEAD, _READ_AHEAD + size, _CACHE_LINE):
+    for offset in range(_READ_AHEAD, _READ_AHEAD + 8 * LANES, _CACHE_LINE):
         builder.call(prefetch, [builder.gep(address, [_INDEX(offset)]), _INDEX(0), _INDEX(3), _INDEX(1)])
 
 
@@ -165,53 +199,74 @@ def _intrinsic_or(interpreted: Callable[..., Any]) -> Callable[..., Any]:
 
 @_intrinsic_or(lambda value: np.full(LANES, value))
 def spread(typing: Any, value: Any) -> Any:
-    """`value` in every lane."""
-    return _lanes(types.float64), lambda context, builder, signature, arguments: _spread(builder, arguments[0])
+    """`value` in every lane. The lanes are narrow if it is a float32."""
+    number = types.float32 if value == types.float32 else types.float64
+    lanes = _lanes_for(number)
+    return lanes(number), lambda context, builder, signature, arguments: _spread(builder, arguments[0], lanes.vector)
 
 
 @_intrinsic_or(lambda array, position: array.ravel()[position : position + LANES])
 def load(typing: Any, array: Any, position: Any) -> Any:
-    """The lanes that start at a flat position of a contiguous int16 or float64 array."""
+    """The lanes that start at a flat position of a contiguous array of floats."""
+    lanes = _lanes_for(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments)
-        _prefetch(builder, address, LANES * array.dtype.bitwidth // 8)
-        values = builder.load(address, align=2)
-        return values if values.type == _VECTOR else builder.sitofp(values, _VECTOR)
+        address = _address(context, builder, array, *arguments, lanes)
+        _prefetch(builder, address)
+        return builder.load(address, align=4)
 
-    return _lanes(array, types.intp), emit
+    return lanes(array, types.intp), emit
 
 
 @intrinsic
 def load_cached(typing: Any, array: Any, position: Any) -> Any:
-    """`load` from a small float64 array that is read again and again, where reading ahead would only cost time."""
+    """`load` from a small array that is read again and again, where reading ahead would only cost time."""
+    lanes = _lanes_for(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments), align=8)
+        return builder.load(_address(context, builder, array, *arguments, lanes), align=4)
 
-    return _lanes(array, types.intp), emit
+    return lanes(array, types.intp), emit
+
+
+@intrinsic
+def load_words(typing: Any, array: Any, position: Any, shift: Any) -> Any:
+    """`load` from an int32 array, as two sets of narrow lanes: the integers, and the same shifted left."""
+    lanes = _lanes_for(types.float32)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, array, *arguments[:2], lanes)
+        _prefetch(builder, address)
+        words = builder.load(address, align=4)
+        shifted = builder.shl(words, _spread(builder, arguments[2], words.type))
+        both = [builder.sitofp(integers, lanes.vector) for integers in (words, shifted)]
+        return context.make_tuple(builder, signature.return_type, both)
+
+    return types.UniTuple(lanes, 2)(array, types.intp, types.int32), emit
 
 
 @intrinsic
 def store(typing: Any, array: Any, position: Any, values: Any) -> Any:
-    """Write lanes at a flat position of a contiguous float64 array."""
+    """Write lanes at a flat position of a contiguous array of their own precision."""
+    lanes = _lanes_for(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2]), align=8)
+        builder.store(arguments[2], _address(context, builder, array, *arguments[:2], lanes), align=4)
 
-    return types.none(array, types.intp, _lanes), emit
+    return types.none(array, types.intp, lanes), emit
 
 
 @intrinsic
 def infinite_where(typing: Any, flags: Any, position: Any, values: Any) -> Any:
     """`values`, with infinity in each lane whose flag is set. The flags start at a position of a boolean array."""
+    count = values.vector.count
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        loaded = builder.load(_address(context, builder, flags, *arguments[:2]), align=1)
-        is_set = builder.icmp_unsigned("!=", loaded, loaded.type([0] * LANES))
-        return builder.select(is_set, _VECTOR([math.inf] * LANES), arguments[2])
+        loaded = builder.load(_address(context, builder, flags, *arguments[:2], values), align=1)
+        is_set = builder.icmp_unsigned("!=", loaded, loaded.type([0] * count))
+        return builder.select(is_set, values.vector([math.inf] * count), arguments[2])
 
-    return _lanes(flags, types.intp, _lanes), emit
+    return values(flags, types.intp, values), emit
 
 
 @_intrinsic_or(np.fmin.reduce)
@@ -219,8 +274,7 @@ def least(typing: Any, values: Any) -> Any:
     """The smallest value in any lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.DoubleType(), [_VECTOR])
-        name = f"llvm.vector.reduce.fmin.v{LANES}f64"
-        return builder.call(_declared(builder, kind, name), arguments)
+        kind = ir.FunctionType(values.vector.element, [values.vector])
+        return builder.call(_declared(builder, kind, _overload_name("vector.reduce.fmin", values.vector)), arguments)
 
-    return types.float64(_lanes), emit
+    return (types.float64 if values.bits == 64 else types.float32)(values), emit

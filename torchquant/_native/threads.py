@@ -8,7 +8,7 @@ share of the items takes over from the others, and a worker stays awake briefly 
 import os
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from torchquant._native.atomics import atomic_load, fetch_add
+from torchquant._native.atomics import atomic_load, atomic_store, fetch_add
 from torchquant._native.compilation import compiled, inlined
 from torchquant._support.tiles import tiles
 
@@ -32,6 +32,7 @@ _ROW = 32
 _NEXT = 0  # the first item of this thread's share that nobody has claimed
 _END = 1
 _BUSY = 2  # whether this thread has an item in hand
+_FIRST = 3  # where the share begins
 _SUPERSEDED = 15  # in the first row: whether a later job has been posted
 
 
@@ -41,14 +42,23 @@ class _ThreadPool:
         self._latest = np.zeros((1, _ROW), np.int64)
 
     def run(self, loop: Callable[..., None], shares: ndarray, arguments: tuple[Any, ...]) -> None:
-        with suppress(RuntimeError):  # no thread starts once the interpreter is closing, and this one takes over
-            for thread in range(1, len(shares)):
-                self._executor.submit(_work, loop, thread, shares, arguments)
+        for thread in range(1, len(shares)):
+            self.submit(_work, loop, thread, shares, arguments)
         self._latest[0, _SUPERSEDED] = 1
         self._latest = shares
-        loop(0, shares, *arguments)
-        while not _all_idle(shares):
-            time.sleep(_POLL_SECONDS)
+        _take_part(loop, shares, arguments)
+
+    def submit(self, *call: Any) -> Future[None] | None:
+        with suppress(RuntimeError):  # no thread starts once the interpreter is closing, and the caller takes over
+            return self._executor.submit(*call)
+        return None
+
+
+def _take_part(loop: Callable[..., None], shares: ndarray, arguments: tuple[Any, ...]) -> None:
+    """Work as thread zero, until every item is done."""
+    loop(0, shares, *arguments)
+    while not _all_idle(shares):
+        time.sleep(_POLL_SECONDS)
 
 
 def _work(loop: Callable[..., None], thread: int, shares: ndarray, arguments: tuple[Any, ...]) -> None:
@@ -66,16 +76,45 @@ def in_parallel(loop: Callable[..., None], count: int, work_each: int, *argument
     """Run `loop(thread, shares, *arguments)` on some threads. It must `claim` items until none of `count` is left."""
     available = torch.get_num_threads()
     for tile in tiles(count, work_each, WORK_PER_CALL * available):
-        items = tile.stop - tile.start
-        threads = max(1, min(available, items, items * work_each // WORK_PER_THREAD))
-        shares = np.zeros((threads, _ROW), np.int64)
-        for thread in range(threads):
-            shares[thread, _NEXT] = tile.start + items * thread // threads
-            shares[thread, _END] = tile.start + items * (thread + 1) // threads
-        if threads == 1:
+        shares = _shared_out(tile, work_each, available)
+        if len(shares) == 1:
             loop(0, shares, *arguments)
         else:
             _thread_pool(os.getpid(), available - 1).run(loop, shares, arguments)
+
+
+def _shared_out(tile: slice, work_each: int, available: int) -> ndarray:
+    items = tile.stop - tile.start
+    threads = max(1, min(available, items, items * work_each // WORK_PER_THREAD))
+    shares = np.zeros((threads, _ROW), np.int64)
+    for thread in range(threads):
+        shares[thread, _FIRST] = shares[thread, _NEXT] = tile.start + items * thread // threads
+        shares[thread, _END] = tile.start + items * (thread + 1) // threads
+    return shares
+
+
+class RepeatedJob:
+    """`in_parallel` for a brief job that runs again and again on the same arrays, whose contents may change between.
+
+    The loop takes its items with `claim_or_wait`. So workers stay in compiled code from one run to the next, and never
+    compete with the caller for the GIL, which would cost as much as the job.
+    """
+
+    def __init__(self, loop: Callable[..., None], count: int, work_each: int, *arguments: Any) -> None:
+        available = torch.get_num_threads()
+        self._loop = loop
+        self._arguments = arguments
+        self._shares = _shared_out(slice(0, count), work_each, available)
+        self._shares[:, _NEXT] = self._shares[:, _END]
+        self._pool = _thread_pool(os.getpid(), available - 1) if len(self._shares) > 1 else None
+        self._workers: dict[int, Future[None] | None] = dict.fromkeys(range(1, len(self._shares)))
+
+    def run(self) -> None:
+        _reopen(self._shares)
+        for thread, worker in self._workers.items():
+            if self._pool and (worker is None or worker.done()):
+                self._workers[thread] = self._pool.submit(self._loop, thread, self._shares, *self._arguments)
+        _take_part(self._loop, self._shares, self._arguments)
 
 
 @inlined
@@ -91,6 +130,24 @@ def claim(thread: int, shares: ndarray) -> int:
                 return item
     fetch_add(shares[thread], _BUSY, -1)
     return -1
+
+
+@inlined
+def claim_or_wait(thread: int, shares: ndarray) -> int:
+    """`claim` for a `RepeatedJob`. A worker that finds no item waits a while for the next run."""
+    item = claim(thread, shares)
+    spins = 0
+    while item < 0 and thread > 0 and spins < _SPIN_LIMIT:
+        spins += 1
+        if atomic_load(shares[thread], _NEXT) < shares[thread, _END]:
+            item = claim(thread, shares)
+    return item
+
+
+@compiled
+def _reopen(shares: ndarray) -> None:
+    for share in shares:
+        atomic_store(share, _NEXT, share[_FIRST])
 
 
 @compiled

@@ -5,14 +5,15 @@ from collections import Counter
 
 from torch import Tensor
 
-from torchquant.engine.fused.evaluator import FusedEvaluator
-from torchquant.engine.fused.screening import ScreenedSums
+from torchquant.engine.fused.evaluator import PROFILE_WORK, FusedEvaluator
 from torchquant.engine.fused.sums import FusedSums
 from torchquant.engine.problem import Problem, not_finite
 from torchquant.engine.repeats import Runs
+from torchquant.engine.screening.sums import ScreenedSums, ScreeningDoesNotPay
 from torchquant.engine.sums import KeptSums, Sums
 
 LARGE = 2**25  # bytes of packed candidates beyond the processor's caches, where reading them is the whole cost
+WORTH_SCREENING = 2**20  # multiply-adds in a pass, below which confirming costs more than screening saves
 
 
 class Objective:
@@ -62,13 +63,15 @@ class Objective:
         """The lowest index with the least value. With `unique`, candidates that are held do not compete."""
         changes = {index: copies for index, copies in self._pending.items() if copies}
         self._pending.clear()
-        least = self._sums.least(changes, count)
+        try:
+            least = self._sums.least(changes, count)
+        except ScreeningDoesNotPay as stopped:
+            self._sums = stopped.sums.handed_to(self._new_sums(may_screen=False))
+            least = self._sums.least({}, count)
         local_best = self._first_free(least.place) if math.isfinite(least.value) else None
         value, index = self._pool.best_of_all(least.value, least.limit, -1 if local_best is None else local_best)
         if not math.isfinite(value):
             raise not_finite()
-        if isinstance(self._sums, ScreenedSums) and not self._sums.pays:
-            self._sums = self._sums.handed_to(self._new_sums(may_screen=False))
         return index
 
     def several_best(self, count: int, how_many: int) -> list[int]:
@@ -84,10 +87,10 @@ class Objective:
         evaluator = self._problem.evaluator
         if not isinstance(evaluator, FusedEvaluator):
             return self._quickest_in_torch()
-        large = 8 * len(self._runs) * evaluator.features.width > LARGE
-        if large and may_screen:
-            return ScreenedSums  # reading is the whole cost, so read less
-        if large and self._pool.mapped:
+        width = evaluator.features.width
+        if may_screen and len(self._runs) * (width + PROFILE_WORK) > WORTH_SCREENING:
+            return ScreenedSums
+        if 8 * len(self._runs) * width > LARGE and self._pool.mapped:
             return Sums  # a packed copy of a file might not fit in memory
         return FusedSums
 

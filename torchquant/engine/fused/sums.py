@@ -34,7 +34,7 @@ class FusedSums(Sums):
         return Least(*loops.first_least(float(count), *self._standings))
 
     def _features_of(self, changes: Changes) -> ndarray:
-        if self._pool.sharded:  # they may be on another rank
+        if self._pool.sharded and changes:  # they may be on another rank
             return self._evaluator.features(self._rows_of(changes))
         features = np.empty((len(changes), self._blocks.shape[1]))
         for row, index in enumerate(changes):

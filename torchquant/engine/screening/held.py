@@ -1,0 +1,111 @@
+"""The points held, as a function in the kernel's Hilbert space, with bounds on its norm and on float32's error in it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchquant._native.lanes import LANES
+from torchquant.engine.fused.evaluator import FusedEvaluator
+from torchquant.engine.screening import loops
+from torchquant.engine.ties import Least
+
+_WIDE_EPSILON = float(np.finfo(np.float64).eps)
+_NARROW_ROUNDING = 2.0**-24  # the greatest relative error of one float32 operation
+_SPARE_LANES = 2 * LANES  # for `loops.evaluate` to work in
+
+
+class Evaluated(NamedTuple):
+    """A point's features, and what `loops.evaluate` found of it."""
+
+    features: ndarray
+    total: float
+    diagonal: float
+    squared_radius: float
+
+
+class ErrorRates(NamedTuple):
+    """The three factors of the bound in this package's docstring."""
+
+    norm: float
+    drift: float
+    addition_error: float
+
+
+class HeldSum:
+    """f = Σᵢ weightᵢ k(pointᵢ, ·) over every change so far, in float64."""
+
+    def __init__(self, evaluator: FusedEvaluator) -> None:
+        self._evaluator = evaluator
+        self._terms = evaluator.features.table
+        width = evaluator.features.width
+        self.rounding = 16 * (width + 8) * _WIDE_EPSILON  # of one kernel value, relative to √(k(x, x) k(y, y))
+        self._value_error = _narrow_value_error(self._terms)
+        self._count = 0
+        self._blocks = np.zeros((0, width, LANES))
+        self._weights = np.zeros(0)
+        self._narrowed = np.empty(width)
+        self._make_room()
+        self._squared_norm = 0.0
+        self._sum_of_norms = 0.0  # of the terms, which sets the scale of float64's rounding
+        self.error_rates = ErrorRates(0.0, 0.0, 2 * _NARROW_ROUNDING)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def at(self, blocks: ndarray, start: ndarray) -> ndarray:
+        """`start` + f, for many candidates."""
+        points = self._blocks.transpose(0, 2, 1).reshape(len(self._weights), -1)[: self._count]
+        return self._evaluator.packed_sums(blocks, np.ascontiguousarray(points), self._weights[: self._count], start)
+
+    def best_of(self, points: ndarray) -> tuple[Least, Evaluated]:
+        """Which of a few `[m, width]` points has the least ½k(x, x) + f(x)."""
+        found = np.empty((len(points), 3))
+        held = self._terms, self._evaluator.features.metric, self._blocks, self._weights[: self._count]
+        best = Least(*loops.evaluate(*held, points, self._values, self._narrowed, found))
+        return best, Evaluated(points[best.place], *found[best.place].tolist())
+
+    def add(self, point: Evaluated, weight: float) -> None:
+        """Add a point that has been evaluated since the last change."""
+        block, lane = divmod(self._count, LANES)
+        self._blocks[block, :, lane] = point.features
+        self._weights[self._count] = weight
+        self._count += 1
+        if self._count + _SPARE_LANES > len(self._weights):
+            self._make_room()
+
+        length = math.sqrt(point.diagonal)
+        self._squared_norm += weight * (2 * point.total + (weight - 1) * point.diagonal)
+        self._sum_of_norms += abs(weight) * length
+        slack = self.rounding + 4 * self._count * _WIDE_EPSILON
+        norm = math.sqrt(abs(self._squared_norm) + slack * self._sum_of_norms**2)
+
+        radius = math.sqrt(abs(point.squared_radius) + 2 * self.rounding * point.diagonal)
+        drift = self.error_rates.drift + abs(weight) * (radius + self._value_error * (length + radius))
+        # Adding rounds the total itself. Apart from ½k(x, x), that is at most (‖f‖ + drift) √k(x, x), and between
+        # one term of the kernel and the next it also holds a part of this point's value.
+        adding = len(self._terms) * _NARROW_ROUNDING
+        drift += adding * (norm + drift + abs(weight) * length)
+        self.error_rates = ErrorRates(norm, drift, self.error_rates.addition_error + adding)
+
+    def _make_room(self) -> None:
+        count, width, _ = self._blocks.shape
+        blocks = self._evaluator.allocate(2 * count * LANES + 2 * _SPARE_LANES)
+        blocks[:count] = self._blocks
+        blocks[count:] = 0
+        self._blocks = blocks
+        self._weights = np.pad(self._weights, (0, (len(blocks) - count) * LANES))
+        self._values = np.empty(len(self._weights))
+
+
+def _narrow_value_error(terms: ndarray) -> float:
+    """A bound on the error of one float32 Stein kernel value, relative to √(k(x, x) k(y, y)).
+
+    Each smooth built-in profile is a mixture of exp(−λt), so it is enough to bound the error for one of those. Put
+    z = λt. The magnitudes of the parts of `profiles.stein` then sum to at most e⁻ᶻ(1 + √(2z) + 2z) < 2 on that scale.
+    The four sums over d coordinates each have up to d roundings, and the one for t is magnified by z, which together
+    come to less than 2.6d at the worst z. The roundings outside those sums, some of which a multiquadric's exponent
+    magnifies, come to less than 48 and twice that exponent.
+    """
+    return float((2.6 * terms["size"] + 48 + 2 * abs(terms["parameter"])).max()) * _NARROW_ROUNDING

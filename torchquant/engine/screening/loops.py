@@ -1,0 +1,240 @@
+"""The compiled loops of screening.
+
+A coordinate and its score share one 32-bit word, and words are stored as `[groups, blocks, columns, NARROW_LANES]`. The
+whole word, times a scale, is the coordinate. Its lowest bits, times another scale, are the score.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from torchquant._native.compilation import compiled, inlined
+from torchquant._native.lanes import (
+    LANES,
+    NARROW_LANES,
+    infinite_where,
+    least,
+    lesser,
+    load_cached,
+    load_words,
+    magnitude,
+    spread,
+    store,
+)
+from torchquant._native.threads import claim_or_wait
+from torchquant.engine.fused.loops import GROUP, _derivatives, _stein, _tie_limit, _values
+
+BLOCKS = GROUP // NARROW_LANES  # in a group, whose candidates share their scales
+GROUPS_CLAIMED = 8  # at a time, since a claim stalls the processor for a good part of a narrow group's time
+
+# The coordinate has more bits than the score, because a short lengthscale magnifies its error.
+_SCORE_BITS = 14
+_SHIFT = 32 - _SCORE_BITS
+_SCORE_LEVELS = 2 ** (_SCORE_BITS - 1) - 1
+_LARGEST_WORD = 2**31 - 2 ** (_SCORE_BITS + 1)
+_SMALLEST_SCALE = 1e-30
+
+
+@compiled
+def round_groups(terms: ndarray, exact: ndarray, words: ndarray, scales: ndarray, rounded: ndarray) -> None:
+    """Round `[groups, blocks, width, LANES]` features into words. `rounded` is what `screen` will read from them."""
+    for group in range(len(exact)):
+        for term in terms:
+            for j in range(term.start, term.start + term.size):
+                k = j + term.size
+                reach = score_reach = spread(0.0)
+                for block in exact[group]:
+                    reach = lesser(reach, 0.0 - magnitude(load_cached(block, j * LANES)))
+                    score_reach = lesser(score_reach, 0.0 - magnitude(load_cached(block, k * LANES)))
+                # A power of two, so that its product with a word is exact in float32.
+                scale = 2.0 ** math.ceil(math.log2(max(-least(reach) / _LARGEST_WORD, _SMALLEST_SCALE)))
+                scales[group, j] = scale
+                scales[group, k] = max(-least(score_reach) / _SCORE_LEVELS / 2**_SHIFT, _SMALLEST_SCALE)
+                score_step = np.float64(scales[group, k]) * 2**_SHIFT
+                for b in range(exact.shape[1]):
+                    narrow_block, first = divmod(b * LANES, NARROW_LANES)
+                    out = words[group, narrow_block, j - term.start // 2, first:]
+                    before = exact[group, b]
+                    after = rounded[group, b]
+                    _round_lanes(before[j], before[k], scale, score_step, out, after[j], after[k])
+
+
+@inlined
+def _round_lanes(
+    x: ndarray, s: ndarray, scale: float, score_step: float, words: ndarray, rounded_x: ndarray, rounded_s: ndarray
+) -> None:
+    per_scale = 1 / scale
+    per_score_step = 1 / score_step
+    for lane in range(len(x)):
+        level = np.rint(s[lane] * per_score_step)
+        low = level + (2.0**_SCORE_BITS if level < 0 else 0.0)  # its two's complement
+        word = np.rint((x[lane] * per_scale - low) * 2.0**-_SCORE_BITS) * 2.0**_SCORE_BITS + low
+        words[lane] = np.int32(word)
+        rounded_x[lane] = np.float32(word) * scale
+        rounded_s[lane] = level * score_step
+
+
+@inlined
+def _rounded_values(
+    term: Any, metric: ndarray, isotropic: bool, block: ndarray, scales: ndarray, point: ndarray
+) -> Any:
+    """One Stein term between a block of words and a point, in float32."""
+    start = np.uint64(term.start)  # unsigned indices never wrap round
+    size = np.uint64(term.size)
+    t = squared_gap = gap_dot_scores = score_product = spread(np.float32(0))
+    if isotropic:  # the metric is applied once, after the loop, which saves two of its seven multiplications
+        for j in range(size):
+            gap, score_gap, product = _column(block, scales, point, start, size, j)
+            t += gap * gap
+            gap_dot_scores += gap * score_gap
+            score_product += product
+        t = t * metric[start]
+        squared_gap = t * metric[start]
+        gap_dot_scores = gap_dot_scores * metric[start]
+    else:
+        for j in range(size):
+            gap, score_gap, product = _column(block, scales, point, start, size, j)
+            metric_gap = gap * metric[start + j]
+            t += metric_gap * gap
+            squared_gap += metric_gap * metric_gap
+            gap_dot_scores += metric_gap * score_gap
+            score_product += product
+    return _stein(_derivatives(term, t), term.trace, squared_gap, gap_dot_scores, score_product)
+
+
+@inlined
+def _column(block: ndarray, scales: ndarray, point: ndarray, start: Any, size: Any, j: Any) -> tuple[Any, Any, Any]:
+    """x − y, s(x) − s(y) and s(x) s(y) in a term's coordinate j."""
+    coordinate, score = load_words(block, (start // np.uint64(2) + j) * np.uint64(NARROW_LANES), _SHIFT)
+    k = start + size + j
+    gap = coordinate * scales[start + j] - point[start + j]
+    return gap, score * scales[k] - point[k], score * (scales[k] * point[k])
+
+
+@compiled
+def screen(
+    thread: int,
+    shares: ndarray,
+    terms: ndarray,
+    metric: ndarray,
+    isotropic: bool,
+    words: ndarray,
+    scales: ndarray,
+    points: ndarray,
+    weights: ndarray,
+    totals: ndarray,
+    excluded: ndarray,
+    group_minima: ndarray,
+) -> None:
+    """Add Σᵢ weightᵢ k(pointᵢ, ·) to `totals`, up to the first weight of zero, and find each group's least total."""
+    claimed = claim_or_wait(thread, shares)
+    while claimed >= 0:
+        for group in range(claimed * GROUPS_CLAIMED, min((claimed + 1) * GROUPS_CLAIMED, len(words))):
+            smallest = spread(np.float32(np.inf))
+            for b in range(BLOCKS):
+                first = group * GROUP + b * NARROW_LANES
+                total = load_cached(totals, first)
+                i = 0
+                while weights[i] != 0:
+                    for t in range(len(terms)):
+                        values = _rounded_values(terms[t], metric, isotropic, words[group, b], scales[group], points[i])
+                        total += (weights[i] * terms[t].scale) * values
+                    i += 1
+                store(totals, first, total)
+                smallest = lesser(smallest, infinite_where(excluded, first, total))
+            group_minima[group] = least(smallest)
+        claimed = claim_or_wait(thread, shares)
+
+
+@inlined
+def _error(sizes: ndarray, i: int, norm: float, drift: float, addition_error: float) -> float:
+    """The bound in this package's docstring, from row i of radii and √k(x, x)."""
+    return norm * sizes[i, 0] + (drift + addition_error * sizes[i, 1] / 2) * sizes[i, 1]
+
+
+@compiled
+def contenders(
+    ceiling: float,
+    norm: float,
+    drift: float,
+    addition_error: float,
+    totals: ndarray,
+    excluded: ndarray,
+    sizes: ndarray,
+    group_minima: ndarray,
+    group_sizes: ndarray,
+    places: ndarray,
+) -> tuple[int, float]:
+    """List the `places` whose exact values might not exceed a ceiling, and return their number and that ceiling.
+
+    A ceiling of NaN asks for a guess just above the least exact value. The count goes on once `places` is full.
+    """
+    if np.isnan(ceiling):
+        best = 0
+        for group in range(len(group_minima)):
+            if group_minima[group] < group_minima[best]:
+                best = group
+        if group_minima[best] == np.inf:
+            return 0, np.inf
+        place = best * GROUP
+        while totals[place] != group_minima[best] or excluded[place]:
+            place += 1
+        # Real errors are far below their bound, and a guess that is too low costs only a second try.
+        ceiling = totals[place] + _error(sizes, place, norm, drift, addition_error) / 8
+    count = 0
+    for group in range(len(group_minima)):
+        limit = ceiling + _error(group_sizes, group, norm, drift, addition_error)
+        if group_minima[group] <= limit:
+            for place in range(group * GROUP, (group + 1) * GROUP):
+                if totals[place] > limit or excluded[place]:
+                    continue
+                if totals[place] - _error(sizes, place, norm, drift, addition_error) <= ceiling:
+                    places[min(count, len(places) - 1)] = place
+                    count += 1
+    return count, ceiling
+
+
+@compiled
+def evaluate(
+    terms: ndarray,
+    metric: ndarray,
+    held: ndarray,
+    weights: ndarray,
+    points: ndarray,
+    values: ndarray,
+    narrowed: ndarray,
+    out: ndarray,
+) -> tuple[float, float, int]:
+    """For each point x, write ½k(x, x) + f(x), k(x, x), and ‖k(x, ·) − k(x̃, ·)‖² for its float32 rounding x̃.
+
+    Returns `ties.least_of` those totals. The `held` blocks begin with a lane for each of f's `weights`. The next two
+    lanes, `values` and `narrowed` are working space.
+    """
+    count = len(weights)
+    own, rounded = count, count + 1
+    best = 0
+    for i in range(len(points)):
+        for j in range(len(narrowed)):
+            narrowed[j] = np.float32(points[i, j])
+            held[own // LANES, j, own % LANES] = points[i, j]
+            held[rounded // LANES, j, rounded % LANES] = narrowed[j]
+        blocks = rounded // LANES + 1
+        for b in range(blocks + 1):  # the last turn is x̃'s, so that the kernel is compiled only once
+            block, point = (held[b], points[i]) if b < blocks else (held[b - 1], narrowed)
+            store(values, b * LANES, _values(terms, metric, block, None, point))
+        # This is the order in which `sweep` adds, so that near ties fall the same way.
+        total = values[own] / 2
+        for k in range(count):
+            total += weights[k] * values[k]
+        out[i, 0] = total
+        out[i, 1] = values[own]
+        out[i, 2] = values[own] - 2 * values[rounded] + values[rounded + LANES]
+        if total < out[best, 0]:
+            best = i
+    limit = _tie_limit(out[best, 0], out[best, 0])
+    first = 0
+    while out[first, 0] > limit:
+        first += 1
+    return out[best, 0], limit, first

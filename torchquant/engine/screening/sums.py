@@ -1,0 +1,135 @@
+"""Running sums that screen every candidate in float32, and confirm the contenders in float64."""
+
+import math
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from torchquant._native.lanes import LANES, aligned_empty
+from torchquant._native.threads import RepeatedJob
+from torchquant._support.tiles import rounded_up
+from torchquant.engine.fused.evaluator import PROFILE_WORK, FusedEvaluator
+from torchquant.engine.fused.loops import GROUP
+from torchquant.engine.screening import loops
+from torchquant.engine.screening.held import Evaluated, HeldSum
+from torchquant.engine.screening.rounded import RoundedCopy
+from torchquant.engine.sums import Changes, Sums
+from torchquant.engine.ties import NOTHING, Least
+
+_POINTS_AT_ONCE = 16  # that one pass adds
+
+# Confirming is paid for in kernel values. Each pass saves about this many for each candidate, against an exact pass.
+_SAVED = 1 / 3
+_MOST_SAVINGS = 8.0  # for each candidate, so that a burst is afforded and a lasting loss is soon noticed
+_FETCH_COST = 8 * LANES  # of a contender, beyond one value for each point held
+
+
+class ScreeningDoesNotPay(Exception):
+    """The changes have been made, but exact sums must answer: too many candidates nearly tie, or float32 is too small."""
+
+    def __init__(self, sums: "ScreenedSums") -> None:
+        self.sums = sums
+
+
+class ScreenedSums(Sums):
+    """For Stein kernels, whose kernel means are zero."""
+
+    _alignment = GROUP
+    _evaluator: FusedEvaluator
+
+    def _prepare(self) -> None:
+        self._columns = [part if part.dtype == torch.bfloat16 else part.numpy() for part in self._pool.local.columns()]
+        self._held = HeldSum(self._evaluator)
+        self._copy = copy = RoundedCopy(self._evaluator, len(self._runs), self._pool.mapped, self._held.rounding)
+        self._totals = aligned_empty(len(self.totals), dtype=np.float32)
+        self._totals[len(self._runs) :] = math.inf
+        self.totals = torch.from_numpy(self._totals)
+        for tile in self._tiles:
+            diagonal = copy.fill(tile, self._features_at(self._runs.heads(tile)))
+            self._totals[tile] = diagonal / 2 if copy.fits_float32 else 0
+        self._savings = _MOST_SAVINGS * len(self._runs)
+        self._last_best: dict[int, Evaluated] = {}  # by place, for it is usually the next to be added
+
+        features = self._evaluator.features
+        self._points = np.zeros((_POINTS_AT_ONCE, features.width), np.float32)
+        self._weights = np.zeros(_POINTS_AT_ONCE + 1, np.float32)
+        excluded, group_minima = self.excluded.numpy(), np.empty(len(copy.words), np.float32)
+        self._standings = self._totals, excluded, copy.sizes, group_minima, copy.group_sizes
+        self._places = np.empty(int(self._savings) // _FETCH_COST + 1, np.int64)
+        if copy.fits_float32:
+            isotropic = all(np.ptp(features.metric[term["start"] :][: term["size"]]) == 0 for term in features.table)
+            kernel = features.table, features.metric.astype(np.float32), isotropic
+            self._pass = RepeatedJob(
+                loops.screen,
+                rounded_up(len(copy.words), loops.GROUPS_CLAIMED) // loops.GROUPS_CLAIMED,
+                loops.GROUPS_CLAIMED * GROUP * (features.width + PROFILE_WORK),
+                *(*kernel, copy.words, copy.scales, self._points, self._weights, self._totals, excluded, group_minima),
+            )
+
+    def least(self, changes: Changes, count: int) -> Least:
+        self._make(changes)
+        self._savings = min(self._savings + _SAVED * len(self._runs), _MOST_SAVINGS * len(self._runs))
+        if not self._copy.fits_float32:
+            raise ScreeningDoesNotPay(self)
+        ceiling = math.nan
+        while True:
+            found, ceiling = loops.contenders(ceiling, *self._held.error_rates, *self._standings, self._places)
+            if found == 0:
+                return NOTHING
+            self._savings -= found * (len(self._held) + _FETCH_COST)
+            if self._savings < 0:
+                raise ScreeningDoesNotPay(self)
+            places = self._places[:found]
+            best, evaluated = self._held.best_of(self._features_at(self._runs.heads(places)))
+            if best.limit <= ceiling:  # so every candidate that could win or tie was a contender
+                place = int(places[best.place])
+                self._last_best = {place: evaluated}
+                return Least(best.value, best.limit, place)
+            ceiling = best.limit
+
+    def handed_to(self, exact: Sums) -> Sums:
+        """New exact sums, brought to where these are."""
+        exact.excluded[: len(self._runs)] = self.excluded[: len(self._runs)]
+        for tile in self._tiles:
+            blocks = self._evaluator.packed(self._runs.rows(tile))
+            totals = exact.totals.numpy()[tile]
+            start = np.pad(totals, (0, len(blocks) * LANES - len(totals)))
+            totals[:] = self._held.at(blocks, start)[: len(totals)]
+        return exact
+
+    def _make(self, changes: Changes) -> None:
+        """Add the changes to the exact sum and to the totals. A pass runs even with none, to rank the candidates."""
+        fetched = self._evaluator.features(self._rows_of(changes)) if self._pool.sharded and changes else None
+        waiting = 0
+        for number, (index, copies) in enumerate(changes.items()):
+            if fetched is not None:  # the point may be on another rank
+                _, point = self._held.best_of(fetched[number, None])
+            else:
+                point = self._evaluated(index)
+            self._held.add(point, copies)
+            self._last_best = {}
+            if not self._copy.fits_float32:
+                continue
+            if waiting == _POINTS_AT_ONCE:
+                self._run_pass(waiting)
+                waiting = 0
+            self._points[waiting] = point.features
+            self._weights[waiting] = copies
+            waiting += 1
+        if self._copy.fits_float32:
+            self._run_pass(waiting)
+
+    def _run_pass(self, points: int) -> None:
+        self._weights[points] = 0
+        self._pass.run()
+
+    def _evaluated(self, index: int) -> Evaluated:
+        known = self._last_best.get(self._runs.place(index))
+        return known or self._held.best_of(self._features_at(slice(index, index + 1)))[1]
+
+    def _features_at(self, indices: ndarray | slice) -> ndarray:
+        """Of local rows, through NumPy: after a pass has emptied the caches, torch's overhead is as long as a pass."""
+        parts = [array[indices] for array in self._columns]
+        rows = np.concatenate([p if isinstance(p, ndarray) else p.float().numpy() for p in parts], 1, dtype=float)
+        return self._evaluator.features(rows)
