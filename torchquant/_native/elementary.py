@@ -18,3 +18,8 @@ def sqrt(x: Any) -> Any:
     """A square root whose gradient is zero, not NaN, at zero and below."""
     flat = x <= 0
     return torch.where(flat, 0, torch.where(flat, 1, x).sqrt())
+
+
+def inverse_sqrt(x: Any) -> Any:
+    """For x > 0."""
+    return 1.0 / x.sqrt()

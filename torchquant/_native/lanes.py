@@ -109,6 +109,14 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
     return lambda builder, x, y: getattr(builder, instruction)(x, y, flags=_FUSE)
 
 
+def _inverse_sqrt(builder: Any, x: Any) -> Any:
+    """Narrow lanes may use the processor's estimate and a Newton step, which is right to three ulps for finite x > 0."""
+    flags = () if x.type == _WIDE else ("afn", "arcp", "ninf", "contract")
+    kind = ir.FunctionType(x.type, [x.type])
+    root = builder.call(_declared(builder, kind, _overload_name("sqrt", x.type)), [x], fastmath=flags)
+    return builder.fdiv(x.type([1.0] * x.type.count), root, flags=flags or _FUSE)
+
+
 class _Exponential(NamedTuple):
     """What `_exp` must know of a precision."""
 
@@ -174,6 +182,7 @@ def magnitude(x: Any) -> Any:
 _define(lesser, 2, lambda builder, x, y: builder.select(builder.fcmp_ordered("<", y, x), y, x))
 _define(magnitude, 1, _llvm("fabs"))
 _define(elementary.sqrt, 1, _llvm("sqrt"))
+_define(elementary.inverse_sqrt, 1, _inverse_sqrt)
 _define(elementary.power, 2, _llvm("pow"))
 _define(elementary.exp, 1, _exp)
 

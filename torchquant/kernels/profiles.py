@@ -6,7 +6,7 @@ These are the only definitions. Torch runs them as they stand, and the fused loo
 from collections.abc import Callable
 from typing import Any
 
-from torchquant._native.elementary import exp, power, sqrt
+from torchquant._native.elementary import exp, inverse_sqrt, power, sqrt
 
 Derivatives = tuple[Any, Any, Any]
 Profile = Callable[[Any, float], Derivatives]
@@ -21,7 +21,7 @@ def gaussian(t: Any, _: float) -> Derivatives:
 
 def multiquadric(t: Any, exponent: float) -> Derivatives:
     if exponent == -0.5:  # the usual choice needs no general power
-        value = 1.0 / sqrt(1.0 + t)
+        value = inverse_sqrt(1.0 + t)
         inverse = value * value
     else:
         value = power(1.0 + t, exponent)

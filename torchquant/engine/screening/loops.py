@@ -4,7 +4,6 @@ A coordinate and its score share one 32-bit word, and words are stored as `[grou
 whole word, times a scale, is the coordinate. Its lowest bits, times another scale, are the score.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from torchquant._native.compilation import compiled, inlined
 from torchquant._native.lanes import (
     LANES,
     NARROW_LANES,
+    aligned_empty,
     infinite_where,
     least,
     lesser,
@@ -24,6 +24,7 @@ from torchquant._native.lanes import (
     store,
 )
 from torchquant._native.threads import claim_or_wait
+from torchquant._support.tiles import rounded_up
 from torchquant.engine.fused.loops import GROUP, _derivatives, _stein, _tie_limit, _values
 
 BLOCKS = GROUP // NARROW_LANES  # in a group, whose candidates share their scales
@@ -34,31 +35,49 @@ _SCORE_BITS = 14
 _SHIFT = 32 - _SCORE_BITS
 _SCORE_LEVELS = 2 ** (_SCORE_BITS - 1) - 1
 _LARGEST_WORD = 2**31 - 2 ** (_SCORE_BITS + 1)
-_SMALLEST_SCALE = 1e-30
+_PRODUCTS = 4
+_ROUNDED_UP = 1.001  # covers storing a bound in float32, and products of two errors
+_LEAST_REACH = 2.0**-5  # in lengthscales, so that a group of zeros has a scale like that of the others
 
 
 @compiled
-def round_groups(terms: ndarray, exact: ndarray, words: ndarray, scales: ndarray, rounded: ndarray) -> None:
-    """Round `[groups, blocks, width, LANES]` features into words. `rounded` is what `screen` will read from them."""
+def round_groups(
+    terms: ndarray, metric: ndarray, isotropic: bool, exact: ndarray, words: ndarray, scales: ndarray, rounded: ndarray
+) -> None:
+    """Round `[groups, blocks, width, LANES]` features into words. `rounded` is what `screen` will read from them.
+
+    Under an `isotropic` metric all of a term's coordinates share one scale, and all its scores another.
+    """
     for group in range(len(exact)):
         for term in terms:
-            for j in range(term.start, term.start + term.size):
-                k = j + term.size
-                reach = score_reach = spread(0.0)
-                for block in exact[group]:
-                    reach = lesser(reach, 0.0 - magnitude(load_cached(block, j * LANES)))
-                    score_reach = lesser(score_reach, 0.0 - magnitude(load_cached(block, k * LANES)))
-                # A power of two, so that its product with a word is exact in float32.
-                scale = 2.0 ** math.ceil(math.log2(max(-least(reach) / _LARGEST_WORD, _SMALLEST_SCALE)))
-                scales[group, j] = scale
-                scales[group, k] = max(-least(score_reach) / _SCORE_LEVELS / 2**_SHIFT, _SMALLEST_SCALE)
-                score_step = np.float64(scales[group, k]) * 2**_SHIFT
-                for b in range(exact.shape[1]):
-                    narrow_block, first = divmod(b * LANES, NARROW_LANES)
-                    out = words[group, narrow_block, j - term.start // 2, first:]
-                    before = exact[group, b]
-                    after = rounded[group, b]
-                    _round_lanes(before[j], before[k], scale, score_step, out, after[j], after[k])
+            sharing = term.size if isotropic else 1
+            for first in range(term.start, term.start + term.size, sharing):
+                length = metric[first] ** -0.5
+                reach = max(_reach(exact[group], first, sharing), _LEAST_REACH * length)
+                score_reach = max(_reach(exact[group], first + term.size, sharing), _LEAST_REACH / length)
+                # A power of two, so that multiplying or dividing by it is exact.
+                scale = 2.0 ** np.ceil(np.log2(reach / _LARGEST_WORD))
+                for j in range(first, first + sharing):
+                    k = j + term.size
+                    scales[group, j] = scale
+                    scales[group, k] = score_reach / _SCORE_LEVELS / 2**_SHIFT
+                    score_step = np.float64(scales[group, k]) * 2**_SHIFT
+                    for b in range(exact.shape[1]):
+                        narrow_block, lane = divmod(b * LANES, NARROW_LANES)
+                        out = words[group, narrow_block, j - term.start // 2, lane:]
+                        before = exact[group, b]
+                        after = rounded[group, b]
+                        _round_lanes(before[j], before[k], scale, score_step, out, after[j], after[k])
+
+
+@inlined
+def _reach(blocks: ndarray, first: int, columns: int) -> float:
+    """The greatest magnitude in some columns."""
+    negated = spread(0.0)
+    for block in blocks:
+        for j in range(first, first + columns):
+            negated = lesser(negated, 0.0 - magnitude(load_cached(block, j * LANES)))
+    return -least(negated)
 
 
 @inlined
@@ -67,7 +86,7 @@ def _round_lanes(
 ) -> None:
     per_scale = 1 / scale
     per_score_step = 1 / score_step
-    for lane in range(len(x)):
+    for lane in range(LANES):
         level = np.rint(s[lane] * per_score_step)
         low = level + (2.0**_SCORE_BITS if level < 0 else 0.0)  # its two's complement
         word = np.rint((x[lane] * per_scale - low) * 2.0**-_SCORE_BITS) * 2.0**_SCORE_BITS + low
@@ -76,41 +95,99 @@ def _round_lanes(
         rounded_s[lane] = level * score_step
 
 
+@compiled
+def measure(
+    at_exact: ndarray, between: ndarray, at_rounded: ndarray, rounding: float, sizes: ndarray, group_sizes: ndarray
+) -> None:
+    """From k(x, x), k(x, x̃) and k(x̃, x̃), find ‖k(x, ·) − k(x̃, ·)‖ and the greater norm, and their maxima by group."""
+    for i in range(len(at_exact)):
+        squared_radius = abs(at_exact[i] - 2 * between[i] + at_rounded[i]) + rounding * (at_exact[i] + at_rounded[i])
+        sizes[i, 0] = _ROUNDED_UP * np.sqrt(squared_radius)
+        sizes[i, 1] = _ROUNDED_UP * np.sqrt(max(at_exact[i], at_rounded[i]))
+    for group in range(len(group_sizes)):
+        radius = norm = np.float32(0)
+        for i in range(group * GROUP, (group + 1) * GROUP):
+            radius = max(radius, sizes[i, 0])
+            norm = max(norm, sizes[i, 1])
+        group_sizes[group, 0] = radius
+        group_sizes[group, 1] = norm
+
+
 @inlined
-def _rounded_values(
-    term: Any, metric: ndarray, isotropic: bool, block: ndarray, scales: ndarray, point: ndarray
-) -> Any:
-    """One Stein term between a block of words and a point, in float32."""
+def _isotropic_products(
+    term: Any, metric: ndarray, words: ndarray, scales: ndarray, point: ndarray, out: ndarray
+) -> None:
+    """`_products` where a term's features share two scales. Summing in those units needs three multiplications of seven."""
     start = np.uint64(term.start)  # unsigned indices never wrap round
     size = np.uint64(term.size)
-    t = squared_gap = gap_dot_scores = score_product = spread(np.float32(0))
-    if isotropic:  # the metric is applied once, after the loop, which saves two of its seven multiplications
-        for j in range(size):
-            gap, score_gap, product = _column(block, scales, point, start, size, j)
+    scale, score_scale = scales[start], scales[start + size]
+    per_scale, per_score_scale = np.float32(1) / scale, np.float32(1) / score_scale
+    in_units = out[_PRODUCTS * GROUP :]
+    for j in range(start, start + size):
+        in_units[j] = point[j] * per_scale
+        in_units[j + size] = point[j + size] * per_score_scale
+    inverse_square = metric[start]
+    metric_scale = inverse_square * scale
+    for b in range(BLOCKS):
+        t = gap_dot_scores = score_product = spread(np.float32(0))
+        for j in range(start, start + size):
+            coordinate, score = _unpacked(words[b], start, j)
+            gap = coordinate - in_units[j]
             t += gap * gap
-            gap_dot_scores += gap * score_gap
-            score_product += product
-        t = t * metric[start]
-        squared_gap = t * metric[start]
-        gap_dot_scores = gap_dot_scores * metric[start]
-    else:
-        for j in range(size):
-            gap, score_gap, product = _column(block, scales, point, start, size, j)
-            metric_gap = gap * metric[start + j]
-            t += metric_gap * gap
-            squared_gap += metric_gap * metric_gap
-            gap_dot_scores += metric_gap * score_gap
-            score_product += product
-    return _stein(_derivatives(term, t), term.trace, squared_gap, gap_dot_scores, score_product)
+            gap_dot_scores += gap * (score - in_units[j + size])
+            score_product += score * in_units[j + size]
+        t = t * (metric_scale * scale)
+        gap_dot_scores = gap_dot_scores * (metric_scale * score_scale)
+        _keep(out, b, (t, t * inverse_square, gap_dot_scores, score_product * (score_scale * score_scale)))
 
 
 @inlined
-def _column(block: ndarray, scales: ndarray, point: ndarray, start: Any, size: Any, j: Any) -> tuple[Any, Any, Any]:
-    """x − y, s(x) − s(y) and s(x) s(y) in a term's coordinate j."""
-    coordinate, score = load_words(block, (start // np.uint64(2) + j) * np.uint64(NARROW_LANES), _SHIFT)
-    k = start + size + j
-    gap = coordinate * scales[start + j] - point[start + j]
-    return gap, score * scales[k] - point[k], score * (scales[k] * point[k])
+def _products(term: Any, metric: ndarray, words: ndarray, scales: ndarray, point: ndarray, out: ndarray) -> None:
+    """Write t and the three products of `profiles.stein`, between a group's words and a point."""
+    start = np.uint64(term.start)
+    size = np.uint64(term.size)
+    for b in range(BLOCKS):
+        t = squared_gap = gap_dot_scores = score_product = spread(np.float32(0))
+        for j in range(start, start + size):
+            coordinate, score = _unpacked(words[b], start, j)
+            gap = coordinate * scales[j] - point[j]
+            metric_gap = gap * metric[j]
+            t += metric_gap * gap
+            squared_gap += metric_gap * metric_gap
+            gap_dot_scores += metric_gap * (score * scales[j + size] - point[j + size])
+            score_product += score * (scales[j + size] * point[j + size])
+        _keep(out, b, (t, squared_gap, gap_dot_scores, score_product))
+
+
+@inlined
+def _keep(out: ndarray, b: int, products: tuple[Any, ...]) -> None:
+    for i in range(_PRODUCTS):
+        store(out, i * GROUP + b * NARROW_LANES, products[i])
+
+
+@inlined
+def _add_values(term: Any, weight: float, products: ndarray, totals: ndarray) -> None:
+    """Add a term's weighted values to a group's totals."""
+    factor = np.float32(weight * term.scale)
+    trace = np.float32(term.trace)
+    for first in range(0, GROUP, NARROW_LANES):
+        derivatives = _derivatives(term, load_cached(products, first))
+        squared_gap = load_cached(products, GROUP + first)
+        gap_dot_scores = load_cached(products, 2 * GROUP + first)
+        score_product = load_cached(products, 3 * GROUP + first)
+        values = _stein(derivatives, trace, squared_gap, gap_dot_scores, score_product)
+        store(totals, first, load_cached(totals, first) + factor * values)
+
+
+@inlined
+def _unpacked(block: ndarray, start: Any, j: Any) -> tuple[Any, Any]:
+    """Feature j and its score, in units of their scales. A term's words begin at half the `start` of its features."""
+    return load_words(block, (j - start // np.uint64(2)) * np.uint64(NARROW_LANES), _SHIFT)
+
+
+def working_spaces(threads: int, width: int) -> ndarray:
+    """For each thread of `screen`, room for a group's products and for a point."""
+    return aligned_empty(threads, _PRODUCTS * GROUP + rounded_up(width, GROUP), dtype=np.float32)
 
 
 @compiled
@@ -127,23 +204,26 @@ def screen(
     totals: ndarray,
     excluded: ndarray,
     group_minima: ndarray,
+    spaces: ndarray,
 ) -> None:
     """Add Σᵢ weightᵢ k(pointᵢ, ·) to `totals`, up to the first weight of zero, and find each group's least total."""
+    space = spaces[thread]
     claimed = claim_or_wait(thread, shares)
     while claimed >= 0:
         for group in range(claimed * GROUPS_CLAIMED, min((claimed + 1) * GROUPS_CLAIMED, len(words))):
+            own_totals = totals[group * GROUP :]
+            i = 0
+            while weights[i] != 0:
+                for t in range(len(terms)):
+                    if isotropic:
+                        _isotropic_products(terms[t], metric, words[group], scales[group], points[i], space)
+                    else:
+                        _products(terms[t], metric, words[group], scales[group], points[i], space)
+                    _add_values(terms[t], weights[i], space, own_totals)
+                i += 1
             smallest = spread(np.float32(np.inf))
-            for b in range(BLOCKS):
-                first = group * GROUP + b * NARROW_LANES
-                total = load_cached(totals, first)
-                i = 0
-                while weights[i] != 0:
-                    for t in range(len(terms)):
-                        values = _rounded_values(terms[t], metric, isotropic, words[group, b], scales[group], points[i])
-                        total += (weights[i] * terms[t].scale) * values
-                    i += 1
-                store(totals, first, total)
-                smallest = lesser(smallest, infinite_where(excluded, first, total))
+            for first in range(group * GROUP, (group + 1) * GROUP, NARROW_LANES):
+                smallest = lesser(smallest, infinite_where(excluded, first, load_cached(totals, first)))
             group_minima[group] = least(smallest)
         claimed = claim_or_wait(thread, shares)
 

@@ -15,8 +15,8 @@ from torchquant.engine.fused.loops import GROUP, interleave
 from torchquant.engine.screening import loops
 
 # While lengthscales, scales and features are within this factor of one, no product of them leaves float32's range.
-_RANGE = 1e9
-_ROUNDED_UP = 1.001  # covers storing a bound in float32, and products of two errors
+_RANGE = 1e7
+_SCALE_RATIO = 2**22  # between groups, so that one group's point can be squared in another's units
 
 
 class RoundedCopy:
@@ -34,40 +34,38 @@ class RoundedCopy:
         self.sizes = np.zeros((groups * GROUP, 2), np.float32)
         self.group_sizes = np.zeros((groups, 2), np.float32)
 
+        self.isotropic = all(np.ptp(features.metric[term["start"] :][: term["size"]]) == 0 for term in features.table)
         settings = np.concatenate(
             [np.sqrt(features.metric), features.table["scale"], 1 + abs(features.table["parameter"])]
         )
-        self.fits_float32 = bool(settings.min() > 1 / _RANGE and settings.max() < _RANGE)
-        # A coordinate's gap is multiplied by the metric, and a score is not.
-        self._limits = np.full(features.width, _RANGE)
-        for term in features.table:
-            coordinates = slice(term["start"], term["start"] + term["size"])
-            self._limits[coordinates] /= np.maximum(1, features.metric[coordinates])
+        self.fits_float32 = bool(((settings > 1 / _RANGE) & (settings < _RANGE)).all())
+        self._spaces: list[ndarray] = []
 
     def fill(self, tile: slice, features: ndarray) -> ndarray:
-        """Round a tile that starts a group, and return its exact k(x, x)."""
+        """Round a tile that starts a group, and return its exact k(x, x). No tile may be longer than the first."""
         groups = slice(tile.start // GROUP, rounded_up(tile.stop, GROUP) // GROUP)
         count = len(features)
-        exact, rounded = aligned_empty(2, rounded_up(count, GROUP) // LANES, features.shape[1], LANES)
+        padded = rounded_up(count, GROUP)
+        self._spaces = self._spaces or [self._evaluator.allocate(padded) for _ in range(2)]
+        exact, rounded = (space[: padded // LANES] for space in self._spaces)
         exact[count // LANES :] = 0
         interleave(features, exact)
         by_group = (-1, GROUP // LANES, *exact.shape[1:])
-        words, scales = self.words[groups], self.scales[groups]
+        kernel = self._evaluator.features.table, self._evaluator.features.metric, self.isotropic
         loops.round_groups(
-            self._evaluator.features.table, exact.reshape(by_group), words, scales, rounded.reshape(by_group)
+            *kernel, exact.reshape(by_group), self.words[groups], self.scales[groups], rounded.reshape(by_group)
         )
-        self.fits_float32 &= bool((scales.max(0) < self._limits / 2**31).all())
 
-        at_exact = self._evaluator.matched(exact, exact)[:count]
-        if self.fits_float32:
-            between = self._evaluator.matched(exact, rounded)[:count]
-            at_rounded = self._evaluator.matched(rounded, rounded)[:count]
-            squared_radii = abs(at_exact - 2 * between + at_rounded) + self._rounding * (at_exact + at_rounded)
-            for column, squares in enumerate((squared_radii, np.maximum(at_exact, at_rounded))):
-                sizes = _ROUNDED_UP * np.sqrt(squares)
-                self.sizes[tile, column] = sizes
-                self.group_sizes[groups, column] = np.maximum.reduceat(sizes, np.arange(0, count, GROUP))
-        return at_exact
+        pairs = (exact, exact), (exact, rounded), (rounded, rounded)
+        at_exact, between, at_rounded = (self._evaluator.matched(*pair) for pair in pairs)
+        loops.measure(at_exact, between, at_rounded, self._rounding, self.sizes[tile.start :], self.group_sizes[groups])
+        return at_exact[:count]
+
+    def finish(self) -> None:
+        """Once every tile is filled, see whether the features are in range too."""
+        self._spaces = []
+        largest, smallest = self.scales.max(0).astype(float), self.scales.min(0).astype(float)
+        self.fits_float32 &= bool(((largest * 2**31 < _RANGE) & (largest < _SCALE_RATIO * smallest)).all())
 
 
 def _on_disk(shape: tuple[int, ...], dtype: Any) -> ndarray:

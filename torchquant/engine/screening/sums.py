@@ -46,8 +46,10 @@ class ScreenedSums(Sums):
         self._totals[len(self._runs) :] = math.inf
         self.totals = torch.from_numpy(self._totals)
         for tile in self._tiles:
-            diagonal = copy.fill(tile, self._features_at(self._runs.heads(tile)))
-            self._totals[tile] = diagonal / 2 if copy.fits_float32 else 0
+            self.totals[tile] = torch.from_numpy(copy.fill(tile, self._features_at(self._runs.heads(tile))) / 2)
+        copy.finish()
+        if not copy.fits_float32:
+            self._totals[: len(self._runs)] = 0
         self._savings = _MOST_SAVINGS * len(self._runs)
         self._last_best: dict[int, Evaluated] = {}  # by place, for it is usually the next to be added
 
@@ -58,13 +60,13 @@ class ScreenedSums(Sums):
         self._standings = self._totals, excluded, copy.sizes, group_minima, copy.group_sizes
         self._places = np.empty(int(self._savings) // _FETCH_COST + 1, np.int64)
         if copy.fits_float32:
-            isotropic = all(np.ptp(features.metric[term["start"] :][: term["size"]]) == 0 for term in features.table)
-            kernel = features.table, features.metric.astype(np.float32), isotropic
+            kernel = features.table, features.metric.astype(np.float32), copy.isotropic
             self._pass = RepeatedJob(
                 loops.screen,
                 rounded_up(len(copy.words), loops.GROUPS_CLAIMED) // loops.GROUPS_CLAIMED,
                 loops.GROUPS_CLAIMED * GROUP * (features.width + PROFILE_WORK),
                 *(*kernel, copy.words, copy.scales, self._points, self._weights, self._totals, excluded, group_minima),
+                loops.working_spaces(torch.get_num_threads(), features.width),
             )
 
     def least(self, changes: Changes, count: int) -> Least:
