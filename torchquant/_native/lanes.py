@@ -280,10 +280,11 @@ def infinite_where(typing: Any, flags: Any, position: Any, values: Any) -> Any:
 
 @_intrinsic_or(np.fmin.reduce)
 def least(typing: Any, values: Any) -> Any:
-    """The smallest value in any lane."""
+    """The smallest value in any lane. None may be NaN, which holds for a running minimum that `lesser` has kept."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(values.vector.element, [values.vector])
-        return builder.call(_declared(builder, kind, _overload_name("vector.reduce.fmin", values.vector)), arguments)
+        reduction = _declared(builder, kind, _overload_name("vector.reduce.fmin", values.vector))
+        return builder.call(reduction, arguments, fastmath=("nnan", "nsz"))
 
     return (types.float64 if values.bits == 64 else types.float32)(values), emit

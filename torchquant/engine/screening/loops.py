@@ -13,7 +13,6 @@ from torchquant._native.compilation import compiled, inlined
 from torchquant._native.lanes import (
     LANES,
     NARROW_LANES,
-    aligned_empty,
     infinite_where,
     least,
     lesser,
@@ -24,7 +23,6 @@ from torchquant._native.lanes import (
     store,
 )
 from torchquant._native.threads import claim_or_wait
-from torchquant._support.tiles import rounded_up
 from torchquant.engine.fused.loops import GROUP, _derivatives, _stein, _tie_limit, _values
 
 BLOCKS = GROUP // NARROW_LANES  # in a group, whose candidates share their scales
@@ -35,7 +33,6 @@ _SCORE_BITS = 14
 _SHIFT = 32 - _SCORE_BITS
 _SCORE_LEVELS = 2 ** (_SCORE_BITS - 1) - 1
 _LARGEST_WORD = 2**31 - 2 ** (_SCORE_BITS + 1)
-_PRODUCTS = 4
 _ROUNDED_UP = 1.001  # covers storing a bound in float32, and products of two errors
 _LEAST_REACH = 2.0**-5  # in lengthscales, so that a group of zeros has a scale like that of the others
 
@@ -114,80 +111,55 @@ def measure(
 
 
 @inlined
-def _isotropic_products(
-    term: Any, metric: ndarray, words: ndarray, scales: ndarray, point: ndarray, out: ndarray
+def _add_term(
+    term: Any,
+    metric: ndarray,
+    isotropic: bool,
+    words: ndarray,
+    scales: ndarray,
+    point: ndarray,
+    weight: float,
+    totals: ndarray,
 ) -> None:
-    """`_products` where a term's features share two scales. Summing in those units needs three multiplications of seven."""
+    """Add one weighted Stein term between a group's words and a point to that group's totals, in float32."""
     start = np.uint64(term.start)  # unsigned indices never wrap round
     size = np.uint64(term.size)
-    scale, score_scale = scales[start], scales[start + size]
-    per_scale, per_score_scale = np.float32(1) / scale, np.float32(1) / score_scale
-    in_units = out[_PRODUCTS * GROUP :]
-    for j in range(start, start + size):
-        in_units[j] = point[j] * per_scale
-        in_units[j + size] = point[j + size] * per_score_scale
-    inverse_square = metric[start]
-    metric_scale = inverse_square * scale
-    for b in range(BLOCKS):
-        t = gap_dot_scores = score_product = spread(np.float32(0))
-        for j in range(start, start + size):
-            coordinate, score = _unpacked(words[b], start, j)
-            gap = coordinate - in_units[j]
-            t += gap * gap
-            gap_dot_scores += gap * (score - in_units[j + size])
-            score_product += score * in_units[j + size]
-        t = t * (metric_scale * scale)
-        gap_dot_scores = gap_dot_scores * (metric_scale * score_scale)
-        _keep(out, b, (t, t * inverse_square, gap_dot_scores, score_product * (score_scale * score_scale)))
-
-
-@inlined
-def _products(term: Any, metric: ndarray, words: ndarray, scales: ndarray, point: ndarray, out: ndarray) -> None:
-    """Write t and the three products of `profiles.stein`, between a group's words and a point."""
-    start = np.uint64(term.start)
-    size = np.uint64(term.size)
-    for b in range(BLOCKS):
-        t = squared_gap = gap_dot_scores = score_product = spread(np.float32(0))
-        for j in range(start, start + size):
-            coordinate, score = _unpacked(words[b], start, j)
-            gap = coordinate * scales[j] - point[j]
-            metric_gap = gap * metric[j]
-            t += metric_gap * gap
-            squared_gap += metric_gap * metric_gap
-            gap_dot_scores += metric_gap * (score * scales[j + size] - point[j + size])
-            score_product += score * (scales[j + size] * point[j + size])
-        _keep(out, b, (t, squared_gap, gap_dot_scores, score_product))
-
-
-@inlined
-def _keep(out: ndarray, b: int, products: tuple[Any, ...]) -> None:
-    for i in range(_PRODUCTS):
-        store(out, i * GROUP + b * NARROW_LANES, products[i])
-
-
-@inlined
-def _add_values(term: Any, weight: float, products: ndarray, totals: ndarray) -> None:
-    """Add a term's weighted values to a group's totals."""
     factor = np.float32(weight * term.scale)
     trace = np.float32(term.trace)
-    for first in range(0, GROUP, NARROW_LANES):
-        derivatives = _derivatives(term, load_cached(products, first))
-        squared_gap = load_cached(products, GROUP + first)
-        gap_dot_scores = load_cached(products, 2 * GROUP + first)
-        score_product = load_cached(products, 3 * GROUP + first)
-        values = _stein(derivatives, trace, squared_gap, gap_dot_scores, score_product)
-        store(totals, first, load_cached(totals, first) + factor * values)
+    scale, score_scale = scales[start], scales[start + size]
+    per_scale, per_score_scale = np.float32(1) / scale, np.float32(1) / score_scale
+    inverse_square = metric[start]
+    for b in range(BLOCKS):
+        t = squared_gap = gap_dot_scores = score_product = spread(np.float32(0))
+        if isotropic:  # summing in the units of the words needs three multiplications of the seven below
+            for j in range(start, start + size):
+                coordinate, score = _unpacked(words[b], start, j)
+                gap = coordinate - point[j] * per_scale
+                other_score = point[j + size] * per_score_scale
+                t += gap * gap
+                gap_dot_scores += gap * (score - other_score)
+                score_product += score * other_score
+            t = t * (inverse_square * scale * scale)
+            squared_gap = t * inverse_square
+            gap_dot_scores = gap_dot_scores * (inverse_square * scale * score_scale)
+            score_product = score_product * (score_scale * score_scale)
+        else:
+            for j in range(start, start + size):
+                coordinate, score = _unpacked(words[b], start, j)
+                gap = coordinate * scales[j] - point[j]
+                metric_gap = gap * metric[j]
+                t += metric_gap * gap
+                squared_gap += metric_gap * metric_gap
+                gap_dot_scores += metric_gap * (score * scales[j + size] - point[j + size])
+                score_product += score * (scales[j + size] * point[j + size])
+        values = _stein(_derivatives(term, t), trace, squared_gap, gap_dot_scores, score_product)
+        store(totals, b * NARROW_LANES, load_cached(totals, b * NARROW_LANES) + factor * values)
 
 
 @inlined
 def _unpacked(block: ndarray, start: Any, j: Any) -> tuple[Any, Any]:
     """Feature j and its score, in units of their scales. A term's words begin at half the `start` of its features."""
     return load_words(block, (j - start // np.uint64(2)) * np.uint64(NARROW_LANES), _SHIFT)
-
-
-def working_spaces(threads: int, width: int) -> ndarray:
-    """For each thread of `screen`, room for a group's products and for a point."""
-    return aligned_empty(threads, _PRODUCTS * GROUP + rounded_up(width, GROUP), dtype=np.float32)
 
 
 @compiled
@@ -204,22 +176,16 @@ def screen(
     totals: ndarray,
     excluded: ndarray,
     group_minima: ndarray,
-    spaces: ndarray,
 ) -> None:
     """Add Σᵢ weightᵢ k(pointᵢ, ·) to `totals`, up to the first weight of zero, and find each group's least total."""
-    space = spaces[thread]
     claimed = claim_or_wait(thread, shares)
     while claimed >= 0:
         for group in range(claimed * GROUPS_CLAIMED, min((claimed + 1) * GROUPS_CLAIMED, len(words))):
-            own_totals = totals[group * GROUP :]
+            own = totals[group * GROUP :]
             i = 0
             while weights[i] != 0:
                 for t in range(len(terms)):
-                    if isotropic:
-                        _isotropic_products(terms[t], metric, words[group], scales[group], points[i], space)
-                    else:
-                        _products(terms[t], metric, words[group], scales[group], points[i], space)
-                    _add_values(terms[t], weights[i], space, own_totals)
+                    _add_term(terms[t], metric, isotropic, words[group], scales[group], points[i], weights[i], own)
                 i += 1
             smallest = spread(np.float32(np.inf))
             for first in range(group * GROUP, (group + 1) * GROUP, NARROW_LANES):

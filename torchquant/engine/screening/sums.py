@@ -66,7 +66,6 @@ class ScreenedSums(Sums):
                 rounded_up(len(copy.words), loops.GROUPS_CLAIMED) // loops.GROUPS_CLAIMED,
                 loops.GROUPS_CLAIMED * GROUP * (features.width + PROFILE_WORK),
                 *(*kernel, copy.words, copy.scales, self._points, self._weights, self._totals, excluded, group_minima),
-                loops.working_spaces(torch.get_num_threads(), features.width),
             )
 
     def least(self, changes: Changes, count: int) -> Least:
