@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
@@ -34,3 +35,16 @@ def atomic_store(typing: Any, row: Any, column: Any, value: Any) -> Any:
         builder.store_atomic(arguments[2], _address(context, builder, row, *arguments[:2]), "seq_cst", 8)
 
     return types.none(row, types.intp, types.int64), emit
+
+
+@intrinsic
+def pause(typing: Any) -> Any:
+    """Tell an x86 processor that this thread is only waiting, so that it does not slow its core's other thread."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        if builder.module.triple.startswith("x86_64"):
+            builder.call(
+                builder.module.declare_intrinsic("llvm.x86.sse2.pause", fnty=ir.FunctionType(ir.VoidType(), [])), []
+            )
+
+    return types.none(), emit

@@ -110,7 +110,7 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
 
 
 def _inverse_sqrt(builder: Any, x: Any) -> Any:
-    """Narrow lanes may use the processor's estimate and a Newton step, which is right to three ulps for finite x > 0."""
+    """Narrow lanes may use the processor's estimate and a Newton step, which is right to three ulps."""
     flags = () if x.type == _WIDE else ("afn", "arcp", "ninf", "contract")
     kind = ir.FunctionType(x.type, [x.type])
     root = builder.call(_declared(builder, kind, _overload_name("sqrt", x.type)), [x], fastmath=flags)

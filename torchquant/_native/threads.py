@@ -17,14 +17,14 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from torchquant._native.atomics import atomic_load, atomic_store, fetch_add
+from torchquant._native.atomics import atomic_load, atomic_store, fetch_add, pause
 from torchquant._native.compilation import compiled, inlined
 from torchquant._support.tiles import tiles
 
 WORK_PER_THREAD = 2**19  # multiply-adds that take about as long as handing work to a thread
 WORK_PER_CALL = 2**29  # a fraction of a second, after which Python can see Ctrl-C
-_SPIN_LIMIT = 2**19  # reads of a flag before sleeping: a few tenths of a millisecond
-_HANDOVER_SPINS = 2**14  # further reads once a job is posted, while the poster lets go of the GIL
+_SPIN_LIMIT = 2**14  # pauses before sleeping: a few tenths of a millisecond
+_HANDOVER_SPINS = 2**9  # further pauses once a job is posted, while the poster lets go of the GIL
 _POLL_SECONDS = 5e-5
 
 # A job's `shares` has a row for each thread, long enough that no two are in one cache line.
@@ -83,6 +83,27 @@ def in_parallel(loop: Callable[..., None], count: int, work_each: int, *argument
             _thread_pool(os.getpid(), available - 1).run(loop, shares, arguments)
 
 
+def for_each(function: Callable[[Any], None], items: list[Any]) -> None:
+    """Call a function on every item, on some threads. It should spend its time in code that releases the GIL."""
+    waiting = list(items)
+    remaining = iter(waiting)  # shared, for taking a list's next item is atomic
+
+    def take_items() -> None:
+        for item in remaining:
+            function(item)
+
+    available = torch.get_num_threads()
+    helpers = min(available, len(items)) - 1
+    workers = [_thread_pool(os.getpid(), available - 1).submit(take_items) for _ in range(helpers)]
+    try:
+        take_items()
+    finally:
+        waiting.clear()  # so that the others stop too, after an error or Ctrl-C
+    for worker in workers:
+        if worker is not None and not worker.cancel():
+            worker.result()
+
+
 def _shared_out(tile: slice, work_each: int, available: int) -> ndarray:
     items = tile.stop - tile.start
     threads = max(1, min(available, items, items * work_each // WORK_PER_THREAD))
@@ -139,6 +160,7 @@ def claim_or_wait(thread: int, shares: ndarray) -> int:
     spins = 0
     while item < 0 and thread > 0 and spins < _SPIN_LIMIT:
         spins += 1
+        pause()
         if atomic_load(shares[thread], _NEXT) < shares[thread, _END]:
             item = claim(thread, shares)
     return item
@@ -157,6 +179,7 @@ def _all_idle(shares: ndarray) -> bool:
     for share in shares:
         while atomic_load(share, _BUSY) and spins < _SPIN_LIMIT:
             spins += 1
+            pause()
     return spins < _SPIN_LIMIT
 
 
@@ -165,5 +188,6 @@ def _spin_until_superseded(shares: ndarray) -> None:
     for _ in range(_SPIN_LIMIT):
         if atomic_load(shares[0], _SUPERSEDED):
             break
+        pause()
     for _ in range(_HANDOVER_SPINS):
-        atomic_load(shares[0], _SUPERSEDED)
+        pause()

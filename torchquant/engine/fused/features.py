@@ -38,6 +38,9 @@ class TermColumns:
             columns *= self._inverse_lengths
         return columns
 
+    def shift(self) -> ndarray | None:
+        return self._centre if self.term.stein and self._axes is None and self.term.features is None else None
+
     def _mapped(self, rows: Tensor | ndarray) -> ndarray:
         if self.term.features is not None:
             with torch.no_grad():
@@ -66,3 +69,7 @@ class Features:
     def __call__(self, rows: Tensor | ndarray) -> ndarray:
         parts = [part(rows) for part in self._parts]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def shift(self) -> ndarray | None:
+        """The vector that is subtracted from a row, if that is all it takes to make its features."""
+        return self._parts[0].shift() if len(self._parts) == 1 else None

@@ -1,4 +1,4 @@
-"""The points held, as a function in the kernel's Hilbert space, with bounds on its norm and on float32's error in it."""
+"""The points held, as a function in the kernel's Hilbert space, with bounds on its norm and on float32's error."""
 
 import math
 from typing import NamedTuple
@@ -90,7 +90,7 @@ class HeldSum:
         self.error_rates = ErrorRates(norm, drift, self.error_rates.addition_error + adding)
 
     def _make_room(self) -> None:
-        count, width, _ = self._blocks.shape
+        count = len(self._blocks)
         blocks = self._evaluator.allocate(2 * count * LANES + 2 * _SPARE_LANES)
         blocks[:count] = self._blocks
         blocks[count:] = 0

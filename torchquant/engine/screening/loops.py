@@ -41,17 +41,18 @@ _LEAST_REACH = 2.0**-5  # in lengthscales, so that a group of zeros has a scale 
 def round_groups(
     terms: ndarray, metric: ndarray, isotropic: bool, exact: ndarray, words: ndarray, scales: ndarray, rounded: ndarray
 ) -> None:
-    """Round `[groups, blocks, width, LANES]` features into words. `rounded` is what `screen` will read from them.
+    """Round whole groups of `[blocks, width, LANES]` features into words. `rounded` is what `screen` will read from them.
 
     Under an `isotropic` metric all of a term's coordinates share one scale, and all its scores another.
     """
-    for group in range(len(exact)):
+    for group in range(len(words)):
+        blocks = slice(group * (GROUP // LANES), (group + 1) * (GROUP // LANES))
         for term in terms:
             sharing = term.size if isotropic else 1
             for first in range(term.start, term.start + term.size, sharing):
                 length = metric[first] ** -0.5
-                reach = max(_reach(exact[group], first, sharing), _LEAST_REACH * length)
-                score_reach = max(_reach(exact[group], first + term.size, sharing), _LEAST_REACH / length)
+                reach = max(_reach(exact[blocks], first, sharing), _LEAST_REACH * length)
+                score_reach = max(_reach(exact[blocks], first + term.size, sharing), _LEAST_REACH / length)
                 # A power of two, so that multiplying or dividing by it is exact.
                 scale = 2.0 ** np.ceil(np.log2(reach / _LARGEST_WORD))
                 for j in range(first, first + sharing):
@@ -59,11 +60,11 @@ def round_groups(
                     scales[group, j] = scale
                     scales[group, k] = score_reach / _SCORE_LEVELS / 2**_SHIFT
                     score_step = np.float64(scales[group, k]) * 2**_SHIFT
-                    for b in range(exact.shape[1]):
+                    for b in range(GROUP // LANES):
                         narrow_block, lane = divmod(b * LANES, NARROW_LANES)
                         out = words[group, narrow_block, j - term.start // 2, lane:]
-                        before = exact[group, b]
-                        after = rounded[group, b]
+                        before = exact[blocks][b]
+                        after = rounded[blocks][b]
                         _round_lanes(before[j], before[k], scale, score_step, out, after[j], after[k])
 
 
@@ -94,11 +95,18 @@ def _round_lanes(
 
 @compiled
 def measure(
-    at_exact: ndarray, between: ndarray, at_rounded: ndarray, rounding: float, sizes: ndarray, group_sizes: ndarray
+    at_exact: ndarray,
+    between: ndarray,
+    at_rounded: ndarray,
+    rounding: float,
+    halves: ndarray,
+    sizes: ndarray,
+    group_sizes: ndarray,
 ) -> None:
-    """From k(x, x), k(x, x̃) and k(x̃, x̃), find ‖k(x, ·) − k(x̃, ·)‖ and the greater norm, and their maxima by group."""
+    """From k(x, x), k(x, x̃) and k(x̃, x̃), find ½k(x, x) and the sizes that `RoundedCopy` describes."""
     for i in range(len(at_exact)):
         squared_radius = abs(at_exact[i] - 2 * between[i] + at_rounded[i]) + rounding * (at_exact[i] + at_rounded[i])
+        halves[i] = at_exact[i] / 2
         sizes[i, 0] = _ROUNDED_UP * np.sqrt(squared_radius)
         sizes[i, 1] = _ROUNDED_UP * np.sqrt(max(at_exact[i], at_rounded[i]))
     for group in range(len(group_sizes)):

@@ -3,13 +3,16 @@
 import math
 import os
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from torchquant._native.lanes import LANES, NARROW_LANES, aligned_empty
-from torchquant._support.tiles import rounded_up
+from torchquant._native.threads import for_each
+from torchquant._support.tiles import rounded_up, tiles
 from torchquant.engine.fused.evaluator import FusedEvaluator
 from torchquant.engine.fused.loops import GROUP, interleave
 from torchquant.engine.screening import loops
@@ -17,6 +20,7 @@ from torchquant.engine.screening import loops
 # While lengthscales, scales and features are within this factor of one, no product of them leaves float32's range.
 _RANGE = 1e7
 _SCALE_RATIO = 2**22  # between groups, so that one group's point can be squared in another's units
+_TILE_VALUES = 2**16  # so that the three copies of a tile stay in a core's own cache
 
 
 class RoundedCopy:
@@ -39,33 +43,32 @@ class RoundedCopy:
             [np.sqrt(features.metric), features.table["scale"], 1 + abs(features.table["parameter"])]
         )
         self.fits_float32 = bool(((settings > 1 / _RANGE) & (settings < _RANGE)).all())
-        self._spaces: list[ndarray] = []
+        self._count = count
 
-    def fill(self, tile: slice, features: ndarray) -> ndarray:
-        """Round a tile that starts a group, and return its exact k(x, x). No tile may be longer than the first."""
+    def fill(self, read: Callable[[ndarray], ndarray]) -> ndarray:
+        """Round the features that `read` gives for some places. Returns ½k(x, x) in float32, padded with infinity."""
+        halves = aligned_empty(len(self.sizes), dtype=np.float32)
+        if self.fits_float32:
+            rows_each = rounded_up(_TILE_VALUES // self.scales.shape[1] + 1, GROUP)
+            for_each(partial(self._fill_tile, read, halves), list(tiles(self._count, 1, rows_each)))
+            largest, smallest = self.scales.max(0).astype(float), self.scales.min(0).astype(float)
+            self.fits_float32 = bool(((largest * 2**31 < _RANGE) & (largest < _SCALE_RATIO * smallest)).all())
+        if not self.fits_float32:
+            halves[:] = 0
+        halves[self._count :] = math.inf
+        return halves
+
+    def _fill_tile(self, read: Callable[[ndarray], ndarray], halves: ndarray, tile: slice) -> None:
+        features = read(np.arange(tile.start, tile.stop))
         groups = slice(tile.start // GROUP, rounded_up(tile.stop, GROUP) // GROUP)
-        count = len(features)
-        padded = rounded_up(count, GROUP)
-        self._spaces = self._spaces or [self._evaluator.allocate(padded) for _ in range(2)]
-        exact, rounded = (space[: padded // LANES] for space in self._spaces)
-        exact[count // LANES :] = 0
+        padded = slice(tile.start, groups.stop * GROUP)
+        exact, rounded = aligned_empty(2, (padded.stop - padded.start) // LANES, features.shape[1], LANES)
+        exact[len(features) // LANES :] = 0
         interleave(features, exact)
-        by_group = (-1, GROUP // LANES, *exact.shape[1:])
         kernel = self._evaluator.features.table, self._evaluator.features.metric, self.isotropic
-        loops.round_groups(
-            *kernel, exact.reshape(by_group), self.words[groups], self.scales[groups], rounded.reshape(by_group)
-        )
-
-        pairs = (exact, exact), (exact, rounded), (rounded, rounded)
-        at_exact, between, at_rounded = (self._evaluator.matched(*pair) for pair in pairs)
-        loops.measure(at_exact, between, at_rounded, self._rounding, self.sizes[tile.start :], self.group_sizes[groups])
-        return at_exact[:count]
-
-    def finish(self) -> None:
-        """Once every tile is filled, see whether the features are in range too."""
-        self._spaces = []
-        largest, smallest = self.scales.max(0).astype(float), self.scales.min(0).astype(float)
-        self.fits_float32 &= bool(((largest * 2**31 < _RANGE) & (largest < _SCALE_RATIO * smallest)).all())
+        loops.round_groups(*kernel, exact, self.words[groups], self.scales[groups], rounded)
+        values = [self._evaluator.matched(*pair) for pair in ((exact, exact), (exact, rounded), (rounded, rounded))]
+        loops.measure(*values, self._rounding, halves[padded], self.sizes[padded], self.group_sizes[groups])
 
 
 def _on_disk(shape: tuple[int, ...], dtype: Any) -> ndarray:

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from torchquant._native.lanes import LANES, aligned_empty
+from torchquant._native.lanes import LANES
 from torchquant._native.threads import RepeatedJob
 from torchquant._support.tiles import rounded_up
 from torchquant.engine.fused.evaluator import PROFILE_WORK, FusedEvaluator
 from torchquant.engine.fused.loops import GROUP
 from torchquant.engine.screening import loops
 from torchquant.engine.screening.held import Evaluated, HeldSum
+from torchquant.engine.screening.reader import FeatureReader
 from torchquant.engine.screening.rounded import RoundedCopy
 from torchquant.engine.sums import Changes, Sums
 from torchquant.engine.ties import NOTHING, Least
@@ -26,7 +27,7 @@ _FETCH_COST = 8 * LANES  # of a contender, beyond one value for each point held
 
 
 class ScreeningDoesNotPay(Exception):
-    """The changes have been made, but exact sums must answer: too many candidates nearly tie, or float32 is too small."""
+    """The changes are made, but exact sums must answer, since many candidates nearly tie or are beyond float32."""
 
     def __init__(self, sums: "ScreenedSums") -> None:
         self.sums = sums
@@ -39,17 +40,12 @@ class ScreenedSums(Sums):
     _evaluator: FusedEvaluator
 
     def _prepare(self) -> None:
-        self._columns = [part if part.dtype == torch.bfloat16 else part.numpy() for part in self._pool.local.columns()]
+        self._count = len(self._runs)
+        self._read = FeatureReader(self._pool.local, self._evaluator.features)
         self._held = HeldSum(self._evaluator)
-        self._copy = copy = RoundedCopy(self._evaluator, len(self._runs), self._pool.mapped, self._held.rounding)
-        self._totals = aligned_empty(len(self.totals), dtype=np.float32)
-        self._totals[len(self._runs) :] = math.inf
+        self._copy = copy = RoundedCopy(self._evaluator, self._count, self._pool.mapped, self._held.rounding)
+        self._totals = copy.fill(self._features_at)
         self.totals = torch.from_numpy(self._totals)
-        for tile in self._tiles:
-            self.totals[tile] = torch.from_numpy(copy.fill(tile, self._features_at(self._runs.heads(tile))) / 2)
-        copy.finish()
-        if not copy.fits_float32:
-            self._totals[: len(self._runs)] = 0
         self._savings = _MOST_SAVINGS * len(self._runs)
         self._last_best: dict[int, Evaluated] = {}  # by place, for it is usually the next to be added
 
@@ -70,7 +66,7 @@ class ScreenedSums(Sums):
 
     def least(self, changes: Changes, count: int) -> Least:
         self._make(changes)
-        self._savings = min(self._savings + _SAVED * len(self._runs), _MOST_SAVINGS * len(self._runs))
+        self._savings = min(self._savings + _SAVED * self._count, _MOST_SAVINGS * self._count)
         if not self._copy.fits_float32:
             raise ScreeningDoesNotPay(self)
         ceiling = math.nan
@@ -82,7 +78,7 @@ class ScreenedSums(Sums):
             if self._savings < 0:
                 raise ScreeningDoesNotPay(self)
             places = self._places[:found]
-            best, evaluated = self._held.best_of(self._features_at(self._runs.heads(places)))
+            best, evaluated = self._held.best_of(self._features_at(places))
             if best.limit <= ceiling:  # so every candidate that could win or tie was a contender
                 place = int(places[best.place])
                 self._last_best = {place: evaluated}
@@ -127,10 +123,7 @@ class ScreenedSums(Sums):
 
     def _evaluated(self, index: int) -> Evaluated:
         known = self._last_best.get(self._runs.place(index))
-        return known or self._held.best_of(self._features_at(slice(index, index + 1)))[1]
+        return known or self._held.best_of(self._read(np.array([index])))[1]
 
-    def _features_at(self, indices: ndarray | slice) -> ndarray:
-        """Of local rows, through NumPy: after a pass has emptied the caches, torch's overhead is as long as a pass."""
-        parts = [array[indices] for array in self._columns]
-        rows = np.concatenate([p if isinstance(p, ndarray) else p.float().numpy() for p in parts], 1, dtype=float)
-        return self._evaluator.features(rows)
+    def _features_at(self, places: ndarray) -> ndarray:
+        return self._read(self._runs.heads(places))
