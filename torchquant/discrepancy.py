@@ -7,13 +7,14 @@ from torch import Tensor
 
 from torchquant._support.checks import check_instance
 from torchquant._support.labels import for_each_point, labels_of, warn_of_index_weights
-from torchquant._support.points import as_points, as_scores, as_weights
+from torchquant._support.points import as_points, as_scores, as_weights, check_same_width
 from torchquant._support.precision import floating
 from torchquant._support.progress import phases
 from torchquant.engine import Pool, Problem
 from torchquant.engine.gradients.discrepancy import differentiable_discrepancy
+from torchquant.engine.gradients.narrow import narrow_discrepancy
 from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
-from torchquant.kernels.interface import check_takes
+from torchquant.kernels.interface import check_takes, resolved
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import Target, as_target
 
@@ -60,19 +61,25 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
     weights = for_each_point(weights, labels, "weights")
     target = as_target(target, labels)
     points = as_points(points, "points")
+    is_weighted = weights is not None
     weights = as_weights(weights, points, signed=True)
-    # A gradient with respect to the weights also looks off the plane where they sum to one.
-    unit_mass = not weights.requires_grad and abs(float(weights.sum()) - 1) < _FLOAT32_SLACK
-    problem, rows = _problem_at_checked(points, target, kernel, scores, unit_mass)
-    needs_unit_mass = any(isinstance(part, EnergyKernel) for part in kernel.modules())
-    if needs_unit_mass and abs(weights.sum() - 1) > _FAR_FROM_ONE:
-        raise ValueError(f"weights sum to {weights.sum():g}, but EnergyKernel needs 1; divide them by their sum")
-    count = len(rows) + (len(target.points) if isinstance(target, Empirical) else 0)
+    mass = float(weights.detach().sum()) if is_weighted else 1.0
+    pool = _pool_of(points, target, kernel, scores)
+    if abs(mass - 1) > _FAR_FROM_ONE and any(isinstance(part, EnergyKernel) for part in kernel.modules()):
+        raise ValueError(f"weights sum to {mass:g}, but EnergyKernel needs 1; divide them by their sum")
+    count = len(points) + (len(target.points) if isinstance(target, Empirical) else 0)
     with phases("Summing the kernel", None if count >= _MANY_POINTS else False):
-        value = differentiable_discrepancy(problem, rows, weights)
+        kernel = resolved(kernel, target.points if isinstance(target, Empirical) else points)
+        pool.use(kernel)
+        value = narrow_discrepancy(kernel, pool, weights, target)
+        if value is not None:
+            return value
+        # A gradient with respect to the weights also looks off the plane where they sum to one.
+        unit_mass = not weights.requires_grad and abs(mass - 1) < _FLOAT32_SLACK
+        value = differentiable_discrepancy(_problem(kernel, pool, target, unit_mass), pool.rows(slice(None)), weights)
     # The result has the points' precision, unless it would overflow there.
     narrowed = value.to(floating(points[:1]).dtype)
-    return narrowed if narrowed.isfinite() else value
+    return narrowed if narrowed is value or narrowed.isfinite() else value
 
 
 def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any, unit_mass: bool) -> tuple[Problem, Tensor]:
@@ -80,20 +87,20 @@ def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any, unit_mass:
     labels = labels_of(points)
     scores = for_each_point(scores, labels, "scores")
     target = as_target(target, labels)
-    return _problem_at_checked(as_points(points, "points"), target, kernel, scores, unit_mass)
+    pool = _pool_of(as_points(points, "points"), target, kernel, scores)
+    return _problem(kernel, pool, target, unit_mass), pool.rows(slice(None))
 
 
-def _problem_at_checked(
-    points: Tensor, target: Target, kernel: Kernel, scores: Any, unit_mass: bool
-) -> tuple[Problem, Tensor]:
-    """`problem_at`, once the points and the target have been checked."""
+def _pool_of(points: Tensor, target: Target, kernel: Kernel, scores: Any) -> Pool:
+    """The points with their scores, once it is clear that the kernel suits them and the target."""
     check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
     if target is None and not isinstance(kernel, SteinKernel):
         raise TypeError("target is None, which only a SteinKernel allows; pass a Distribution or samples")
     check_takes(kernel, scores)
-    if scores is not None:
-        scores = as_scores(scores, points)
-    pool = Pool(kernel, points, scores)
-    target_points = target.points if isinstance(target, Empirical) else None
-    problem = Problem(kernel, pool, target, target_points, unit_mass)
-    return problem, pool.rows(slice(None))
+    if isinstance(target, Empirical):
+        check_same_width(points, "each point", target.points.shape[1], "target")
+    return Pool(kernel, points, None if scores is None else as_scores(scores, points))
+
+
+def _problem(kernel: Kernel, pool: Pool, target: Target, unit_mass: bool) -> Problem:
+    return Problem(kernel, pool, target, target.points if isinstance(target, Empirical) else None, unit_mass)

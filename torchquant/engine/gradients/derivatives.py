@@ -28,22 +28,32 @@ def value_and_slope(form: int, parameter: float, t: Any) -> tuple[Any, Any]:
     return value, slope
 
 
-@inlined
-def up_to_third(form: int, parameter: float, t: Any) -> tuple[Any, Any, Any, Any]:
-    """φ(t), φ′(t), φ″(t) and φ‴(t). What is not known is NaN, so that it is never taken for something else."""
-    unknown = t * np.nan
+def third_derivative(form: int, parameter: float, t: Any, curvature: Any) -> Any:
+    """φ‴(t), from φ″(t). What is not known is NaN, so that it is never taken for something else."""
     if form == Form.GAUSSIAN:
-        value, slope, curvature = _gaussian(t, parameter)
-        return value, slope, curvature, -0.5 * curvature
+        return -0.5 * curvature
     if form == Form.MULTIQUADRIC:
-        value, slope, curvature = _multiquadric(t, parameter)
-        return value, slope, curvature, (parameter - 2.0) * curvature / (1.0 + t)
-    if form == Form.MATERN:
-        value, slope, curvature = _matern(t, parameter)
+        return (parameter - 2.0) * curvature / (1.0 + t)
+    if form == Form.MATERN and parameter > 1:  # the other is too rough for a Stein kernel
         inverse = 1.0 / (sqrt(2.0 * parameter * t) + TINY)
         if parameter == 2.5:
-            return value, slope, curvature, -2.5 * curvature * inverse
-        if parameter == 1.5:
-            return value, slope, curvature, -1.5 * curvature * (1.0 + inverse) * inverse
-        return value, slope, curvature, unknown  # too rough for a Stein kernel
-    return unknown, unknown, unknown, unknown
+            return -2.5 * curvature * inverse
+        return -1.5 * curvature * (1.0 + inverse) * inverse
+    return t * np.nan
+
+
+_third_derivative = inlined(third_derivative)
+
+
+@inlined
+def up_to_third(form: int, parameter: float, t: Any) -> tuple[Any, Any, Any, Any]:
+    """φ(t), φ′(t), φ″(t) and φ‴(t)."""
+    if form == Form.GAUSSIAN:
+        value, slope, curvature = _gaussian(t, parameter)
+    elif form == Form.MULTIQUADRIC:
+        value, slope, curvature = _multiquadric(t, parameter)
+    elif form == Form.MATERN:
+        value, slope, curvature = _matern(t, parameter)
+    else:
+        value = slope = curvature = t * np.nan
+    return value, slope, curvature, _third_derivative(form, parameter, t, curvature)

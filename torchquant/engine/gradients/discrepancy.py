@@ -11,10 +11,10 @@ from torchquant._native.elementary import sqrt
 from torchquant._support.autodiff import has_tangent
 from torchquant.engine.embedding import SampleEmbedding
 from torchquant.engine.fused.evaluator import FusedEvaluator
-from torchquant.engine.gradients.backward import differentiable_squared_mmd
+from torchquant.engine.gradients.backward import with_gradients
 from torchquant.engine.gradients.columns import centre_of, columns_of, has_lost_digits, metric_left_to_loops
 from torchquant.engine.gradients.definition import Sample, squared_mmd_in_torch
-from torchquant.engine.gradients.squared_mmd import SignedRows
+from torchquant.engine.gradients.squared_mmd import SignedRows, squared_mmd_and_witnesses
 from torchquant.engine.gradients.summands import LinearSummand, RadialSummand, Summand, summands_of
 from torchquant.engine.problem import Problem, finite
 
@@ -53,9 +53,15 @@ def _squared_mmd(summand: Summand, samples: list[Sample]) -> Tensor:
     # Convert it once, for the samples' shares of its gradient cancel, and must not do so in float32.
     summand = replace(summand, lengthscale=summand.lengthscale.to(first_rows))
     if metric_left_to_loops(summand) is not None:
-        return differentiable_squared_mmd(summand, [SignedRows(rows, weights, rows) for rows, weights in samples])
+        return _compiled(summand, [SignedRows(rows, weights, rows) for rows, weights in samples])
     centre = centre_of(summand, first_rows)
     measures = [SignedRows(rows, weights, columns_of(summand, rows, centre)) for rows, weights in samples]
     if any(has_lost_digits(summand, measure.columns) for measure in measures):
         return squared_mmd_in_torch(summand.kernel(summand.lengthscale), samples)
-    return differentiable_squared_mmd(summand, measures)
+    return _compiled(summand, measures)
+
+
+def _compiled(summand: RadialSummand, measures: list[SignedRows]) -> Tensor:
+    total, witnesses = squared_mmd_and_witnesses(summand, measures)
+    copies = [measure._replace(rows=measure.rows.clone()) for measure in measures]
+    return with_gradients(total, witnesses, copies, summand.kernel, summand.lengthscale)

@@ -31,7 +31,9 @@ class RadialSummand:
 
     def kernel(self, lengthscale: Tensor) -> Kernel:
         """The unscaled kernel, built anew, since the user's may have changed by the time of a backward pass."""
-        base = self.build(lengthscale)
+        return self.applied_to(self.build(lengthscale))
+
+    def applied_to(self, base: Kernel) -> Kernel:
         return SteinKernel(base) if self.stein else base
 
 
