@@ -4,15 +4,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchquant._support.checks import check_instance
 from torchquant._support.labels import for_each_point, labels_of, warn_of_index_weights
-from torchquant._support.points import as_points, as_scores, as_weights, check_same_width
-from torchquant._support.precision import floating
+from torchquant._support.points import as_points, as_scores, as_weights
+from torchquant._support.precision import floating, moved
 from torchquant._support.progress import phases
 from torchquant.engine import Pool, Problem
-from torchquant.engine.gradients.discrepancy import differentiable_discrepancy
-from torchquant.engine.gradients.narrow import narrow_discrepancy
+from torchquant.engine.gradients.discrepancy import quick_discrepancy
+from torchquant.engine.problem import check_target, target_pool
 from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
 from torchquant.kernels.interface import check_takes, resolved
 from torchquant.targets import Empirical
@@ -71,15 +72,25 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
     with phases("Summing the kernel", None if count >= _MANY_POINTS else False):
         kernel = resolved(kernel, target.points if isinstance(target, Empirical) else points)
         pool.use(kernel)
-        value = narrow_discrepancy(kernel, pool, weights, target)
-        if value is not None:
-            return value
         # A gradient with respect to the weights also looks off the plane where they sum to one.
         unit_mass = not weights.requires_grad and abs(mass - 1) < _FLOAT32_SLACK
-        value = differentiable_discrepancy(_problem(kernel, pool, target, unit_mass), pool.rows(slice(None)), weights)
+        samples = [(_rows_of(pool), weights)]
+        if isinstance(target, Empirical):
+            target_rows = _rows_of(target_pool(kernel, moved(target.points, pool.device)))
+            samples.append((target_rows, -moved(target.weights, pool.device)))
+        distribution = target if isinstance(target, Distribution) else None
+        value = quick_discrepancy(kernel, samples, distribution, may_centre=unit_mass and len(samples) == 2)
+        if value is None:
+            value = _problem(kernel, pool, target, unit_mass).discrepancy(pool.rows(slice(None)), weights)
     # The result has the points' precision, unless it would overflow there.
     narrowed = value.to(floating(points[:1]).dtype)
     return narrowed if narrowed is value or narrowed.isfinite() else value
+
+
+def _rows_of(pool: Pool) -> Tensor:
+    """All of a pool's rows, with no more precision than they came in."""
+    points, *scores = pool.columns()
+    return torch.cat([floating(points), floating(*scores)], dim=1) if scores else points
 
 
 def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any, unit_mass: bool) -> tuple[Problem, Tensor]:
@@ -97,8 +108,7 @@ def _pool_of(points: Tensor, target: Target, kernel: Kernel, scores: Any) -> Poo
     if target is None and not isinstance(kernel, SteinKernel):
         raise TypeError("target is None, which only a SteinKernel allows; pass a Distribution or samples")
     check_takes(kernel, scores)
-    if isinstance(target, Empirical):
-        check_same_width(points, "each point", target.points.shape[1], "target")
+    check_target(kernel, points, target)
     return Pool(kernel, points, None if scores is None else as_scores(scores, points))
 
 

@@ -266,6 +266,20 @@ def store(typing: Any, array: Any, position: Any, values: Any) -> Any:
 
 
 @intrinsic
+def accumulate(typing: Any, array: Any, position: Any, weight: Any, values: Any) -> Any:
+    """Add weight × values at a flat position of a contiguous float64 array, in float64 even if the lanes are narrow."""
+    wide = ir.VectorType(ir.DoubleType(), values.vector.count)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, array, *arguments[:2], values)
+        widened = arguments[3] if values.bits == 64 else builder.fpext(arguments[3], wide)
+        terms = builder.fmul(_spread(builder, arguments[2], wide), widened, flags=_FUSE)
+        builder.store(builder.fadd(builder.load(address, align=8), terms, flags=_FUSE), address, align=8)
+
+    return types.none(array, types.intp, types.float64, values), emit
+
+
+@intrinsic
 def infinite_where(typing: Any, flags: Any, position: Any, values: Any) -> Any:
     """`values`, with infinity in each lane whose flag is set. The flags start at a position of a boolean array."""
     count = values.vector.count

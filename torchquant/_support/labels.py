@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchquant._support.notices import InputWarning, warn
 
@@ -32,6 +33,8 @@ class Labels:
 
 def labels_of(values: Any, sample_dims: tuple[str, ...] | None = None) -> Labels:
     """The labels of a frame, a series or an xarray object. `sample_dims` is needed only if they have unusual names."""
+    if values is None or isinstance(values, Tensor):
+        return Labels()
     if not _is_xarray(values):
         chain, time = chain_and_time(values)
         return Labels(_index(values), None if chain is None or time is None else (chain, time), column_names(values))

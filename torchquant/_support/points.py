@@ -1,5 +1,6 @@
 """Users' points, scores and weights as checked tensors."""
 
+import math
 from typing import Any
 
 import torch
@@ -68,7 +69,7 @@ def check_finite(values: Tensor, name: str, row_numbers: Tensor | None = None, s
     values = values.detach()
     for tile in tiles(len(values), values.shape[1], 4 * tile_elements(values.device)):
         # A sum is the quickest full read, and is finite whenever all is well.
-        if values[tile].sum().isfinite() or values[tile].isfinite().all():
+        if math.isfinite(values[tile].sum()) or values[tile].isfinite().all():
             continue
         row, column = (~values[tile].isfinite()).nonzero()[0].tolist()
         row += tile.start

@@ -33,15 +33,8 @@ class Problem:
     def __init__(
         self, kernel: Kernel, pool: Pool, target: Target, fit_to: Tensor | None = None, unit_mass: bool = True
     ) -> None:
-        stein = isinstance(kernel, SteinKernel)
+        check_target(kernel, pool.points, target)
         sample = floating(pool.sample())
-        if isinstance(target, Empirical):
-            check_same_width(sample, "each point", target.points.shape[1], "target")
-        if stein and isinstance(target, Distribution):
-            raise TypeError(
-                "a SteinKernel carries its own target, so target must be None; "
-                "pass log_prob=distribution.log_prob to the SteinKernel instead"
-            )
         self.pool = pool
         self.kernel = resolved(kernel, widen(sample) if fit_to is None else fit_to)
         pool.use(self.kernel)
@@ -66,11 +59,7 @@ class Problem:
         """A target's points as a pool: the candidates' own where that is safe, so that sums are shared."""
         if points.is_set_to(self.pool.points) and not self.pool.sharded and not torch.is_grad_enabled():
             return self.pool
-        if takes_scores(self.kernel) and self.kernel.log_prob is None and self.kernel.score is None:
-            raise ValueError(
-                "the points of target have no scores; give the SteinKernel a log_prob=, or use target=None"
-            )
-        return Pool(self.kernel, points, progress=self.pool.progress)
+        return target_pool(self.kernel, points, self.pool.progress)
 
     @cached_property
     def means(self) -> Tensor:
@@ -107,6 +96,22 @@ class Problem:
         if self.target.total_is_quick():
             return sqrt(finite(varying + self.target.total()))
         return partial(_finish_history, varying, self.target, rows[:1].clone(), means[:1])
+
+
+def check_target(kernel: Kernel, points: Tensor, target: Target) -> None:
+    if isinstance(target, Empirical):
+        check_same_width(points, "each point", target.points.shape[1], "target")
+    if isinstance(kernel, SteinKernel) and isinstance(target, Distribution):
+        raise TypeError(
+            "a SteinKernel carries its own target, so target must be None; "
+            "pass log_prob=distribution.log_prob to the SteinKernel instead"
+        )
+
+
+def target_pool(kernel: Kernel, points: Tensor, progress: bool | None = False) -> Pool:
+    if takes_scores(kernel) and kernel.log_prob is None and kernel.score is None:
+        raise ValueError("the points of target have no scores; give the SteinKernel a log_prob=, or use target=None")
+    return Pool(kernel, points, progress=progress)
 
 
 def _median(sample: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Joins a squared MMD to autograd. Its first derivatives are already known, and the definition gives higher ones."""
 
-from collections.abc import Callable, Sequence
+import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -8,24 +9,20 @@ from torch import Tensor
 
 from torchquant._support.precision import widen
 from torchquant.engine.gradients.definition import squared_mmd_in_torch
-from torchquant.engine.gradients.squared_mmd import SignedRows, Witness
-from torchquant.kernels import Kernel
+from torchquant.engine.gradients.families import Family
+from torchquant.engine.gradients.measures import SignedRows, Witness
 
 Gradients = list[Tensor | None]
-KernelOf = Callable[[Tensor], Kernel]
 
 
-def with_gradients(
-    total: Tensor, witnesses: list[Witness], measures: list[SignedRows], kernel_of: KernelOf, lengthscale: Tensor
-) -> Tensor:
-    """The squared MMD `total`, as a function of the measures and of the lengthscale from which `kernel_of` builds.
-
-    The measures' rows must be copies that nobody else holds. Autograd refuses to keep a tensor that is from inference
-    mode or is changed later.
-    """
-    rows, weights, columns = zip(*measures, strict=True)
-    kept = [tensor.clone() for tensor in (lengthscale, *weights)]
-    return _SquaredMMD.apply(kernel_of, witnesses, total, kept[0], *rows, *kept[1:], *columns)
+def with_gradients(total: Tensor, witnesses: list[Witness], family: Family, measures: list[SignedRows]) -> Tensor:
+    """The squared MMD `total`, as a function of the measures and of the family's lengthscale."""
+    # Autograd refuses to keep a tensor that is from inference mode or is changed later, but it will keep a copy.
+    lengthscale = None if family.lengthscale is None else family.lengthscale.clone()
+    rows = [measure.rows.clone() for measure in measures]
+    weights = [measure.weights.clone() for measure in measures]
+    columns = [measure.columns for measure in measures]
+    return _SquaredMMD.apply(total, witnesses, family, lengthscale, *rows, *weights, *columns)
 
 
 class _SquaredMMD(torch.autograd.Function):
@@ -35,11 +32,11 @@ class _SquaredMMD(torch.autograd.Function):
 
     @staticmethod
     def forward(*inputs: Any) -> Tensor:
-        return inputs[2].clone()
+        return inputs[0].clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.kernel_of, ctx.witnesses, _, *tensors = inputs
+        _, ctx.witnesses, ctx.family, *tensors = inputs
         ctx.save_for_backward(*tensors[: -len(ctx.witnesses)])  # all but the columns
 
     @staticmethod
@@ -50,27 +47,30 @@ class _SquaredMMD(torch.autograd.Function):
         constants = [None] * 3
         skipped = [None] * count
         if torch.is_grad_enabled():  # the gradient will itself be differentiated
-            return *constants, *_by_definition(ctx.kernel_of, lengthscale, rows, weights, upstream), *skipped
-        pairs = list(zip(ctx.witnesses, weights, strict=True))
-        by_weights = [2 * upstream * witness.values if own.requires_grad else None for witness, own in pairs]
-        by_columns = [_by_columns(*pair, upstream) for pair in pairs]
+            return *constants, *_by_definition(ctx.family, lengthscale, rows, weights, upstream), *skipped
+        twice = 2 * upstream
+        by_weights = [None if values is None else twice * values for values, _ in ctx.witnesses]
+        by_columns = [
+            None if gradients is None else (twice * own).to(gradients.dtype)[:, None] * gradients
+            for (_, gradients), own in zip(ctx.witnesses, weights, strict=True)
+        ]
         return *constants, None, *skipped, *by_weights, *by_columns
 
 
-def _by_columns(witness: Witness, weights: Tensor, upstream: Tensor) -> Tensor | None:
-    gradients = witness.gradients
-    return (2 * upstream * weights).to(gradients.dtype)[:, None] * gradients if len(gradients) else None
+# `apply` asks for this at every call, and working it out would be a tenth of a small loss's time.
+vars(_SquaredMMD.forward)["__signature__"] = inspect.signature(_SquaredMMD.forward)
 
 
 def _by_definition(
-    kernel_of: KernelOf, lengthscale: Tensor, rows: Sequence[Tensor], weights: Sequence[Tensor], upstream: Tensor
+    family: Family, lengthscale: Tensor | None, rows: Sequence[Tensor], weights: Sequence[Tensor], upstream: Tensor
 ) -> Gradients:
     """The gradients of the lengthscale, the rows and the weights by the torch path, with their graph.
 
     These are separate copies, so each gradient is a partial derivative even if one original was made from another.
     """
-    total = squared_mmd_in_torch(kernel_of(lengthscale), list(zip(map(widen, rows), weights, strict=True)))
-    inputs = [lengthscale, *rows, *weights]
-    wanted = [tensor for tensor in inputs if tensor.requires_grad]
-    gradients = iter(torch.autograd.grad(total, wanted, create_graph=True))
-    return [upstream * next(gradients) if tensor.requires_grad else None for tensor in inputs]
+    total = squared_mmd_in_torch(family.kernel(lengthscale), list(zip(map(widen, rows), weights, strict=True)))
+    inputs = [
+        tensor if tensor is not None and tensor.requires_grad else None for tensor in (lengthscale, *rows, *weights)
+    ]
+    gradients = iter(torch.autograd.grad(total, [tensor for tensor in inputs if tensor is not None], create_graph=True))
+    return [None if tensor is None else upstream * next(gradients) for tensor in inputs]

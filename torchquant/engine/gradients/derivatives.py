@@ -10,20 +10,17 @@ from torchquant.kernels import profiles
 from torchquant.kernels.profiles import TINY
 from torchquant.kernels.terms import Form
 
-# Like `TINY`, but for the energy kernel, which has no lengthscale to bring very small points near to one.
-_TINY_DISTANCE = 1e-150
-
 _gaussian = inlined(profiles.gaussian)
 _multiquadric = inlined(profiles.multiquadric)
 _matern = inlined(profiles.matern)
 
 
 @inlined
-def value_and_slope(form: int, parameter: float, t: Any) -> tuple[Any, Any]:
-    """φ(t) and φ′(t)."""
+def value_and_slope(form: int, parameter: float, t: Any, least_distance: float) -> tuple[Any, Any]:
+    """φ(t) and φ′(t). `least_distance` stands for `TINY` in the energy kernel, whose points may be of any size."""
     if form == Form.NEGATIVE_DISTANCE:
         r = sqrt(t)
-        return -1.0 * r, -0.5 / (r + _TINY_DISTANCE)
+        return -1.0 * r, -0.5 / (r + least_distance)
     value, slope, _, _ = up_to_third(form, parameter, t)
     return value, slope
 

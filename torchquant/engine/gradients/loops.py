@@ -1,10 +1,12 @@
-"""Compiled loops for each row's sum Σⱼ weightⱼ k(row, otherⱼ), and for its gradient with respect to that row.
+"""Compiled loops for each row's sum Σⱼ weightⱼ k(row, rowⱼ), and for its gradient with respect to that row.
 
-A block of `LANES` rows meets `LANES` others at a time, in three steps that each keep their sums in registers: the
-distances, the profile, and the gradient. They work on differences, so nothing cancels however close two points are.
+A block of rows, one in each lane, meets `OTHERS` rows at a time, in three steps that each keep their sums in registers:
+the distances, the profile, and the gradient. They work on differences, so nothing cancels however close two points are.
+They run in the precision of the rows, but add up the kernel values in float64.
 
-They write to `sums`, and add to `gradients` unless that is empty. If `triangular`, the rows are the others, and each
-pair of blocks meets once and counts twice, so that only the weighted total of the sums is right.
+The first rows are those that `gradients` has room for, and their blocks meet every row. Any other block meets only
+itself and later rows, since its pairs with earlier ones are counted twice from there. So a block's `sums` are in three
+arrays: over the rows whose pairs count once, over those that count twice, and of the magnitudes of both.
 """
 
 from typing import Any
@@ -13,63 +15,105 @@ import numpy as np
 from numpy import ndarray
 
 from torchquant._native.compilation import compiled, inlined
-from torchquant._native.lanes import LANES, load_cached, spread, store
+from torchquant._native.lanes import LANES, accumulate, load_cached, magnitude, spread, store
 from torchquant._native.threads import claim
 from torchquant.engine.gradients.derivatives import up_to_third, value_and_slope
 from torchquant.kernels import profiles
 
+# A summand of the kernel. `metric` is the 1 / ℓ² that the rows lack.
+MEMBER = np.dtype([("form", np.int64), *((name, np.float64) for name in ("parameter", "metric", "scale"))])
+
+OTHERS = LANES
 PAIR_ARRAYS = 4  # the most numbers that a loop keeps for each pair between its steps
-_CACHED_COORDINATES = 32  # of a Stein block, which then stay in the nearest cache while they meet every other
+SUM_ARRAYS = 3
+_CACHED_COORDINATES = 32  # of a block, which then stay in the nearest cache while they meet every other
+_COPIED_COLUMNS = 16  # at a time, so that both sides of a transposition stay in that cache
+
+Pairs = tuple[ndarray, ndarray, ndarray, ndarray]  # each `[OTHERS, lanes]`
 
 _stein = inlined(profiles.stein)
 
 
 @inlined
 def _get(array: ndarray, row: int) -> Any:
-    """One row of a `[rows, LANES]` array."""
-    return load_cached(array, row * LANES)
+    """One row of a `[rows, lanes]` array."""
+    return load_cached(array, row * _lane_count(array))
 
 
 @inlined
 def _put(array: ndarray, row: int, values: Any) -> None:
-    store(array, row * LANES, values)
+    store(array, row * _lane_count(array), values)
+
+
+@inlined
+def _lane_count(array: ndarray) -> int:
+    return LANES * 8 // array.itemsize
+
+
+@inlined
+def _zero(array: ndarray) -> Any:
+    """Lanes of the array's precision."""
+    return spread(array.dtype.type(0))
+
+
+@inlined
+def _divided(space: ndarray, width: int) -> tuple[ndarray, ndarray, Pairs]:
+    """One thread's `[rows, lanes]` space as a block, its gradient, and the arrays for pairs."""
+    pairs = space[2 * width :]
+    four = pairs[:OTHERS], pairs[OTHERS : 2 * OTHERS], pairs[2 * OTHERS : 3 * OTHERS], pairs[3 * OTHERS :]
+    return space[:width], space[width : 2 * width], four
 
 
 @inlined
 def _open_block(rows: ndarray, block: ndarray, gradient: ndarray) -> None:
-    """Copy up to `LANES` rows into a `[width, LANES]` block, and clear its gradient."""
-    for j in range(len(block)):
-        _put(block, j, spread(0.0))
-        _put(gradient, j, spread(0.0))
-    for lane in range(len(rows)):
-        for j in range(len(block)):
-            block[j, lane] = rows[lane, j]
+    """Copy a row into each lane of a `[width, lanes]` block, and clear its gradient."""
+    for start in range(0, len(block), _COPIED_COLUMNS):
+        columns = range(np.uint64(start), np.uint64(min(start + _COPIED_COLUMNS, len(block))))
+        for j in columns:
+            _put(block, j, _zero(block))
+            _put(gradient, j, _zero(block))
+        for lane in range(len(rows)):
+            for j in columns:
+                block[j, lane] = rows[lane, j]
 
 
 @inlined
 def _close_block(gradient: ndarray, out: ndarray) -> None:
-    """Add a block's gradient to up to `LANES` rows."""
-    for lane in range(len(out)):
-        for j in range(len(gradient)):
-            out[lane, j] += gradient[j, lane]
+    """Copy a block's gradient to its rows."""
+    for start in range(0, len(gradient), _COPIED_COLUMNS):
+        for lane in range(len(out)):
+            for j in range(np.uint64(start), np.uint64(min(start + _COPIED_COLUMNS, len(gradient)))):
+                out[lane, j] = gradient[j, lane]
+
+
+@inlined
+def _add_values(sums: ndarray, counts_twice: bool, weight: float, values: Any, magnitudes: Any) -> Any:
+    """Add one other row's weighted values to a block's sums, and return the running sum of their magnitudes."""
+    accumulate(sums, counts_twice * sums.shape[1], weight, values)
+    return magnitudes + abs(weight) * (1.0 + counts_twice) * magnitude(values)
 
 
 @inlined
 def _squared_distances(block: ndarray, others: ndarray, out: ndarray) -> None:
-    """Two others at a time, so that no addition waits for the one before. An odd last one is taken twice."""
-    for first in range(0, len(others), 2):
-        second = min(first + 1, len(others) - 1)
-        first_point = others[first]
-        second_point = others[second]
-        first_total = second_total = spread(0.0)
-        for j in range(len(block)):
-            column = _get(block, j)
-            first_gap = column - first_point[j]
-            second_gap = column - second_point[j]
-            first_total += first_gap * first_gap
-            second_total += second_gap * second_gap
-        _put(out, first, first_total)
-        _put(out, second, second_total)
+    """Four others at a time, so that no addition waits for the one before. The last may be taken more than once."""
+    last = len(others) - 1
+    for start in range(0, len(block), 2 * _CACHED_COORDINATES):
+        for i in range(0, len(others), 4):
+            a, b, c, d = others[i], others[min(i + 1, last)], others[min(i + 2, last)], others[min(i + 3, last)]
+            to_a = to_b = to_c = to_d = _zero(block)
+            for j in range(np.uint64(start), np.uint64(min(start + 2 * _CACHED_COORDINATES, len(block)))):
+                column = _get(block, j)
+                to_a += _square(column - a[j])
+                to_b += _square(column - b[j])
+                to_c += _square(column - c[j])
+                to_d += _square(column - d[j])
+            for k, total in enumerate((to_a, to_b, to_c, to_d)):
+                _put(out, i + k, total + _get(out, i + k) if start > 0 else total)
+
+
+@inlined
+def _square(values: Any) -> Any:
+    return values * values
 
 
 @inlined
@@ -80,13 +124,13 @@ def _add_gaps(block: ndarray, others: ndarray, factors: ndarray, gradient: ndarr
         second = min(first + 1, len(block) - 1)
         first_column = _get(block, first)
         second_column = _get(block, second)
-        first_total = _get(gradient, first)
-        second_total = _get(gradient, second)
+        first_total = second_total = _zero(block)  # short sums round less than one long one
         for i in range(len(others)):
             factor = _get(factors, i)
-            first_total += factor * (first_column - others[i, first])
-            second_total += factor * (second_column - others[i, second])
-        _put(gradient, first, first_total)
+            first_total += factor * (first_column - others[i, np.uint64(first)])
+            second_total += factor * (second_column - others[i, np.uint64(second)])
+        second_total += _get(gradient, second)
+        _put(gradient, first, first_total + _get(gradient, first))
         _put(gradient, second, second_total)
 
 
@@ -94,52 +138,52 @@ def _add_gaps(block: ndarray, others: ndarray, factors: ndarray, gradient: ndarr
 def radial_sums(
     thread: int,
     shares: ndarray,
-    form: int,
-    parameter: float,
-    metric: float,
+    members: ndarray,
     rows: ndarray,
-    others: ndarray,
     weights: ndarray,
-    triangular: bool,
-    block_space: ndarray,
-    pair_space: ndarray,
+    spaces: ndarray,
     sums: ndarray,
     gradients: ndarray,
 ) -> None:
-    """For k = φ(metric × ‖z − z′‖²), whose gradient is 2φ′ × metric × (z − z′). A row is z."""
-    block = block_space[thread, 0]
-    gradient = block_space[thread, 1]
-    distances = pair_space[thread, 0]
-    factors = pair_space[thread, 1]
+    """For k = Σ scale × φ(metric × ‖z − z′‖²), whose gradient is Σ 2 scale × φ′ × metric × (z − z′). A row is z."""
+    block, gradient, (distances, factors, _, _) = _divided(spaces[thread], rows.shape[1])
+    lanes = _lane_count(block)
+    least_distance = 1e-150 if rows.itemsize == 8 else 1e-19  # about the least whose square does not underflow
     b = claim(thread, shares)
     while b >= 0:
-        first = b * LANES
-        _open_block(rows[first : first + LANES], block, gradient)
-        total = spread(0.0)
-        for start in range(first if triangular else 0, len(others), LANES):
-            tile = others[start : start + LANES]
-            copies = 2.0 if triangular and start > first else 1.0
-            _squared_distances(block, tile, distances)
-            for i in range(len(tile)):
-                weight = copies * weights[start + i]
-                value, slope = value_and_slope(form, parameter, metric * _get(distances, i))
-                total += weight * value
-                _put(factors, i, 2.0 * metric * weight * slope)
-            if len(gradients):
-                _add_gaps(block, tile, factors, gradient)
-        store(sums, first, total)
-        _close_block(gradient, gradients[first : first + LANES])
+        first = b * lanes
+        differentiated = first < len(gradients)
+        _open_block(rows[first : first + lanes], block, gradient)
+        magnitudes = _zero(block)
+        for start in range(0 if differentiated else first, len(rows), OTHERS):
+            others = rows[start : start + OTHERS]
+            counts_twice = start >= max(len(gradients), first + lanes)
+            _squared_distances(block, others, distances)
+            for i in range(len(others)):
+                weight = weights[start + i]
+                values = slopes = _zero(block)
+                for member in members:
+                    t = member.metric * _get(distances, i)
+                    value, slope = value_and_slope(member.form, member.parameter, t, least_distance)
+                    values += member.scale * value
+                    slopes += 2.0 * member.scale * member.metric * weight * slope
+                magnitudes = _add_values(sums[b], counts_twice, weight, values, magnitudes)
+                _put(factors, i, slopes)
+            if differentiated:
+                _add_gaps(block, others, factors, gradient)
+        accumulate(sums[b], 2 * lanes, 1.0, magnitudes)
+        _close_block(gradient, gradients[first : first + lanes])
         b = claim(thread, shares)
 
 
 @inlined
-def _stein_products(block: ndarray, others: ndarray, out: ndarray) -> None:
+def _stein_products(block: ndarray, others: ndarray, out: Pairs) -> None:
     """Write ‖z − z′‖², ‖u − u′‖², (u − u′)ᵀ(s − s′) and sᵀs′ for each of the others."""
     d = len(block) // 3
     for start in range(0, d, _CACHED_COORDINATES):
         for i in range(len(others)):
             other = others[i]
-            t = squared_gap = gap_dot_scores = score_product = spread(0.0)
+            t = squared_gap = gap_dot_scores = score_product = _zero(block)
             if start > 0:
                 t = _get(out[0], i)
                 squared_gap = _get(out[1], i)
@@ -161,14 +205,14 @@ def _stein_products(block: ndarray, others: ndarray, out: ndarray) -> None:
 
 
 @inlined
-def _add_stein_gradient(block: ndarray, others: ndarray, partials: ndarray, gradient: ndarray) -> None:
+def _add_stein_gradient(block: ndarray, others: ndarray, partials: Pairs, gradient: ndarray) -> None:
     """The chain rule, from the weighted `partials` of k with respect to the four products, to z, u and s."""
     d = len(block) // 3
     for j in range(d):
         z = _get(block, j)
         u = _get(block, d + j)
         s = _get(block, 2 * d + j)
-        by_z = by_u = by_u_with_scores = by_s = spread(0.0)
+        by_z = by_u = by_u_with_scores = by_s = _zero(block)
         for i in range(len(others)):
             other_score = others[i, 2 * d + j]
             metric_gap = u - others[i, d + j]
@@ -183,13 +227,13 @@ def _add_stein_gradient(block: ndarray, others: ndarray, partials: ndarray, grad
 
 
 @inlined
-def _isotropic_products(block: ndarray, others: ndarray, out: ndarray) -> None:
+def _isotropic_products(block: ndarray, others: ndarray, out: Pairs) -> None:
     """`_stein_products` where z and u are both the point itself."""
     d = len(block) // 2
     for start in range(0, d, _CACHED_COORDINATES):
         for i in range(len(others)):
             other = others[i]
-            squared_gap = gap_dot_scores = score_product = spread(0.0)
+            squared_gap = gap_dot_scores = score_product = _zero(block)
             if start > 0:
                 squared_gap = _get(out[1], i)
                 gap_dot_scores = _get(out[2], i)
@@ -209,7 +253,7 @@ def _isotropic_products(block: ndarray, others: ndarray, out: ndarray) -> None:
 
 
 @inlined
-def _add_isotropic_gradient(block: ndarray, others: ndarray, partials: ndarray, gradient: ndarray) -> None:
+def _add_isotropic_gradient(block: ndarray, others: ndarray, partials: Pairs, gradient: ndarray) -> None:
     """`_add_stein_gradient` where z and u are both the point itself, so that their shares are added just once."""
     d = len(block) // 2
     for i in range(len(others)):
@@ -217,78 +261,84 @@ def _add_isotropic_gradient(block: ndarray, others: ndarray, partials: ndarray, 
     for j in range(d):
         x = _get(block, j)
         s = _get(block, d + j)
-        by_x = _get(gradient, j)
-        by_s = _get(gradient, d + j)
+        by_x = by_x_with_scores = by_s = by_s_with_scores = _zero(block)
         for i in range(len(others)):
             gap = x - others[i, j]
             other_score = others[i, np.uint64(d + j)]
             by_gap_dot_scores = _get(partials[2], i)
             by_x += _get(partials[1], i) * gap
             by_s += by_gap_dot_scores * gap
-            by_x += by_gap_dot_scores * (s - other_score)
-            by_s += _get(partials[3], i) * other_score
-        _put(gradient, j, by_x)
-        _put(gradient, d + j, by_s)
+            by_x_with_scores += by_gap_dot_scores * (s - other_score)
+            by_s_with_scores += _get(partials[3], i) * other_score
+        _put(gradient, j, _get(gradient, j) + (by_x + by_x_with_scores))
+        _put(gradient, d + j, _get(gradient, d + j) + (by_s + by_s_with_scores))
 
 
 @compiled
 def stein_sums(
     thread: int,
     shares: ndarray,
-    form: int,
-    parameter: float,
     isotropic: bool,
-    metric: float,
+    members: ndarray,
     rows: ndarray,
-    others: ndarray,
     weights: ndarray,
-    triangular: bool,
-    block_space: ndarray,
-    pair_space: ndarray,
+    spaces: ndarray,
     sums: ndarray,
     gradients: ndarray,
 ) -> None:
     """For `profiles.stein`. A row is z = L⁻¹x, then u = Ax, the score s, and that row's half of tr A.
 
-    If `isotropic`, A is `metric` times the identity, and a row is just x and s. Otherwise `metric` is one.
+    If `isotropic`, a member's A is its `metric` times the identity, and a row is just x and s.
     """
-    block = block_space[thread, 0]
-    gradient = block_space[thread, 1]
-    partials = pair_space[thread]
+    block, gradient, pairs = _divided(spaces[thread], rows.shape[1])
+    lanes = _lane_count(block)
     last = len(block) - 1
     b = claim(thread, shares)
     while b >= 0:
-        first = b * LANES
-        _open_block(rows[first : first + LANES], block, gradient)
-        total = by_trace = spread(0.0)
-        for start in range(first if triangular else 0, len(others), LANES):
-            tile = others[start : start + LANES]
-            copies = 2.0 if triangular and start > first else 1.0
+        first = b * lanes
+        differentiated = first < len(gradients)
+        _open_block(rows[first : first + lanes], block, gradient)
+        magnitudes = by_trace = _zero(block)
+        for start in range(0 if differentiated else first, len(rows), OTHERS):
+            others = rows[start : start + OTHERS]
+            counts_twice = start >= max(len(gradients), first + lanes)
             if isotropic:
-                _isotropic_products(block, tile, partials)
+                _isotropic_products(block, others, pairs)
             else:
-                _stein_products(block, tile, partials)
-            for i in range(len(tile)):  # each product gives way to the partial derivative by it
-                weight = copies * weights[start + i]
-                t = metric * _get(partials[0], i)
-                squared_gap = metric * metric * _get(partials[1], i)
-                gap_dot_scores = metric * _get(partials[2], i)
-                score_product = _get(partials[3], i)
-                trace = spread(metric * (len(block) // 2)) if isotropic else _get(block, last) + tile[i, last]
-                value, slope, curvature, third = up_to_third(form, parameter, t)
-                total += weight * _stein((value, slope, curvature), trace, squared_gap, gap_dot_scores, score_product)
-                by_t = _stein((slope, curvature, third), trace, squared_gap, gap_dot_scores, score_product)
-                by_trace += -2.0 * weight * slope
-                _put(partials[0], i, metric * weight * by_t)
-                _put(partials[1], i, -4.0 * metric * metric * weight * curvature)
-                _put(partials[2], i, -2.0 * metric * weight * slope)
-                _put(partials[3], i, weight * value)
-            if len(gradients) and isotropic:
-                _add_isotropic_gradient(block, tile, partials, gradient)
-            elif len(gradients):
-                _add_stein_gradient(block, tile, partials, gradient)
-        store(sums, first, total)
+                _stein_products(block, others, pairs)
+            for i in range(len(others)):
+                trace = _zero(block) + 0.5 * len(block) if isotropic else _get(block, last) + others[i, last]
+                values = _replace_by_partials(members, weights[start + i], trace, pairs, i)
+                magnitudes = _add_values(sums[b], counts_twice, weights[start + i], values, magnitudes)
+                by_trace += _get(pairs[2], i)  # the trace enters just as the gap's product with the scores does
+            if differentiated and isotropic:
+                _add_isotropic_gradient(block, others, pairs, gradient)
+            elif differentiated:
+                _add_stein_gradient(block, others, pairs, gradient)
+        accumulate(sums[b], 2 * lanes, 1.0, magnitudes)
         if not isotropic:
             _put(gradient, last, by_trace)
-        _close_block(gradient, gradients[first : first + LANES])
+        _close_block(gradient, gradients[first : first + lanes])
         b = claim(thread, shares)
+
+
+@inlined
+def _replace_by_partials(members: ndarray, weight: float, trace: Any, pairs: Pairs, i: int) -> Any:
+    """Return the kernel's values with other i, and replace each of its products by the weighted derivative by it."""
+    values = by_t = by_squared_gap = by_gap_dot_scores = by_score_product = _zero(pairs[0])
+    for member in members:
+        metric = member.metric
+        t = metric * _get(pairs[0], i)
+        arguments = metric * trace, metric * metric * _get(pairs[1], i), metric * _get(pairs[2], i), _get(pairs[3], i)
+        value, slope, curvature, third = up_to_third(member.form, member.parameter, t)
+        values += member.scale * _stein((value, slope, curvature), *arguments)
+        factor = weight * member.scale
+        by_t += factor * metric * _stein((slope, curvature, third), *arguments)
+        by_squared_gap += -4.0 * factor * metric * metric * curvature
+        by_gap_dot_scores += -2.0 * factor * metric * slope
+        by_score_product += factor * value
+    _put(pairs[0], i, by_t)
+    _put(pairs[1], i, by_squared_gap)
+    _put(pairs[2], i, by_gap_dot_scores)
+    _put(pairs[3], i, by_score_product)
+    return values

@@ -10,7 +10,7 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchquant.kernels import EnergyKernel, GaussianKernel, IMQKernel, Kernel, LinearKernel, MaternKernel, SteinKernel
 from torchquant.kernels.base import ColumnKernel, SumKernel
-from torchquant.kernels.mapped import MappedKernel
+from torchquant.kernels.lengthscale import as_lengthscale
 from torchquant.kernels.terms import Form, composed
 
 
@@ -24,17 +24,10 @@ class RadialSummand:
     form: Form
     parameter: float
     lengthscale: Tensor
-    build: Callable[[Tensor], Kernel]
+    build: Callable[[Any], Kernel]
     scale: float = 1.0
     stein: bool = False
     features: Callable[[Tensor], Tensor] | None = None
-
-    def kernel(self, lengthscale: Tensor) -> Kernel:
-        """The unscaled kernel, built anew, since the user's may have changed by the time of a backward pass."""
-        return self.applied_to(self.build(lengthscale))
-
-    def applied_to(self, base: Kernel) -> Kernel:
-        return SteinKernel(base) if self.stein else base
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +55,6 @@ def summands_of(kernel: Any) -> list[Summand] | None:
         return [RadialSummand(Form.NEGATIVE_DISTANCE, 0.0, kernel.lengthscale, _energy_kernel)]
     if kind is LinearKernel:
         return [LinearSummand(lambda rows: rows)]
-    if kind is MappedKernel and type(kernel.kernel) is LinearKernel:  # as centring makes it
-        return [LinearSummand(kernel.features)]
     if kind is SumKernel:
         return _of_sum(kernel.parts())
     if kind is ColumnKernel:
@@ -73,9 +64,9 @@ def summands_of(kernel: Any) -> list[Summand] | None:
     return None
 
 
-def _energy_kernel(lengthscale: Tensor) -> Kernel:
+def _energy_kernel(lengthscale: Any) -> Kernel:
     kernel = EnergyKernel()
-    kernel.lengthscale = lengthscale
+    kernel.lengthscale = as_lengthscale(lengthscale)
     return kernel
 
 

@@ -1,0 +1,61 @@
+"""A family's kernel values in torch, with their partial derivatives by the products of rows that they are made of."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchquant.engine.gradients.derivatives import third_derivative
+from torchquant.engine.gradients.families import Family
+from torchquant.kernels import profiles
+from torchquant.kernels.terms import Form
+
+
+def smooth_within(family: Family) -> Any:
+    """A squared distance between columns, below which no derivative that the gradient needs changes much."""
+    for summand, _ in family.members:
+        rough_matern = summand.form == Form.MATERN and summand.parameter < (2 if family.stein else 1)
+        if rough_matern or summand.form == Form.NEGATIVE_DISTANCE:
+            return 0.0
+    return 1 / sum(metric * max(1.0, -summand.parameter) for summand, metric in family.members)
+
+
+def plain_parts(family: Family, squared_distance: Tensor) -> list[Tensor]:
+    """k, and its derivative by the squared distance."""
+    totals = None
+    for summand, metric in family.members:
+        value, slope, _ = summand.form.profile(_times(metric, squared_distance), summand.parameter)
+        totals = _added(totals, [_times(summand.scale, value), _times(summand.scale * metric, slope)])
+    return totals or []
+
+
+def stein_parts(family: Family, trace: Any, products: list[Tensor]) -> list[Tensor]:
+    """The Stein kernel, then its derivatives by each of the products.
+
+    For a gap δ those are ‖δ‖², δᵀ(s − s′) and sᵀs′. With a lengthscale in the columns they are t, (Aδ)ᵀ(s − s′), sᵀs′
+    and ‖Aδ‖², and the derivative by the trace comes last.
+    """
+    totals = None
+    for summand, metric in family.members:
+        t = _times(metric, products[0])
+        squared_gap = _times(metric, t) if family.lengthscale is None else products[3]
+        arguments = metric * trace, squared_gap, _times(metric, products[1]), products[2]
+        value, slope, curvature = summand.form.profile(t, summand.parameter)
+        third = third_derivative(summand.form, summand.parameter, t, curvature)
+        by_t = _times(metric, profiles.stein((slope, curvature, third), *arguments))
+        by_gap_dot_scores = (-2 * metric) * slope
+        by_squared_gap = (-4 * metric * metric) * curvature
+        parts = [profiles.stein((value, slope, curvature), *arguments), by_t, by_gap_dot_scores, value]
+        if family.lengthscale is None:  # the squared gap is then a multiple of the squared distance
+            by_t += by_squared_gap
+        else:  # the trace enters just as the gap's product with the scores does, but keeps its diagonal
+            parts += [by_squared_gap, by_gap_dot_scores.clone()]
+        totals = _added(totals, [_times(summand.scale, part) for part in parts])
+    return totals or []
+
+
+def _times(factor: float | Tensor, values: Tensor) -> Tensor:
+    return values if isinstance(factor, float) and factor == 1 else factor * values
+
+
+def _added(totals: list[Tensor] | None, parts: list[Tensor]) -> list[Tensor]:
+    return parts if totals is None else [total + part for total, part in zip(totals, parts, strict=True)]
