@@ -85,7 +85,7 @@ class Objective:
         if not isinstance(evaluator, FusedEvaluator):
             return self._quickest_in_torch()
         large = 8 * len(self._runs) * evaluator.features.width > LARGE
-        if large and may_screen:
+        if large and may_screen and not evaluator.tabulated:
             return ScreenedSums  # reading is the whole cost, so read less
         if large and self._pool.mapped:
             return Sums  # a packed copy of a file might not fit in memory

@@ -16,7 +16,6 @@ from torchquant.kernels.base import Kernel
 from torchquant.kernels.lengthscale import as_lengthscale, check_lengthscale, divide, median_heuristic, metric_trace
 from torchquant.kernels.pairs import all_pairs, close_pairs, gap_products
 from torchquant.kernels.stein.jet import Jet, paired
-from torchquant.kernels.stein.products import can_compile, stein_products
 from torchquant.kernels.terms import Form, Term
 from torchquant.kernels.user_profile import UserProfile
 
@@ -144,13 +143,6 @@ class RadialKernel(Kernel):
             score_product=(scores_x * scores_y).sum(-1),
         )
 
-    def _stein_compiled(self, profile: Profile, rows_x: Tensor, rows_y: Tensor) -> Tensor:
-        """The matrix for a diagonal metric and no gradient. Torch is left only one call of the profile."""
-        lengthscales = self.lengthscale.to(rows_x).expand(rows_x.shape[1] // 2)
-        t, squared_gap, gap_dot_scores, score_product = stein_products(rows_x, rows_y, lengthscales)
-        trace = lengthscales.pow(-2).sum()
-        return profiles.stein(profile.derivatives(t), trace, squared_gap, gap_dot_scores, score_product).T
-
     def _stein_by_products(
         self, derivatives: profiles.Derivatives, z_x: Tensor, z_y: Tensor, scores_x: Tensor, scores_y: Tensor
     ) -> Tensor:
@@ -175,9 +167,7 @@ class RadialKernel(Kernel):
         rows_x, rows_y = widen(x), widen(y)
         differentiated = torch.is_grad_enabled() and (needs_graph(x, y, self.lengthscale) or profile.needs_graph())
         with torch.set_grad_enabled(differentiated):
-            if differentiated or self.lengthscale.ndim == 2 or not can_compile(x, y, self.lengthscale):
-                return self._matrix(profile, rows_x, rows_y, stein=True).to(x.dtype)
-            return self._stein_compiled(profile, rows_x, rows_y).to(x.dtype)
+            return self._matrix(profile, rows_x, rows_y, stein=True).to(x.dtype)
 
     def _stein_diag(self, x: Tensor) -> Tensor:
         profile = self._profile_on(x.device)
@@ -199,6 +189,12 @@ class RadialKernel(Kernel):
 
     def _is_opaque(self) -> bool:
         return False
+
+    def _terms(self) -> list[Term] | None:
+        # A table is of the profile as it is now, so only a prepared copy has one.
+        if self._examined is None or not self._examined.can_be_tabulated:
+            return None
+        return [Term(Form.TABULATED, lengthscale=self.lengthscale.detach(), profile=self._examined)]
 
     def _resolve(self, points: Tensor) -> Self:
         resolved = super()._resolve(points)
@@ -233,7 +229,7 @@ class RadialKernel(Kernel):
 
 
 class BuiltInKernel(RadialKernel):
-    """A radial kernel whose derivatives are known and which the fused loops can run, unless its profile is replaced."""
+    """A radial kernel whose derivatives are known in closed form, unless its profile is replaced."""
 
     _form: ClassVar[Form]
 
@@ -257,7 +253,7 @@ class BuiltInKernel(RadialKernel):
         return super()._profile_on(device) if self._replaced else KnownProfile(self._form, self._parameter)
 
     def _terms(self) -> list[Term] | None:
-        return None if self._replaced else [Term(self._form, self._parameter, self.lengthscale.detach())]
+        return super()._terms() if self._replaced else [Term(self._form, self._parameter, self.lengthscale.detach())]
 
 
 class GaussianKernel(BuiltInKernel):

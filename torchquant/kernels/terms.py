@@ -1,4 +1,4 @@
-"""A description of a built-in kernel as plain data, from which the engine builds its fused loops."""
+"""A description of a kernel as plain data, from which the engine builds its fused loops."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ from typing import Self
 from torch import Tensor
 
 from torchquant.kernels import profiles
+from torchquant.kernels.user_profile import UserProfile
 
 
 class Form(IntEnum):
@@ -22,6 +23,7 @@ class Form(IntEnum):
     NEGATIVE_DISTANCE = 3, profiles.negative_distance, False
     NEGATIVE_MANHATTAN = 4, None, False
     DOT = 5, None, False
+    TABULATED = 6, None, True  # a user's profile, which refuses the Stein operator itself if it is too rough
 
     profile: profiles.Profile
     supports_stein: bool
@@ -50,6 +52,7 @@ class Term:
     stein: bool = False
     features: Callable[[Tensor], Tensor] | None = None
     cofactors: tuple["Term", ...] = ()
+    profile: UserProfile | None = None  # of a tabulated term
 
     def times(self, other: "Term") -> "Term":
         bare = replace(other, scale=1.0, cofactors=())

@@ -6,12 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchquant._support.autodiff import aside, needs_graph, two_derivatives
+from torchquant._support.autodiff import aside, has_tangent, needs_graph, two_derivatives
 from torchquant._support.precision import wide_dtype
+from torchquant._support.private_apis import is_inside_transform
 from torchquant.kernels.profiles import Derivatives
 from torchquant.kernels.stein.origin import UnknownSlope, near_origin, reliable_radii, smallest_t
 
 _ROUNDING = 100  # units in the last place by which two values of a continuous profile may differ
+_LOOSELY_EQUAL = 1e-4
 
 
 class UserProfile:
@@ -19,21 +21,27 @@ class UserProfile:
 
     def __init__(self, profile: Callable[[Tensor], Tensor], name: str, device: torch.device) -> None:
         self._profile = profile
-        self._name = name
+        self.name = name
         self._device = device
         self._dtype = wide_dtype(device)
         try:
-            self._jumps = self._jumps_at_zero()
+            values = self._call(self._trial())
         except RuntimeError:  # it may hold float32 layers
             self._dtype = torch.float32
-            self._jumps = self._jumps_at_zero()
+            values = self._call(self._trial())
+        self.jumps = self._jumps_at_zero(values.detach())
+        transformed = is_inside_transform(values)
+        if not transformed:
+            self._check_elementwise(values.detach())
+        # Float32 is too noisy to interpolate, and a table would drop a tangent or a batch dimension of φ's parameters.
+        self.can_be_tabulated = self._dtype == torch.float64 and not transformed and not has_tangent(values)
 
     def values(self, t: Tensor) -> Tensor:
         """φ(t), with finite gradients where two points coincide."""
         wide = t.to(self._dtype)
         apart = wide != 0
         # A square root of zero has no gradient, for t or for a parameter, so a continuous φ is read just beside it.
-        beside_zero = ~self._jumps * wide.new_tensor(smallest_t(self._dtype))
+        beside_zero = ~self.jumps * wide.new_tensor(smallest_t(self._dtype))
         values = self._call(torch.where(apart, wide, beside_zero))
         if t.requires_grad and not apart.all():
             values = values + self._slope_at_zero() * torch.where(apart, 0, wide)  # for second derivatives
@@ -68,10 +76,10 @@ class UserProfile:
 
     @cached_property
     def _radii(self) -> Tensor:
-        if self._jumps:
-            raise UnknownSlope.too_rough(self._name)
+        if self.jumps:
+            raise UnknownSlope.too_rough(self.name)
         with aside():
-            return reliable_radii(self._call, self._name, self._dtype, self._device)
+            return reliable_radii(self._call, self.name, self._dtype, self._device)
 
     def _slope_at_zero(self) -> Tensor | float:
         try:
@@ -80,9 +88,22 @@ class UserProfile:
         except UnknownSlope:
             return 0.0
 
-    def _jumps_at_zero(self) -> Tensor:
-        t = torch.tensor([0.0, smallest_t(self._dtype), 0.3, 1.0], dtype=self._dtype, device=self._device)
-        values = self._call(t).detach()
+    def _trial(self, *further: float) -> Tensor:
+        return torch.tensor([0.0, smallest_t(self._dtype), 0.3, 1.0, *further], dtype=self._dtype, device=self._device)
+
+    def _check_elementwise(self, values: Tensor) -> None:
+        """Pairs reach φ in tiles, so a value that depended on the others in its tile would mean nothing."""
+        among_others = self._call(self._trial(1.5, 2.0, 2.5)).detach()[: len(values)]
+        # The two calls may round differently, and in float32 even if they return float64.
+        if (
+            (among_others - values)[2:].abs() > _LOOSELY_EQUAL * values.nan_to_num(posinf=0, neginf=0).abs().max()
+        ).any():
+            raise ValueError(
+                f"{self.name}.profile gave two values for the same t, so it is random or is not elementwise; do not "
+                'use statistics of t such as its median, but pass lengthscale="median", and turn off any dropout'
+            )
+
+    def _jumps_at_zero(self, values: Tensor) -> Tensor:
         rounding = _ROUNDING * torch.finfo(self._dtype).eps * values[1:].abs().max()
         return (values[0] - values[1]).abs() > rounding
 
@@ -91,7 +112,7 @@ class UserProfile:
         if not isinstance(values, Tensor) or values.shape != t.shape:
             returned = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
             raise ValueError(
-                f"{self._name}.profile must return a tensor with one value for each element of t, "
+                f"{self.name}.profile must return a tensor with one value for each element of t, "
                 f"but for shape {list(t.shape)} it returned {returned}"
             )
         return values.to(t.dtype)

@@ -1,1 +1,1 @@
-"""The engine's sums again, compiled and screened, for the built-in kernels on the CPU."""
+"""The engine's sums again, compiled and screened, for built-in kernels and users' radial profiles on the CPU."""

@@ -1,6 +1,6 @@
-"""Kernel sums in fused, vectorised, threaded loops, for the built-in kernels on the CPU."""
+"""Kernel sums in fused, vectorised, threaded loops, for built-in kernels and users' radial profiles on the CPU."""
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -16,9 +16,10 @@ from torchquant._support.tiles import rounded_up, tiles
 from torchquant.engine.fused import loops
 from torchquant.engine.fused.features import Features
 from torchquant.engine.fused.loops import GROUP
+from torchquant.engine.fused.tabulation import Tabulation
 from torchquant.engine.tiled import TiledEvaluator
 from torchquant.kernels import Kernel
-from torchquant.kernels.interface import fused_terms
+from torchquant.kernels.interface import fused_terms, prepared
 from torchquant.kernels.terms import Term
 
 PROFILE_WORK = 12  # a profile costs about as much as this many columns
@@ -41,22 +42,28 @@ class Standings(NamedTuple):
 class FusedEvaluator(TiledEvaluator):
     """Gives the tiled evaluator's results, and hands back to it when gradients are wanted."""
 
+    # Whether a user's profile is among the terms. Such a kernel is not known to be positive definite, and its values
+    # from the methods that work on features may be NaN.
+    tabulated: ClassVar[bool] = False
+
     def __init__(self, kernel: Kernel, typical_row: Tensor, terms: list[Term]) -> None:
         super().__init__(kernel, typical_row)
         self.features = Features(terms, typical_row)
-        self._tables = self.features.table, self.features.metric
+        self._tables = self.features.table, self.features.metric, self.features.tables if self.tabulated else None
         self._work = self.features.width + PROFILE_WORK * self.features.table.size
 
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
         if self._differentiated(rows, others) or has_tangent(rows, others):
             return super().matrix(rows, others)
-        blocks = self.packed(others)
+        return torch.from_numpy(self._packed_matrix(rows, self.packed(others))[:, : len(others)])
+
+    def _packed_matrix(self, rows: Tensor, blocks: ndarray) -> ndarray:
         out = np.empty((len(rows), len(blocks) * LANES))
         for tile in tiles(len(rows), self.features.width, _CACHED_ELEMENTS):
             points = self.features(rows[tile])
             work = LANES * len(points) * self._work
             in_parallel(loops.fill_matrix, len(blocks), work, *self._tables, blocks, points, out[tile])
-        return torch.from_numpy(out[:, : len(others)])
+        return out
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
         if self._differentiated(rows, others, weights) or has_tangent(rows, others, weights):
@@ -111,6 +118,61 @@ class FusedEvaluator(TiledEvaluator):
             in_parallel(loops.sweep, len(standings.group_minima), work, *arguments)
 
 
+class TabulatedEvaluator(FusedEvaluator):
+    """Reads users' profiles from tables. Torch does the work that is too small to pay for them, or that they miss."""
+
+    tabulated = True
+
+    def __init__(self, kernel: Kernel, typical_row: Tensor, terms: list[Term]) -> None:
+        super().__init__(kernel, typical_row, terms)
+        self.tabulation = Tabulation(self.features)
+
+    def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
+        if not self._may_use_tables(rows, others):
+            return TiledEvaluator.matrix(self, rows, others)
+        blocks = self.packed(others)
+        if not self.tabulation.holds_between(blocks, len(others), self.features(rows)):
+            return TiledEvaluator.matrix(self, rows, others)
+        values = self._packed_matrix(rows, blocks)[:, : len(others)]
+        missed = np.flatnonzero(np.isnan(values.sum(1)))
+        for tile in tiles(len(missed), len(others)):
+            values[missed[tile]] = TiledEvaluator.matrix(self, rows[missed[tile]], others).numpy(force=True)
+        return torch.from_numpy(values)
+
+    def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
+        if not self._may_use_tables(rows, others, weights):
+            return self.sums_in_torch(rows, others, weights)
+        contiguous_weights = np.ascontiguousarray(weights.numpy(force=True))
+        totals = self.sums_by_tables(self.packed(rows), len(rows), self.features(others), contiguous_weights)
+        missed = np.flatnonzero(np.isnan(totals))
+        if len(missed):
+            totals[missed] = self.sums_in_torch(rows[missed], others, weights).numpy(force=True)
+        return torch.from_numpy(totals)
+
+    def sums_in_torch(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
+        return TiledEvaluator.sums(self, rows, others, weights)
+
+    def sums_by_tables(
+        self, blocks: ndarray, count: int, points: ndarray, weights: ndarray, routine: bool = False
+    ) -> ndarray:
+        """`packed_sums` for `count` candidates, with NaN for each that must be left to torch."""
+        if self.tabulation.is_ready and self.tabulation.holds_between(blocks, count, points, routine):
+            return self.packed_sums(blocks, points, weights)[:count]
+        return np.full(count, np.nan)
+
+    def _may_use_tables(self, rows: Tensor, others: Tensor, *weights: Tensor) -> bool:
+        if self._needs_autograd(rows, others, *weights):
+            return False
+        self.tabulation.expect(len(rows) * len(others))
+        return self.tabulation.is_ready
+
+    def _needs_autograd(self, *tensors: Tensor) -> bool:
+        if self._differentiated(*tensors) or has_tangent(*tensors) or any(map(is_inside_transform, tensors)):
+            return True
+        # A profile may use a tensor that is not one of the module's parameters.
+        return torch.is_grad_enabled() and any(profile.needs_graph() for profile, _ in self.features.profiles)
+
+
 def blocks_of(tile: slice) -> slice:
     """The blocks that hold a tile of candidates."""
     return slice(tile.start // LANES, rounded_up(tile.stop, LANES) // LANES)
@@ -120,9 +182,11 @@ def evaluator_for(kernel: Kernel, typical_row: Tensor) -> TiledEvaluator:
     """The quickest evaluator of a resolved kernel on rows like `typical_row`."""
     if INTERPRETED:  # the fused loops would run as plain Python
         return TiledEvaluator(kernel, typical_row)
+    kernel = prepared(kernel, typical_row.device)
     terms = fused_terms(kernel)
     if terms is None or typical_row.device.type != "cpu":
         return TiledEvaluator(kernel, typical_row)
     if is_inside_transform(typical_row) or has_tangent(*kernel.parameters(), *kernel.buffers()):
         return TiledEvaluator(kernel, typical_row)  # compiled code is hidden from these kinds of autograd
-    return FusedEvaluator(kernel, typical_row, terms)
+    tabulated = any(factor.profile for term in terms for factor in (term, *term.cofactors))
+    return (TabulatedEvaluator if tabulated else FusedEvaluator)(kernel, typical_row, terms)

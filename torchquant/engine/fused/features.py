@@ -1,10 +1,14 @@
 """The columns that the fused loops read, for a kernel's terms."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchquant._native.lanes import aligned_empty
+from torchquant._native.piecewise import COEFFICIENTS, FUNCTIONS, ROWS
 from torchquant.engine.fused import loops
 from torchquant.kernels.terms import Form, Term
 
@@ -54,15 +58,28 @@ class Features:
         self.metric = np.concatenate([part.metric for part in self._parts])
         self.width = len(self.metric)
         table = np.zeros((len(products), max(map(len, products))), loops.TERM)
+        # A product of sums names one profile in several terms, and they share its table.
+        factors = [part.term for part in self._parts]
+        self.profiles = list(dict.fromkeys((term.profile, term.stein) for term in factors if term.profile))
+        self.tables = aligned_empty(len(self.profiles), ROWS, COEFFICIENTS, FUNCTIONS)
         start = 0
         for i, parts in enumerate(products):
             for j, part in enumerate(parts):
                 term = part.term
                 trace = part.metric[: part.size].sum()
-                table[i, j] = (term.form, term.stein, start, part.size, term.parameter, term.scale, trace)
+                number = self.profiles.index((term.profile, term.stein)) if term.profile else -1
+                table[i, j] = (term.form, term.stein, start, part.size, number, term.parameter, term.scale, trace)
                 start += part.width
         self.table = table if table.shape[1] > 1 else table.ravel()
 
     def __call__(self, rows: Tensor | ndarray) -> ndarray:
         parts = [part(rows) for part in self._parts]
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+    def tabulated_distances(self, points: ndarray, others: ndarray) -> Iterator[tuple[int, ndarray]]:
+        """For each tabulated term, the number of its table, and its t for all pairs of two arrays of features."""
+        for term in self.table.ravel():
+            if term["form"] == Form.TABULATED:
+                t = np.zeros((len(points), len(others)))
+                loops.add_squared_distances(term, self.metric, points, others, t)
+                yield term["table"], t.ravel()

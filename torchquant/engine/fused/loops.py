@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from torchquant._native.compilation import compiled, inlined
 from torchquant._native.lanes import LANES, infinite_where, least, lesser, load, magnitude, spread, store
+from torchquant._native.piecewise import look_up
 from torchquant._native.threads import claim
 from torchquant.engine.ties import tie_limit
 from torchquant.kernels import profiles
@@ -17,8 +18,9 @@ _LEVELS = 32767  # of a 16-bit integer, on each side of zero
 
 # A kernel's term reads `size` columns from `start`, and a Stein term as many scores after them.
 # A table with products has a second dimension for each term's factors, padded with entries whose `size` is zero.
+# A user's profile is read from `tables[term.table]`. Without one, `tables` is `None`, and the loops are compiled apart.
 TERM = np.dtype(
-    [(name, np.int64) for name in ("form", "stein", "start", "size")]
+    [(name, np.int64) for name in ("form", "stein", "start", "size", "table")]
     + [(name, np.float64) for name in ("parameter", "scale", "trace")]
 )
 
@@ -46,6 +48,15 @@ def _derivatives(term: Any, t: Any) -> profiles.Derivatives:
 
 
 @inlined
+def _profile(term: Any, tables: ndarray | None, t: Any) -> profiles.Derivatives:
+    if tables is None:  # This is settled at compilation.
+        return _derivatives(term, t)
+    if term.form == Form.TABULATED:
+        return look_up(tables[term.table], t)
+    return _derivatives(term, t)
+
+
+@inlined
 def _column(source: ndarray, scales: ndarray | None, j: int) -> Any:
     """Column j of one point, of a block, or of a rounded block with its `scales`."""
     if source.ndim == 1:
@@ -56,7 +67,9 @@ def _column(source: ndarray, scales: ndarray | None, j: int) -> Any:
 
 
 @inlined
-def _term_values(term: Any, metric: ndarray, block: ndarray, scales: ndarray | None, other: ndarray) -> Any:
+def _term_values(
+    term: Any, metric: ndarray, tables: ndarray | None, block: ndarray, scales: ndarray | None, other: ndarray
+) -> Any:
     """One term between a block of candidates and a point or another block. `metric` holds each column's 1 / ℓ²."""
     start = np.uint64(term.start)  # unsigned indices never wrap round
     stop = np.uint64(term.start + term.size)
@@ -72,7 +85,7 @@ def _term_values(term: Any, metric: ndarray, block: ndarray, scales: ndarray | N
             squared_gap += metric_gap * metric_gap
             gap_dot_scores += metric_gap * (score - other_score)
             score_product += score * other_score
-        return _stein(_derivatives(term, total), term.trace, squared_gap, gap_dot_scores, score_product)
+        return _stein(_profile(term, tables, total), term.trace, squared_gap, gap_dot_scores, score_product)
     if term.form == Form.DOT:
         for j in range(start, stop):
             total += _column(block, scales, j) * _column(other, None, j)
@@ -84,22 +97,24 @@ def _term_values(term: Any, metric: ndarray, block: ndarray, scales: ndarray | N
     for j in range(start, stop):
         gap = _column(block, scales, j) - _column(other, None, j)
         total += gap * gap
-    return _derivatives(term, total)[0]
+    return _profile(term, tables, total)[0]
 
 
 @inlined
-def _values(terms: ndarray, metric: ndarray, block: ndarray, scales: ndarray | None, other: ndarray) -> Any:
+def _values(
+    terms: ndarray, metric: ndarray, tables: ndarray | None, block: ndarray, scales: ndarray | None, other: ndarray
+) -> Any:
     total = spread(0.0)
     # This is settled at compilation. One loop for both would make the plain kernels up to 80% slower.
     if terms.ndim == 1:
         for t in range(len(terms)):
-            total += terms[t].scale * _term_values(terms[t], metric, block, scales, other)
+            total += terms[t].scale * _term_values(terms[t], metric, tables, block, scales, other)
         return total
     for t in range(len(terms)):
         product = spread(terms[t, 0].scale)
         for f in range(terms.shape[1]):
             if terms[t, f].size > 0:
-                product = product * _term_values(terms[t, f], metric, block, scales, other)
+                product = product * _term_values(terms[t, f], metric, tables, block, scales, other)
         total += product
     return total
 
@@ -110,6 +125,7 @@ def sweep(
     shares: ndarray,
     terms: ndarray,
     metric: ndarray,
+    tables: ndarray | None,
     blocks: ndarray,
     scales: ndarray | None,
     points: ndarray,
@@ -128,9 +144,9 @@ def sweep(
             total = load(totals, b * LANES)
             for i in range(len(points)):
                 if scales is None:
-                    total += weights[i] * _values(terms, metric, blocks[b], None, points[i])
+                    total += weights[i] * _values(terms, metric, tables, blocks[b], None, points[i])
                 else:
-                    total += weights[i] * _values(terms, metric, blocks[b], scales[b], points[i])
+                    total += weights[i] * _values(terms, metric, tables, blocks[b], scales[b], points[i])
             store(totals, b * LANES, total)
             value = total - factor * load(slopes, b * LANES)
             smallest = lesser(smallest, infinite_where(excluded, b * LANES, value))
@@ -166,20 +182,29 @@ def first_least(
 
 @compiled
 def fill_matrix(
-    thread: int, shares: ndarray, terms: ndarray, metric: ndarray, blocks: ndarray, points: ndarray, out: ndarray
+    thread: int,
+    shares: ndarray,
+    terms: ndarray,
+    metric: ndarray,
+    tables: ndarray | None,
+    blocks: ndarray,
+    points: ndarray,
+    out: ndarray,
 ) -> None:
     """Write each block's kernel values with every point into its columns of `out`."""
     b = claim(thread, shares)
     while b >= 0:
         for i in range(len(points)):
-            store(out[i], b * LANES, _values(terms, metric, blocks[b], None, points[i]))
+            store(out[i], b * LANES, _values(terms, metric, tables, blocks[b], None, points[i]))
         b = claim(thread, shares)
 
 
 @compiled
-def fill_matched(terms: ndarray, metric: ndarray, blocks: ndarray, others: ndarray, out: ndarray) -> None:
+def fill_matched(
+    terms: ndarray, metric: ndarray, tables: ndarray | None, blocks: ndarray, others: ndarray, out: ndarray
+) -> None:
     for b in range(len(blocks)):
-        store(out, b * LANES, _values(terms, metric, blocks[b], None, others[b]))
+        store(out, b * LANES, _values(terms, metric, tables, blocks[b], None, others[b]))
 
 
 @compiled
@@ -214,3 +239,13 @@ def rotate(vectors: ndarray, axes: ndarray, out: ndarray) -> None:
         for j in range(axes.shape[0]):
             for k in range(axes.shape[1]):
                 out[i, k] += vectors[i, j] * axes[j, k]
+
+
+@compiled
+def add_squared_distances(term: Any, metric: ndarray, points: ndarray, others: ndarray, out: ndarray) -> None:
+    """Add a radial term's t for each point and each other to `out`."""
+    for i in range(len(points)):
+        for k in range(len(others)):
+            for j in range(term.start, term.start + term.size):
+                gap = points[i, j] - others[k, j]
+                out[i, k] += gap * (metric[j] if term.stein else 1.0) * gap

@@ -1,11 +1,16 @@
 """Running sums over a packed copy of the candidates."""
 
+import math
+from functools import cache, partial
+
 import numpy as np
+import torch
 from numpy import ndarray
 
 from torchquant._native.lanes import LANES
+from torchquant._support.tiles import tiles
 from torchquant.engine.fused import loops
-from torchquant.engine.fused.evaluator import FusedEvaluator, Standings, blocks_of
+from torchquant.engine.fused.evaluator import FusedEvaluator, Standings, TabulatedEvaluator, blocks_of
 from torchquant.engine.sums import Changes, Sums
 from torchquant.engine.ties import Least
 
@@ -24,17 +29,39 @@ class FusedSums(Sums):
         self._blocks = self._evaluator.allocate(len(self._runs))
         for tile in self._tiles:
             blocks = self._blocks[blocks_of(tile)]
-            self._evaluator.pack(self._runs.rows(tile), blocks)
-            diagonal = self._evaluator.matched(blocks, blocks)
+            rows = self._runs.rows(tile)
+            self._evaluator.pack(rows, blocks)
+            if self._evaluator.tabulated:
+                diagonal = self._evaluator.diag(rows).numpy(force=True)
+            else:
+                diagonal = self._evaluator.matched(blocks, blocks)
             totals[tile] = diagonal[: tile.stop - tile.start] / 2
 
     def least(self, changes: Changes, count: int) -> Least:
+        if changes and isinstance(self._evaluator, TabulatedEvaluator):
+            self._add_by_tables(self._evaluator, changes)
+            changes = {}
         copies = np.fromiter(changes.values(), float)
         self._evaluator.sweep(self._blocks, None, self._features_of(changes), copies, count, self._standings)
         return Least(*loops.first_least(float(count), *self._standings))
 
+    def _add_by_tables(self, evaluator: TabulatedEvaluator, changes: Changes) -> None:
+        """This is a pass of its own, since a value that the tables miss must not spoil a total."""
+        count = len(self._runs)
+        copies = np.fromiter(changes.values(), float)
+        rows = cache(partial(self._rows_of, changes))
+        # With shards, every rank must fetch the rows. All take up the tables at once, so that ties across ranks hold.
+        points = evaluator.features(rows()) if self._pool.sharded else self._features_of(changes)
+        evaluator.tabulation.expect(math.inf if self._pool.sharded else count * len(changes))
+        sums = evaluator.sums_by_tables(self._blocks, count, points, copies, routine=True)
+        missed = np.flatnonzero(np.isnan(sums))
+        for tile in tiles(len(missed), self._pool.width):
+            candidates = self._runs.rows(missed[tile])
+            sums[missed[tile]] = evaluator.sums_in_torch(candidates, rows(), torch.from_numpy(copies)).numpy(force=True)
+        self._standings.totals[:count] += sums
+
     def _features_of(self, changes: Changes) -> ndarray:
-        if self._pool.sharded:  # they may be on another rank
+        if self._pool.sharded and changes:  # they may be on another rank
             return self._evaluator.features(self._rows_of(changes))
         features = np.empty((len(changes), self._blocks.shape[1]))
         for row, index in enumerate(changes):

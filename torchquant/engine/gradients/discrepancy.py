@@ -21,7 +21,9 @@ from torchquant.engine.problem import Problem, finite
 
 def differentiable_discrepancy(problem: Problem, rows: Tensor, weights: Tensor) -> Tensor:
     """`problem.discrepancy(rows, weights)`, with a quicker backward pass."""
-    may_fuse = torch.is_grad_enabled() and isinstance(problem.evaluator, FusedEvaluator)
+    may_fuse = (
+        torch.is_grad_enabled() and isinstance(problem.evaluator, FusedEvaluator) and not problem.evaluator.tabulated
+    )
     summands = summands_of(problem.evaluator.kernel) if may_fuse else None
     if summands is None:
         return problem.discrepancy(rows, weights)

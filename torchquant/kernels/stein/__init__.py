@@ -5,7 +5,6 @@
 - `operator` does so for any base kernel by autograd, with `reverse` and `separable` as its faster special cases.
 - `limits`, `smooth_distances` and `origin` deal with distances of zero, where autograd fails.
 - `jet` combines the derivatives of the parts of a sum or a product.
-- `products` is a compiled helper for radial kernels.
 
 Throughout, the score s is the gradient of the target's log density, and a "row" is a point followed by its score.
 """

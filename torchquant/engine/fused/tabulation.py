@@ -1,0 +1,94 @@
+"""When to build the tables of a kernel's users' profiles, and whether to go on believing them."""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from torchquant._native.lanes import LANES
+from torchquant._support.checks import REFUSALS
+from torchquant._support.notices import AccuracyWarning, warn
+from torchquant.engine.fused.features import Features
+from torchquant.engine.fused.profile_table import ProfileTable
+
+# Work is counted in columns of a pair. Tables are built once torch would have spent about as long without them.
+WORTH_A_TABLE = 3 * 2**17
+_TORCH_WORK_PER_CALL = 2**15
+_TORCH_WORK_PER_PAIR = 8  # beyond the columns
+
+_CHECKED_PAIRS = 2**12  # at most, in one check
+_PAIRS_BETWEEN_CHECKS = 2**21  # in a series of passes over the same candidates, so that checking costs little
+
+
+class Tabulation:
+    """A table can miss a feature that is narrower than the gaps between its nodes.
+
+    So it is also compared with the profile at distances that really occur, and one disagreement ends its use.
+    """
+
+    def __init__(self, features: Features) -> None:
+        self._features = features
+        self._tables = [
+            ProfileTable(profile, stein, table)
+            for (profile, stein), table in zip(features.profiles, features.tables, strict=True)
+        ]
+        self._work_in_torch = 0.0
+        self._built = False
+        self._abandoned = False
+        self._used = False
+        self._unchecked_pairs = math.inf
+
+    def expect(self, pairs: float) -> None:
+        """Take note of a call with this many pairs, and build the tables if that has become worthwhile."""
+        if not self._built:
+            self._work_in_torch += _TORCH_WORK_PER_CALL + pairs * (self._features.width + _TORCH_WORK_PER_PAIR)
+            if self._work_in_torch >= WORTH_A_TABLE:
+                self._build()
+
+    @property
+    def is_ready(self) -> bool:
+        return self._built and not self._abandoned
+
+    def holds_between(self, blocks: ndarray, count: int, points: ndarray, routine: bool = False) -> bool:
+        """Whether the tables are right at a sample of the distances from `count` packed candidates to some points.
+
+        A `routine` call is one of many over the same candidates, of which only a few are checked.
+        """
+        if count * len(points) == 0:
+            return True
+        self._unchecked_pairs += count * len(points)
+        if routine and self._unchecked_pairs < _PAIRS_BETWEEN_CHECKS:
+            return True
+        self._unchecked_pairs = 0
+        points = points[_spaced(len(points), max(math.isqrt(_CHECKED_PAIRS), _CHECKED_PAIRS // count))]
+        places = _spaced(count, _CHECKED_PAIRS // len(points))
+        candidates = blocks[places // LANES, :, places % LANES]
+        for number, t in self._features.tabulated_distances(candidates, points):
+            if not self._tables[number].agrees_at(t):
+                self._abandon(self._tables[number].profile.name)
+                return False
+        self._used = True
+        return True
+
+    def _build(self) -> None:
+        self._built = True
+        self._features.tables.fill(np.nan)
+        try:
+            for table in self._tables:
+                table.fill()
+        except REFUSALS:  # A profile need not accept every t. If this is a real fault, torch raises it again.
+            self._abandoned = True
+
+    def _abandon(self, name: str) -> None:
+        self._abandoned = True
+        if self._used:
+            warn(
+                AccuracyWarning,
+                f"{name}.profile differs from the table of it that was used earlier in this call, so it is random, has "
+                "changed, or has a very narrow peak, and the result may be inaccurate; for a narrow peak, define "
+                "forward(x, y) on a Kernel instead, which is never tabulated",
+            )
+
+
+def _spaced(count: int, most: int) -> ndarray:
+    return np.linspace(0, count - 1, min(count, most)).astype(np.int64)
