@@ -6,6 +6,7 @@ Every method is given (1 + ‖x − y‖²)^−½ and finds its derivatives by a
 from functools import partial
 
 import numpy as np
+import torch
 
 import torchquant as tq
 from experiments.measure import in_new_process, print_table, private_megabytes, timed, watched
@@ -16,11 +17,28 @@ class ByForward(tq.Kernel):
         return (1 + (x[:, None] - y).square().sum(-1)) ** -0.5
 
 
-class ByGeneralForward(ByForward):
-    """The same values. Reversing the coordinates hides its form, so it costs what any other `forward` would."""
+class ByDistances(tq.Kernel):
+    def forward(self, x, y):
+        return (1 + torch.cdist(x, y) ** 2) ** -0.5
+
+
+class ByMatrixProduct(tq.Kernel):
+    def forward(self, x, y):
+        return (1 + x.square().sum(1)[:, None] - 2 * x @ y.T + y.square().sum(1)) ** -0.5
+
+
+class ByMixedForward(ByForward):
+    """The same values. Reversing the coordinates costs what any other linear map of the points would."""
 
     def forward(self, x, y):
         return super().forward(x.flip(1), y.flip(1))
+
+
+class ByGeneralForward(tq.Kernel):
+    """The same values. A product with ones hides the sum, so it costs what a `forward` of no known form would."""
+
+    def forward(self, x, y):
+        return (1 + (x[:, None] - y).square() @ x.new_ones(x.shape[1])) ** -0.5
 
 
 class ByProfile(tq.RadialKernel):
@@ -30,6 +48,9 @@ class ByProfile(tq.RadialKernel):
 
 KERNELS = {
     "`forward`, of sums": ByForward(),
+    "`forward`, by `cdist`": ByDistances(),
+    "`forward`, by a matrix product": ByMatrixProduct(),
+    "`forward`, after a linear map": ByMixedForward(),
     "`forward`, of any form": ByGeneralForward(),
     "`profile`": ByProfile(1.0),
     "built in": tq.IMQKernel(1.0),

@@ -12,6 +12,14 @@ import torch.distributed as dist
 import torchquant as tq
 from tests.reference import Opaque, normal
 
+
+class Compact(tq.RadialKernel):
+    """A table cannot follow it at the edge of its support, so each rank leaves other pairs to torch."""
+
+    def profile(self, t):
+        return (1 - t.sqrt() / 1.7).clamp_min(0) ** 4 * (4 * t.sqrt() / 1.7 + 1)
+
+
 # The same rows come in each shard, in runs that cross their edges, so every choice is a tie across ranks.
 CANDIDATES = normal(200, 3).repeat_interleave(2, 0).repeat(3, 1).float()
 EDGES = [0, 401, 401, 1199, 1200]
@@ -20,6 +28,7 @@ SCENARIOS = {
     "ksd": {"kernel": STEIN},
     "unique-refined": {"kernel": STEIN, "unique": True, "refine": 2},
     "screened": {"kernel": STEIN, "unique": True},
+    "own-profile": {"kernel": tq.SteinKernel(Compact(), score=torch.neg), "unique": True},
     "own-target": {"kernel": tq.EnergyKernel() + tq.LinearKernel(), "refine": 1},
     "product": {"kernel": tq.GaussianKernel().on_columns([0, 1]) * tq.LinearKernel().on_columns(-1)},
     "samples": {"kernel": Opaque(tq.GaussianKernel()), "target": normal(50, 3, seed=1)},

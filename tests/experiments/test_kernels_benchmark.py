@@ -18,5 +18,5 @@ def test_every_kernel_chooses_as_jax_does(capsys, monkeypatch):
     finally:
         jax.config.update("jax_enable_x64", precision)
     ratios, growth = tables_in(capsys.readouterr().out)
-    assert [row["same indices"] for row in ratios] == ["", "yes", "yes", "yes", "yes"]
+    assert [row["same indices"] for row in ratios] == ["", *["yes"] * len(kernels.KERNELS)]
     assert [row["kernel"] for row in growth] == ["`forward`, of any form", "`profile`"]

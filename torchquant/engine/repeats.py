@@ -45,7 +45,7 @@ class Runs:
         """One value for each run, from one for each row."""
         return values[self.heads(slice(None))]
 
-    def rows(self, places: Places) -> Tensor:
+    def rows(self, places: slice) -> Tensor:
         heads = self.heads(places)
         return self._pool.rows(heads if isinstance(heads, slice) else torch.from_numpy(heads))
 

@@ -134,9 +134,11 @@ class TabulatedEvaluator(FusedEvaluator):
         if not self.tabulation.holds_between(blocks, len(others), self.features(rows)):
             return TiledEvaluator.matrix(self, rows, others)
         values = self._packed_matrix(rows, blocks)[:, : len(others)]
-        missed = np.flatnonzero(np.isnan(values.sum(1)))
+        missed = np.flatnonzero(np.isnan(values).any(1))
         for tile in tiles(len(missed), len(others)):
-            values[missed[tile]] = TiledEvaluator.matrix(self, rows[missed[tile]], others).numpy(force=True)
+            found = values[missed[tile]]
+            exact = TiledEvaluator.matrix(self, rows[missed[tile]], others).numpy(force=True)
+            values[missed[tile]] = np.where(np.isnan(found), exact, found)  # so that a Gram matrix stays symmetric
         return torch.from_numpy(values)
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:

@@ -22,12 +22,15 @@ _TOLERANCE = 1e-12
 _NEGLIGIBLE = 1e-3
 # A profile's own rounding may just pass the first check and just fail another, so later checks allow more.
 _LATER_TOLERANCE = 100 * _TOLERANCE
+_NEIGHBOURHOOD = 65  # pieces, or an octave on each side
+_FAILURES_AT_A_KINK = 6  # at most, since the pieces beside one may fail too
 
 # These are Chebyshev's extrema, with few enough digits that t is exact there. They include both ends of a piece, so
 # the table has no steps between its pieces, which would break the ties between distances that differ by rounding.
 _NODES = np.minimum(np.round(-np.cos(np.linspace(0, np.pi, COEFFICIENTS)) * 2**20) / 2**20, LAST_PLACE)
-# These lie between nodes, where interpolation is worst, and are uneven so that no period fits them all.
-_CHECKS = np.array([-801, 11, 445]) / 2**10
+# These lie between nodes, where interpolation is worst. They have all their digits, so that no period fits them, and so
+# that they show the rounding in a profile, as the nodes would not.
+_CHECKS = np.cos([2.47, 1.56, 1.12])
 _TO_COEFFICIENTS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _TO_CHECKS = np.vander(_CHECKS, COEFFICIENTS, increasing=True)
 
@@ -51,6 +54,8 @@ class ProfileTable:
         coefficients[:, 0] += at_nodes[:, 0]
         errors = abs(_TO_CHECKS @ coefficients - at_checks).max(1)
         passed = (errors <= _TOLERANCE * self._sizes(t[0], abs(at_nodes).max(1))).all(0) & np.isfinite(errors).all(0)
+        # Among many failures, a piece may have passed by luck, with all its points between the peaks of a periodic φ.
+        passed &= np.convolve(~passed, np.ones(_NEIGHBOURHOOD), "same") <= _FAILURES_AT_A_KINK
         pieces = self._table[PIECE_ROWS]
         pieces[..., : len(exact)] = coefficients.T
         pieces[~passed] = np.nan

@@ -12,7 +12,7 @@ from torchquant._support.tiles import tiles
 from torchquant.engine.fused import loops
 from torchquant.engine.fused.evaluator import FusedEvaluator, Standings, TabulatedEvaluator, blocks_of
 from torchquant.engine.sums import Changes, Sums
-from torchquant.engine.ties import Least
+from torchquant.engine.ties import NOTHING, Least
 
 
 class FusedSums(Sums):
@@ -40,6 +40,8 @@ class FusedSums(Sums):
     def least(self, changes: Changes, count: int) -> Least:
         if changes and isinstance(self._evaluator, TabulatedEvaluator):
             self._add_by_tables(self._evaluator, changes)
+            if np.isnan(self._standings.totals).any():  # The user's profile gave it, and ranking would pass over it.
+                return NOTHING._replace(value=math.nan)
             changes = {}
         copies = np.fromiter(changes.values(), float)
         self._evaluator.sweep(self._blocks, None, self._features_of(changes), copies, count, self._standings)
@@ -56,7 +58,7 @@ class FusedSums(Sums):
         sums = evaluator.sums_by_tables(self._blocks, count, points, copies, routine=True)
         missed = np.flatnonzero(np.isnan(sums))
         for tile in tiles(len(missed), self._pool.width):
-            candidates = self._runs.rows(missed[tile])
+            candidates = self._pool.local.rows(torch.from_numpy(self._runs.heads(missed[tile])))
             sums[missed[tile]] = evaluator.sums_in_torch(candidates, rows(), torch.from_numpy(copies)).numpy(force=True)
         self._standings.totals[:count] += sums
 

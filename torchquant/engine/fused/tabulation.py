@@ -16,7 +16,7 @@ WORTH_A_TABLE = 3 * 2**17
 _TORCH_WORK_PER_CALL = 2**15
 _TORCH_WORK_PER_PAIR = 8  # beyond the columns
 
-_CHECKED_PAIRS = 2**12  # at most, in one check
+_SIDE = 64  # A check takes at most the square of this many pairs.
 _PAIRS_BETWEEN_CHECKS = 2**21  # in a series of passes over the same candidates, so that checking costs little
 
 
@@ -37,6 +37,7 @@ class Tabulation:
         self._abandoned = False
         self._used = False
         self._unchecked_pairs = math.inf
+        self._random = np.random.default_rng(0)
 
     def expect(self, pairs: float) -> None:
         """Take note of a call with this many pairs, and build the tables if that has become worthwhile."""
@@ -60,15 +61,24 @@ class Tabulation:
         if routine and self._unchecked_pairs < _PAIRS_BETWEEN_CHECKS:
             return True
         self._unchecked_pairs = 0
-        points = points[_spaced(len(points), max(math.isqrt(_CHECKED_PAIRS), _CHECKED_PAIRS // count))]
-        places = _spaced(count, _CHECKED_PAIRS // len(points))
-        candidates = blocks[places // LANES, :, places % LANES]
+        if routine:  # Any candidate may be the point of a later call.
+            points = np.concatenate([points, self._some_of(blocks, count, _SIDE // 2)])
+        points = points[self._sample(len(points), max(_SIDE, _SIDE**2 // count))]
+        candidates = self._some_of(blocks, count, _SIDE**2 // len(points))
         for number, t in self._features.tabulated_distances(candidates, points):
             if not self._tables[number].agrees_at(t):
                 self._abandon(self._tables[number].profile.name)
                 return False
         self._used = True
         return True
+
+    def _sample(self, count: int, most: int) -> ndarray:
+        """Evenly spaced indices would meet only a few of the distances in a grid."""
+        return self._random.choice(count, min(count, most), replace=False)
+
+    def _some_of(self, blocks: ndarray, count: int, most: int) -> ndarray:
+        places = self._sample(count, most)
+        return blocks[places // LANES, :, places % LANES]
 
     def _build(self) -> None:
         self._built = True
@@ -88,7 +98,3 @@ class Tabulation:
                 "changed, or has a very narrow peak, and the result may be inaccurate; for a narrow peak, define "
                 "forward(x, y) on a Kernel instead, which is never tabulated",
             )
-
-
-def _spaced(count: int, most: int) -> ndarray:
-    return np.linspace(0, count - 1, min(count, most)).astype(np.int64)

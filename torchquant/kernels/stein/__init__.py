@@ -2,7 +2,8 @@
 
 `kernel` and `gradient_free` hold the public classes. The other modules apply the Stein operator to a base kernel:
 
-- `operator` does so for any base kernel by autograd, with `reverse` and `separable` as its faster special cases.
+- `operator` does so for any base kernel by autograd, in forward mode or else by `reverse`.
+- `reverse` joins, by the chain rule, the parts that `cuts` finds in a kernel and `inner` differentiates.
 - `limits`, `smooth_distances` and `origin` deal with distances of zero, where autograd fails.
 - `jet` combines the derivatives of the parts of a sum or a product.
 

@@ -14,13 +14,14 @@ from torch.func import jvp
 
 from torchquant._support.autodiff import recording
 from torchquant._support.checks import REFUSALS
+from torchquant._support.tiles import tiles
 from torchquant.kernels.pairs import all_pairs, matched_pairs
 from torchquant.kernels.stein.limits import Forward, direct_or_limit, small_nudge
 from torchquant.kernels.stein.reverse import stein_of_pairs
 from torchquant.kernels.stein.smooth_distances import SmoothDistances
 
 # Reverse mode is used for a kernel matrix with at most this many columns. For each column it repeats whatever the
-# kernel does to x alone, such as running a network, so it is slower on wide matrices.
+# kernel does to x alone, such as running a network, so it serves wide matrices only if a few passes are enough.
 _FEW_COLUMNS = 4
 
 
@@ -44,33 +45,38 @@ def _apply_operator(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     return total
 
 
-def _in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor, matched: bool) -> Tensor | None:
-    """Return the `[n]` values of `matched` pairs or else the `[n, m]` matrix, by reverse mode.
-
-    Returns `None` if forward mode is needed, because gradients are enabled or because the kernel fails in reverse mode.
-    """
-
-    def paired(x: Tensor, y: Tensor) -> Tensor:
-        with SmoothDistances():
-            if not matched:
-                return forward(x, y)[:, 0]
-            # Reverse mode must fail for a kernel that uses a custom `autograd.Function`, whose second derivative it
-            # could miss. The `vmap` in `matched_pairs` would hide one, so one pair is first run without it.
-            forward(x[:1], y[:1])
-            return matched_pairs(forward, x, y)
-
+def _in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor, only_if_quick: bool = False) -> Tensor | None:
+    """Return `stein_of_pairs`, or `None` if gradients are enabled or the kernel fails in reverse mode."""
     if not torch.is_grad_enabled():
         # If the error is a real fault in the kernel, forward mode raises it again.
         with suppress(*REFUSALS):
-            if matched:
-                return stein_of_pairs(paired, rows_x, rows_y)
-            return torch.stack([stein_of_pairs(paired, rows_x, row[None]) for row in rows_y], dim=1)
+            return stein_of_pairs(forward, rows_x, rows_y, only_if_quick)
     return None
+
+
+def _matrix_in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor | None:
+    """Return the `[n, m]` matrix, or `None` if forward mode is needed or would be quicker."""
+    columns = []
+    if len(rows_y) <= _FEW_COLUMNS:
+        for row in rows_y:
+            columns.append(_in_reverse_mode(forward, rows_x, row[None]))
+            if columns[-1] is None:
+                return None
+        return torch.stack(columns, dim=1)
+    # A trial on two pairs saves the cost of a whole tile for a kernel that is not quick.
+    if _in_reverse_mode(forward, rows_x[[0, -1]], rows_y[1:3], only_if_quick=True) is None:
+        return None
+    for tile in tiles(len(rows_y), rows_x.numel()):
+        partners = rows_y[tile].repeat_interleave(len(rows_x), dim=0) if tile.stop - tile.start > 1 else rows_y[tile]
+        columns.append(_in_reverse_mode(forward, rows_x.repeat(tile.stop - tile.start, 1), partners, True))
+        if columns[-1] is None:
+            return None
+    return torch.cat(columns).view(len(rows_y), len(rows_x)).T.contiguous()
 
 
 def _direct_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor, ignored: Tensor) -> Tensor:
     """Return the `[n, m]` matrix by autograd alone. The caller corrects the `ignored` pairs, so they may be NaN."""
-    values = _in_reverse_mode(forward, rows_x, rows_y, matched=False) if len(rows_y) <= _FEW_COLUMNS else None
+    values = _matrix_in_reverse_mode(forward, rows_x, rows_y)
     # Reverse mode can give NaN from the branch that a `torch.where` does not take, which forward mode avoids.
     if values is not None and (values.isfinite() | ignored).all():
         return values
@@ -81,13 +87,7 @@ def _nudged(forward: Forward, rows_x: Tensor, rows_y: Tensor, nudge: Tensor) -> 
     """Return four `[n]` tensors of values between matched pairs, with y moved by 0, 1, 2 and 4 times the nudge."""
     repeated = rows_x.repeat(4, 1)
     nudged = torch.cat([rows_y + steps * nudge for steps in (0, 1, 2, 4)])
-    # A greedy step has a single pair. The kernel is symmetric, so its four values form one column, which needs no
-    # `vmap`.
-    if len(rows_x) == 1:
-        column = _in_reverse_mode(forward, nudged, rows_x, matched=False)
-        values = None if column is None else column[:, 0]
-    else:
-        values = _in_reverse_mode(forward, repeated, nudged, matched=True)
+    values = _in_reverse_mode(forward, repeated, nudged)
     if values is None or not values[len(rows_x) :].isfinite().all():
         values = matched_pairs(partial(_apply_operator, forward), repeated, nudged)
     return values.chunk(4)
@@ -99,32 +99,33 @@ def _at_coincidence(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     return direct_or_limit(eps, *_nudged(forward, rows_x, rows_y, nudge))
 
 
-def _with_limits(forward: Forward, rows_x: Tensor, rows_y: Tensor, values: Tensor, overlapping: Tensor) -> Tensor:
-    """Correct the matrix `values` at the `overlapping` pairs, which share some but not all of their coordinates.
+def _with_limits(forward: Forward, rows_x: Tensor, rows_y: Tensor, touching: Tensor, ignored: Tensor) -> Tensor:
+    """Return the `[n, m]` matrix, with limits at the `touching` pairs, which share some of their coordinates.
 
     A kernel that takes a distance over only those coordinates sees a distance of zero, where autograd can be wrong.
+    The nudged points are added as further rows, since a call of autograd costs as much as thousands of pairs.
     """
-    i = overlapping.any(1).nonzero()[:, 0]
-    j = overlapping.any(0).nonzero()[:, 0]
-    block = i[:, None], j
-    nudge, eps = small_nudge(forward, rows_y[j])
-    nudged = (_direct_matrix(forward, rows_x[i], rows_y[j] + steps * nudge, ~overlapping[block]) for steps in (1, 2, 4))
-    corrected = direct_or_limit(eps, values[block], *nudged)
-    return values.index_put(block, torch.where(overlapping[block], corrected, values[block]))
+    i = touching.any(1).nonzero()[:, 0]
+    if len(i) == 0:
+        return _direct_matrix(forward, rows_x, rows_y, ignored)
+    nudge, eps = small_nudge(forward, rows_y[touching.any(0)])
+    rows = torch.cat([rows_x, *(rows_x[i] + steps * nudge for steps in (1, 2, 4))])
+    ignored = torch.cat([ignored, ~touching[i].repeat(3, 1)])
+    values, *nudged = _direct_matrix(forward, rows, rows_y, ignored).split([len(rows_x), *3 * [len(i)]])
+    return values.index_put((i,), torch.where(touching[i], direct_or_limit(eps, values[i], *nudged), values[i]))
 
 
 def stein_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
     differentiable = torch.is_grad_enabled()
     with recording(), torch.set_grad_enabled(differentiable):
-        x, _ = rows_x.chunk(2, dim=1)
-        y, _ = rows_y.chunk(2, dim=1)
-        # This counts the coordinates on which each pair of points agrees.
-        shared = all_pairs(lambda a, b: (a == b).count_nonzero(-1), x, y)
-        coincident = shared == x.shape[1]
-        overlapping = (shared > 0) & ~coincident
-        values = _direct_matrix(forward, rows_x, rows_y, shared > 0)
-        if overlapping.any():
-            values = _with_limits(forward, rows_x, rows_y, values, overlapping)
+        x, _ = rows_x.detach().chunk(2, dim=1)
+        y, _ = rows_y.detach().chunk(2, dim=1)
+        touching = all_pairs(lambda a, b: (a - b).abs_().amin(-1), x, y) == 0
+        if len(rows_y) == 1:
+            return _with_limits(forward, rows_x, rows_y, touching, touching)
+        # In a Gram matrix every point meets itself. Nudging just those pairs is far quicker than nudging every row.
+        coincident = all_pairs(lambda a, b: (a - b).abs_().amax(-1), x, y) == 0
+        values = _with_limits(forward, rows_x, rows_y, touching & ~coincident, touching)
         i, j = coincident.nonzero().unbind(1)
         return values.index_put((i, j), _at_coincidence(forward, rows_x[i], rows_y[j])) if len(i) else values
 

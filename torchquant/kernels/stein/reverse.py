@@ -1,58 +1,90 @@
 """The Stein operator by reverse-mode autograd, which is far quicker than forward mode if each x has only one partner y.
 
-Reverse mode differentiates a sum over all the pairs. To recover each pair's own term, pair i is given a dummy weight
-uᵢ. For each coordinate j, and with s the score, define
+`cuts.py` writes the kernel as k = φ(t₁, t₂, …). With φᵣ for ∂φ/∂tᵣ, the chain rule gives
 
-    hⱼ = Σᵢ (∂/∂yᵢⱼ + sⱼ(yᵢ)) uᵢ k(xᵢ, yᵢ).
+    ∇ₓk = Σᵣ φᵣ ∇ₓtᵣ   and   ∇ₓ·∇ᵧk = Σᵣ φᵣ ∇ₓ·∇ᵧtᵣ + Σᵣ Σₛ φᵣₛ ∇ₓtᵣ·∇ᵧtₛ.
 
-The Stein kernel of pair i is then Σⱼ (∂/∂xᵢⱼ + sⱼ(xᵢ) ∂/∂uᵢ) hⱼ at u = 1. So one backward pass for each coordinate
-serves all the pairs. The result cannot itself be differentiated.
+`inner.py` finds the derivatives of each tᵣ. A kernel with no cuts is its own single t. The result cannot itself be
+differentiated.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
-from torchquant._support.autodiff import gradients, wholly_recorded
+from torchquant._support.autodiff import gradients
 from torchquant._support.tiles import tiles
-from torchquant.kernels.stein.separable import PASSES_PER_SUM, separable_stein
-
-# Such a function maps `[n, d]` points and their `[n, d]` or `[1, d]` partners to the `[n]` base kernel values.
-Paired = Callable[[Tensor, Tensor], Tensor]
+from torchquant.kernels.stein.cuts import CutKernel, cut_kernel
+from torchquant.kernels.stein.inner import InnerDerivatives, by_coordinate, in_few_passes
+from torchquant.kernels.stein.limits import Forward
 
 # Every backward pass reads the whole graph, so tiles are small enough for it to stay in the processor's caches.
 _TILE_ELEMENTS = 2**17
+# A cut costs about this many backward passes, so it pays only if there are more coordinates.
+_PASSES_PER_CUT = 4
+_MOST_CUTS = 8
 
 
 @torch.no_grad()
-def stein_of_pairs(paired: Paired, rows_x: Tensor, rows_y: Tensor) -> Tensor:
-    """Return the `[n]` Stein kernel values of matched rows. If `rows_y` has one row, it is the partner of them all."""
+def stein_of_pairs(forward: Forward, rows_x: Tensor, rows_y: Tensor, only_if_quick: bool = False) -> Tensor | None:
+    """Return the `[n]` Stein kernel values of matched rows. If `rows_y` has one row, it is the partner of them all.
+
+    With `only_if_quick`, returns `None` in place of taking a pass for each coordinate.
+    """
     parts = []
-    for tile in tiles(len(rows_x), rows_x.shape[1] // 2, _TILE_ELEMENTS):
-        partners = rows_y if len(rows_y) == 1 else rows_y[tile]
-        parts.append(_apply_operator(paired, rows_x[tile], partners))
+    # The tiles are equal, since a last tile of a few rows would cost nearly as much as a full one.
+    tile_count = max(1, round(rows_x.numel() / 2 / _TILE_ELEMENTS))
+    for tile in tiles(len(rows_x), 1, -(-len(rows_x) // tile_count)):
+        values = _of_tile(forward, rows_x[tile], rows_y if len(rows_y) == 1 else rows_y[tile], only_if_quick)
+        if values is None:
+            return None
+        parts.append(values)
     return torch.cat(parts)
 
 
-def _apply_operator(paired: Paired, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+def _of_tile(forward: Forward, rows_x: Tensor, rows_y: Tensor, only_if_quick: bool) -> Tensor | None:
     x, scores_x = rows_x.chunk(2, dim=1)
     y, scores_y = rows_y.chunk(2, dim=1)
     x = x.clone(memory_format=torch.contiguous_format).requires_grad_()
     y = y.clone(memory_format=torch.contiguous_format).requires_grad_()
-    if len(y) == 1 and x.shape[1] >= PASSES_PER_SUM:
-        total = separable_stein(wholly_recorded(paired), x, scores_x, y, scores_y)
-        if total is not None:
-            return total
+    most_cuts = min(x.shape[1] // _PASSES_PER_CUT, _MOST_CUTS)
     with torch.enable_grad():
-        values = wholly_recorded(paired)(x, y)
-        u = torch.ones_like(values, requires_grad=True)
-        (slopes_x,) = gradients(values, [x], u.detach(), retain_graph=True)
-        (slopes_y,) = gradients(values, [y], u, create_graph=True)
-        h = slopes_y.sum(0)
-    # The terms that contain s(y) need no second derivative, so they are added here and left out of h.
-    total = ((slopes_x + values[:, None] * scores_x) * scores_y).sum(1)
-    for j, direction in enumerate(torch.eye(len(h), dtype=h.dtype, device=h.device)):
-        mixed, slope_y = gradients(h, [x, u], direction, retain_graph=True)
-        total += mixed[:, j] + slope_y * scores_x[:, j]
+        cut = cut_kernel(forward, x, y, most_cuts)
+    quick = [
+        in_few_passes(summands, x, y, partial(_summands_at, forward, most_cuts, number))
+        for number, summands in enumerate(cut.summands)
+    ]
+    if only_if_quick and not (quick and all(quick)):
+        return None
+    with torch.enable_grad():
+        if quick.count(None) > 1:  # One series of passes through the whole kernel is quicker than one for each sum.
+            cut = cut_kernel(forward, x, y, 0)
+        if not cut.sums:
+            whole = cut.values.detach().requires_grad_()
+            cut, quick = CutKernel(whole, [whole], [cut.values[:, None]]), [None]
+    inner = [found or by_coordinate(summands, x, y) for found, summands in zip(quick, cut.summands, strict=True)]
+    return _chain_rule(cut, inner, scores_x, scores_y)
+
+
+def _summands_at(forward: Forward, most_cuts: int, number: int, x: Tensor, y: Tensor) -> Tensor:
+    return cut_kernel(forward, x, y, most_cuts).summands[number]
+
+
+def _chain_rule(cut: CutKernel, inner: list[InnerDerivatives], scores_x: Tensor, scores_y: Tensor) -> Tensor:
+    """Return ∇ₓ·∇ᵧk + ∇ₓk·s(y) + ∇ᵧk·s(x) + k s(x)·s(y), where s is the score."""
+    with torch.enable_grad():
+        slopes = gradients(cut.values, cut.sums, torch.ones_like(cut.values), create_graph=True)
+    total = cut.values * _dot(scores_x, scores_y)
+    for slope, t in zip(slopes, inner, strict=True):
+        total += slope * (t.mixed + _dot(t.by_x, scores_y) + _dot(t.by_y, scores_x))
+        if slope.requires_grad:
+            curvatures = gradients(slope, cut.sums, torch.ones_like(slope), retain_graph=True)
+            for curvature, other in zip(curvatures, inner, strict=True):
+                total += curvature * _dot(t.by_x, other.by_y)
     return total
+
+
+def _dot(vectors: Tensor, partners: Tensor) -> Tensor:
+    return vectors @ partners[0] if len(partners) == 1 else vecdot(vectors, partners)
