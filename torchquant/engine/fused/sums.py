@@ -38,13 +38,15 @@ class FusedSums(Sums):
             totals[tile] = diagonal[: tile.stop - tile.start] / 2
 
     def least(self, changes: Changes, count: int) -> Least:
-        if changes and isinstance(self._evaluator, TabulatedEvaluator):
-            self._add_by_tables(self._evaluator, changes)
+        if isinstance(self._evaluator, TabulatedEvaluator):
+            if changes:
+                self._add_by_tables(self._evaluator, changes)
             if np.isnan(self._standings.totals).any():  # The user's profile gave it, and ranking would pass over it.
                 return NOTHING._replace(value=math.nan)
-            changes = {}
-        copies = np.fromiter(changes.values(), float)
-        self._evaluator.sweep(self._blocks, None, self._features_of(changes), copies, count, self._standings)
+            points, copies = np.empty((0, self._blocks.shape[1])), np.empty(0)
+        else:
+            points, copies = self._features_of(changes), np.fromiter(changes.values(), float)
+        self._evaluator.sweep(self._blocks, None, points, copies, count, self._standings)
         return Least(*loops.first_least(float(count), *self._standings))
 
     def _add_by_tables(self, evaluator: TabulatedEvaluator, changes: Changes) -> None:
@@ -63,7 +65,7 @@ class FusedSums(Sums):
         self._standings.totals[:count] += sums
 
     def _features_of(self, changes: Changes) -> ndarray:
-        if self._pool.sharded and changes:  # they may be on another rank
+        if self._pool.sharded:  # they may be on another rank
             return self._evaluator.features(self._rows_of(changes))
         features = np.empty((len(changes), self._blocks.shape[1]))
         for row, index in enumerate(changes):

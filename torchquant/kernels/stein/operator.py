@@ -59,18 +59,20 @@ def _matrix_in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor) ->
     columns = []
     if len(rows_y) <= _FEW_COLUMNS:
         for row in rows_y:
-            columns.append(_in_reverse_mode(forward, rows_x, row[None]))
-            if columns[-1] is None:
+            column = _in_reverse_mode(forward, rows_x, row[None])
+            if column is None:
                 return None
+            columns.append(column)
         return torch.stack(columns, dim=1)
     # A trial on two pairs saves the cost of a whole tile for a kernel that is not quick.
     if _in_reverse_mode(forward, rows_x[[0, -1]], rows_y[1:3], only_if_quick=True) is None:
         return None
     for tile in tiles(len(rows_y), rows_x.numel()):
         partners = rows_y[tile].repeat_interleave(len(rows_x), dim=0) if tile.stop - tile.start > 1 else rows_y[tile]
-        columns.append(_in_reverse_mode(forward, rows_x.repeat(tile.stop - tile.start, 1), partners, True))
-        if columns[-1] is None:
+        column = _in_reverse_mode(forward, rows_x.repeat(tile.stop - tile.start, 1), partners, only_if_quick=True)
+        if column is None:
             return None
+        columns.append(column)
     return torch.cat(columns).view(len(rows_y), len(rows_x)).T.contiguous()
 
 
