@@ -12,9 +12,10 @@ from torchquant.engine.fused.features import Features
 from torchquant.engine.fused.profile_table import ProfileTable
 
 # Work is counted in columns of a pair. Tables are built once torch would have spent about as long without them.
-WORTH_A_TABLE = 3 * 2**17
+WORTH_A_TABLE = 2**19
 _TORCH_WORK_PER_CALL = 2**15
 _TORCH_WORK_PER_PAIR = 8  # beyond the columns
+_PLAIN_SHARE = 0.2  # of that work, for a kernel that needs no derivatives
 
 _SIDE = 64  # A check takes at most the square of this many pairs.
 _PAIRS_BETWEEN_CHECKS = 2**21  # in a series of passes over the same candidates, so that checking costs little
@@ -42,7 +43,8 @@ class Tabulation:
     def expect(self, pairs: float) -> None:
         """Take note of a call with this many pairs, and build the tables if that has become worthwhile."""
         if not self._built:
-            self._work_in_torch += _TORCH_WORK_PER_CALL + pairs * (self._features.width + _TORCH_WORK_PER_PAIR)
+            work = _TORCH_WORK_PER_CALL + pairs * (self._features.width + _TORCH_WORK_PER_PAIR)
+            self._work_in_torch += work if any(stein for _, stein in self._features.profiles) else _PLAIN_SHARE * work
             if self._work_in_torch >= WORTH_A_TABLE:
                 self._build()
 
