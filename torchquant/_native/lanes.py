@@ -21,9 +21,9 @@ from torchquant._native.compilation import INTERPRETED
 LANES = 32  # four AVX-512 registers: enough independent work to hide the latency of a square root
 NARROW_LANES = 2 * LANES  # the same registers
 
-_WIDE = ir.VectorType(ir.DoubleType(), LANES)
-_NARROW = ir.VectorType(ir.FloatType(), NARROW_LANES)
-_INDEX = ir.IntType(32)
+WIDE = ir.VectorType(ir.DoubleType(), LANES)
+NARROW = ir.VectorType(ir.FloatType(), NARROW_LANES)
+INDEX = ir.IntType(32)
 _CACHE_LINE = 64  # bytes
 _READ_AHEAD = 2**14  # bytes
 _FUSE = ("contract",)  # allows fused multiply-add, and no reordering
@@ -36,13 +36,16 @@ class _Lanes(types.Type):
 
     @property
     def vector(self) -> Any:
-        return _WIDE if self.bits == 64 else _NARROW
+        return WIDE if self.bits == 64 else NARROW
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, numba_type.vector)
+
+
+WIDE_LANES = _Lanes(64)
 
 
 def _lanes_for(dtype: Any) -> _Lanes:
@@ -62,9 +65,9 @@ def _spread(builder: Any, value: Any, vector: Any) -> Any:
     if value.type == vector:
         return value
     if value.type != vector.element:
-        value = (builder.fpext if vector == _WIDE else builder.fptrunc)(value, vector.element)
-    first = builder.insert_element(vector(ir.Undefined), value, _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, vector.count)([0] * vector.count))
+        value = (builder.fpext if vector == WIDE else builder.fptrunc)(value, vector.element)
+    first = builder.insert_element(vector(ir.Undefined), value, INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(INDEX, vector.count)([0] * vector.count))
 
 
 def _define(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) -> None:
@@ -93,7 +96,7 @@ def _declared(builder: Any, kind: Any, name: str) -> Any:
 
 
 def _overload_name(name: str, vector: Any) -> str:
-    return f"llvm.{name}.v{vector.count}f{64 if vector == _WIDE else 32}"
+    return f"llvm.{name}.v{vector.count}f{64 if vector == WIDE else 32}"
 
 
 def _llvm(name: str) -> Callable[..., Any]:
@@ -111,7 +114,7 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
 
 def _inverse_sqrt(builder: Any, x: Any) -> Any:
     """Narrow lanes may use the processor's estimate and a Newton step, which is right to three ulps."""
-    flags = () if x.type == _WIDE else ("afn", "arcp", "ninf", "contract")
+    flags = () if x.type == WIDE else ("afn", "arcp", "ninf", "contract")
     kind = ir.FunctionType(x.type, [x.type])
     root = builder.call(_declared(builder, kind, _overload_name("sqrt", x.type)), [x], fastmath=flags)
     return builder.fdiv(x.type([1.0] * x.type.count), root, flags=flags or _FUSE)
@@ -135,7 +138,7 @@ _NARROW_EXPONENTIAL = _Exponential(32, 23, 127, -40.0, (355 / 512, math.log(2) -
 def _exp(builder: Any, x: Any) -> Any:
     """eˣ = 2ⁿeʳ for x ≤ 0, to about an ulp. The C library's `exp` would take the lanes one at a time."""
     vector = x.type
-    known = _WIDE_EXPONENTIAL if vector == _WIDE else _NARROW_EXPONENTIAL
+    known = _WIDE_EXPONENTIAL if vector == WIDE else _NARROW_EXPONENTIAL
     integers = ir.VectorType(ir.IntType(known.bits), vector.count)
 
     def constant(value: float) -> Any:
@@ -195,10 +198,10 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any, l
 def _prefetch(builder: Any, address: Any) -> None:
     """Ask early for the bytes that a pass will reach soon. Asking beyond the end of an array is harmless."""
     address = builder.bitcast(address, ir.IntType(8).as_pointer())
-    kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+    kind = ir.FunctionType(ir.VoidType(), [address.type, INDEX, INDEX, INDEX])
     prefetch = _declared(builder, kind, "llvm.prefetch.p0")
     for offset in range(_READ_AHEAD, _READ_AHEAD + 8 * LANES, _CACHE_LINE):
-        builder.call(prefetch, [builder.gep(address, [_INDEX(offset)]), _INDEX(0), _INDEX(3), _INDEX(1)])
+        builder.call(prefetch, [builder.gep(address, [INDEX(offset)]), INDEX(0), INDEX(3), INDEX(1)])
 
 
 def _intrinsic_or(interpreted: Callable[..., Any]) -> Callable[..., Any]:

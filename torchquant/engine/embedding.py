@@ -96,10 +96,6 @@ class SampleEmbedding(Embedding):
             return self._at_own[pool.offset : pool.offset + len(pool.local)]
         return self._tile_by_tile(pool.local)
 
-    def sample(self) -> tuple[Tensor, Tensor]:
-        """All the target's rows, and their weights."""
-        return self.pool.rows(slice(None)), self.weights
-
     def total(self) -> Tensor:
         return self.weights @ self._at_own
 

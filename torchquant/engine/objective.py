@@ -103,7 +103,8 @@ class Objective:
         if not isinstance(evaluator, FusedEvaluator):
             return self._quickest_in_torch()
         width = evaluator.features.width
-        if may_screen and len(self._runs) * (width + PROFILE_WORK) > WORTH_SCREENING:
+        # The bound that screening rests on is known only for the built-in profiles.
+        if may_screen and not evaluator.tabulated and len(self._runs) * (width + PROFILE_WORK) > WORTH_SCREENING:
             return ScreenedSums
         if 8 * len(self._runs) * width > LARGE and self._pool.mapped:
             return Sums  # a packed copy of a file might not fit in memory

@@ -44,6 +44,11 @@ def kinds(kernel: Kernel) -> list[type]:
     return [kind for kind in type(kernel).__mro__ if kernel._has_formula_of(kind)]
 
 
+def has_formula_of(kernel: Kernel, kind: type) -> bool:
+    """Whether the kernel is still what this class of it makes, with no `forward` or `profile` of its own."""
+    return kernel._has_formula_of(kind)
+
+
 def centred(kernel: Kernel, centre: Tensor) -> Kernel:
     """A kernel with the same MMD between probability measures, which rounds less near the `[1, d]` centre."""
     return kernel._about(centre)

@@ -10,6 +10,7 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchquant.kernels import EnergyKernel, GaussianKernel, IMQKernel, Kernel, LinearKernel, MaternKernel, SteinKernel
 from torchquant.kernels.base import ColumnKernel, SumKernel
+from torchquant.kernels.interface import has_formula_of
 from torchquant.kernels.lengthscale import as_lengthscale
 from torchquant.kernels.terms import Form, composed
 
@@ -44,6 +45,8 @@ Summand = RadialSummand | LinearSummand
 def summands_of(kernel: Any) -> list[Summand] | None:
     """The summands of a resolved kernel, if all are built in. A subclass is not, for it may change any formula."""
     kind = type_before_parametrizations(kernel)
+    if not has_formula_of(kernel, kind):
+        return None
     if kind is GaussianKernel:
         return [RadialSummand(Form.GAUSSIAN, 0.0, kernel.lengthscale, GaussianKernel)]
     if kind is IMQKernel:

@@ -23,7 +23,9 @@ from torchquant._native.lanes import (
     store,
 )
 from torchquant._native.threads import claim_or_wait
-from torchquant.engine.fused.loops import GROUP, _derivatives, _stein, _tie_limit, _values
+from torchquant.engine.fused.loops import GROUP, built_in_profile, kernel_values
+from torchquant.engine.ties import tie_limit
+from torchquant.kernels import profiles
 
 BLOCKS = GROUP // NARROW_LANES  # in a group, whose candidates share their scales
 GROUPS_CLAIMED = 8  # at a time, since a claim stalls the processor for a good part of a narrow group's time
@@ -36,12 +38,15 @@ _LARGEST_WORD = 2**31 - 2 ** (_SCORE_BITS + 1)
 _ROUNDED_UP = 1.001  # covers storing a bound in float32, and products of two errors
 _LEAST_REACH = 2.0**-5  # in lengthscales, so that a group of zeros has a scale like that of the others
 
+_stein = inlined(profiles.stein)
+_tie_limit = inlined(tie_limit)
+
 
 @compiled
 def round_groups(
     terms: ndarray, metric: ndarray, isotropic: bool, exact: ndarray, words: ndarray, scales: ndarray, rounded: ndarray
 ) -> None:
-    """Round whole groups of `[blocks, width, LANES]` features into words. `rounded` is what `screen` will read from them.
+    """Round whole groups of `[blocks, width, LANES]` features into words. `rounded` is what `screen` will see.
 
     Under an `isotropic` metric all of a term's coordinates share one scale, and all its scores another.
     """
@@ -160,7 +165,7 @@ def _add_term(
                 squared_gap += metric_gap * metric_gap
                 gap_dot_scores += metric_gap * (score * scales[j + size] - point[j + size])
                 score_product += score * (scales[j + size] * point[j + size])
-        values = _stein(_derivatives(term, t), trace, squared_gap, gap_dot_scores, score_product)
+        values = _stein(built_in_profile(term, t), trace, squared_gap, gap_dot_scores, score_product)
         store(totals, b * NARROW_LANES, load_cached(totals, b * NARROW_LANES) + factor * values)
 
 
@@ -277,7 +282,7 @@ def evaluate(
         blocks = rounded // LANES + 1
         for b in range(blocks + 1):  # the last turn is x̃'s, so that the kernel is compiled only once
             block, point = (held[b], points[i]) if b < blocks else (held[b - 1], narrowed)
-            store(values, b * LANES, _values(terms, metric, block, None, point))
+            store(values, b * LANES, kernel_values(terms, metric, None, block, point))
         # This is the order in which `sweep` adds, so that near ties fall the same way.
         total = values[own] / 2
         for k in range(count):
