@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from numpy import ndarray
 
 from torchquant._native.atomics import atomic_load, atomic_store, fetch_add, pause
 from torchquant._native.compilation import compiled, inlined
+from torchquant._native.torch_threads import can_borrow, on_torch_threads
 from torchquant._support.tiles import tiles
 
 WORK_PER_THREAD = 2**19  # multiply-adds that take about as long as handing work to a thread
@@ -72,15 +73,26 @@ def _thread_pool(process: int, workers: int) -> _ThreadPool:
     return _ThreadPool(workers)
 
 
-def in_parallel(loop: Callable[..., None], count: int, work_each: int, *arguments: Any) -> None:
-    """Run `loop(thread, shares, *arguments)` on some threads. It must `claim` items until none of `count` is left."""
+def in_parallel(
+    loop: Callable[..., None], count: int, work_each: int, *arguments: Any, amid_torch: bool = False
+) -> None:
+    """Run `loop(thread, shares, *arguments)` on some threads. It must `claim` items until none of `count` is left.
+
+    A job that comes `amid_torch`, between other people's torch operations, borrows torch's threads if it can.
+    """
     available = torch.get_num_threads()
     for tile in tiles(count, work_each, WORK_PER_CALL * available):
         shares = _shared_out(tile, work_each, available)
         if len(shares) == 1:
             loop(0, shares, *arguments)
+        elif amid_torch and can_borrow():
+            on_torch_threads(partial(_run, loop, shares, arguments), len(shares))
         else:
             _thread_pool(os.getpid(), available - 1).run(loop, shares, arguments)
+
+
+def _run(loop: Callable[..., None], shares: ndarray, arguments: tuple[Any, ...], thread: int) -> None:
+    loop(thread, shares, *arguments)
 
 
 def for_each(function: Callable[[Any], None], items: list[Any]) -> None:

@@ -29,6 +29,11 @@ def is_inside_transform(values: Tensor) -> bool:
     return torch._C._functorch.is_functorch_wrapped_tensor(values)
 
 
+def any_transform_is_active() -> bool:
+    """Whether this code is running inside `vmap` or another of `torch.func`'s transforms."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def version_of(values: Tensor) -> int:
     """How many times a tensor has been changed in place."""
     return values._version

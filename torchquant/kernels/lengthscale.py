@@ -1,5 +1,6 @@
 """Lengthscales: a number, one for each coordinate, or a matrix L, with distance ‖L⁻¹(x − y)‖."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -62,10 +63,15 @@ def check_lengthscale(lengthscale: Tensor, dimension: int | None = None) -> None
             f"lengthscale has shape {shape} but the points have dimension {dimension}; "
             f"pass a number, a [{dimension}] vector or a [{dimension}, {dimension}] matrix"
         )
-    if not values.isfinite().all() or (values.ndim < 2 and (values <= 0).any()):
+    # Every call of a loss comes here, and Python compares one number much more quickly than torch does.
+    if not (0 < values.item() < math.inf if values.ndim == 0 else _is_allowed(values)):
         raise ValueError(f"lengthscale must be positive and finite, not {values.tolist()}")
     if values.ndim == 2 and torch.linalg.inv_ex(widen(values)).info != 0:
         raise ValueError("lengthscale is a singular matrix; pass an invertible one, such as a Cholesky factor")
+
+
+def _is_allowed(values: Tensor) -> bool:
+    return bool(values.isfinite().all() and (values.ndim == 2 or (values > 0).all()))
 
 
 def divide(vectors: Tensor, lengthscale: Tensor, *, transposed: bool = False) -> Tensor:

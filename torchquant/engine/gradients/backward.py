@@ -1,76 +1,57 @@
 """Joins a squared MMD to autograd. Its first derivatives are already known, and the definition gives higher ones."""
 
-import inspect
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchquant._support.precision import widen
-from torchquant.engine.gradients.definition import squared_mmd_in_torch
+from torchquant.engine.fused.evaluator import evaluator_for
 from torchquant.engine.gradients.families import Family
-from torchquant.engine.gradients.measures import SignedRows, Witness
-
-Gradients = list[Tensor | None]
+from torchquant.engine.gradients.measures import Witness
 
 
-def with_gradients(total: Tensor, witnesses: list[Witness], family: Family, measures: list[SignedRows]) -> Tensor:
-    """The squared MMD `total`, as a function of the measures and of the family's lengthscale."""
-    # Autograd refuses to keep a tensor that is from inference mode or is changed later, but it will keep a copy.
+def with_gradients(
+    total: Tensor, witness: Witness, family: Family, rows: Tensor, weights: Tensor, columns: Tensor
+) -> Tensor:
+    """The squared MMD `total`, as a function of the rows, their weights and the family's lengthscale.
+
+    The rows and weights must be copies, for autograd will not keep what is from inference mode or is changed later.
+    """
     lengthscale = None if family.lengthscale is None else family.lengthscale.clone()
-    rows = [measure.rows.clone() for measure in measures]
-    weights = [measure.weights.clone() for measure in measures]
-    columns = [measure.columns for measure in measures]
-    return _SquaredMMD.apply(total, witnesses, family, lengthscale, *rows, *weights, *columns)
+    return _SquaredMMD.apply((total, witness, family), lengthscale, rows, weights, columns)
 
 
 class _SquaredMMD(torch.autograd.Function):
     """Columns are made of the rows and the lengthscale, so a gradient goes back through one or the other, not both."""
 
-    generate_vmap_rule = True  # for a loss inside a vmapped function, of tensors that are not mapped over
-
     @staticmethod
-    def forward(*inputs: Any) -> Tensor:
-        return inputs[0].clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.witnesses, ctx.family, *tensors = inputs
-        ctx.save_for_backward(*tensors[: -len(ctx.witnesses)])  # all but the columns
+    def forward(ctx: Any, known: tuple[Tensor, Witness, Family], *inputs: Any) -> Tensor:
+        total, ctx.witness, ctx.family = known
+        ctx.save_for_backward(*inputs[:-1])  # all but the columns
+        return total
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        count = len(ctx.witnesses)
-        lengthscale, *saved = ctx.saved_tensors
-        rows, weights = saved[:count], saved[count:]
-        constants = [None] * 3
-        skipped = [None] * count
+        lengthscale, rows, weights = ctx.saved_tensors
         if torch.is_grad_enabled():  # the gradient will itself be differentiated
-            return *constants, *_by_definition(ctx.family, lengthscale, rows, weights, upstream), *skipped
+            return None, *_by_definition(ctx.family, lengthscale, rows, weights, upstream), None
+        values, gradients = ctx.witness
         twice = 2 * upstream
-        by_weights = [None if values is None else twice * values for values, _ in ctx.witnesses]
-        by_columns = [
-            None if gradients is None else (twice * own).to(gradients.dtype)[:, None] * gradients
-            for (_, gradients), own in zip(ctx.witnesses, weights, strict=True)
-        ]
-        return *constants, None, *skipped, *by_weights, *by_columns
-
-
-# `apply` asks for this at every call, and working it out would be a tenth of a small loss's time.
-vars(_SquaredMMD.forward)["__signature__"] = inspect.signature(_SquaredMMD.forward)
+        by_weights = None if values is None else twice * values
+        by_columns = None if gradients is None else (twice * weights).to(gradients.dtype).unsqueeze(1) * gradients
+        return None, None, None, by_weights, by_columns
 
 
 def _by_definition(
-    family: Family, lengthscale: Tensor | None, rows: Sequence[Tensor], weights: Sequence[Tensor], upstream: Tensor
-) -> Gradients:
+    family: Family, lengthscale: Tensor | None, rows: Tensor, weights: Tensor, upstream: Tensor
+) -> list[Tensor | None]:
     """The gradients of the lengthscale, the rows and the weights by the torch path, with their graph.
 
     These are separate copies, so each gradient is a partial derivative even if one original was made from another.
     """
-    total = squared_mmd_in_torch(family.kernel(lengthscale), list(zip(map(widen, rows), weights, strict=True)))
-    inputs = [
-        tensor if tensor is not None and tensor.requires_grad else None for tensor in (lengthscale, *rows, *weights)
-    ]
-    gradients = iter(torch.autograd.grad(total, [tensor for tensor in inputs if tensor is not None], create_graph=True))
-    return [None if tensor is None else upstream * next(gradients) for tensor in inputs]
+    wide = widen(rows)
+    total = weights @ evaluator_for(family.kernel(lengthscale), wide[:1]).sums(wide, wide, weights)
+    wanted = [None if given is None or not given.requires_grad else given for given in (lengthscale, rows, weights)]
+    gradients = iter(torch.autograd.grad(total, [given for given in wanted if given is not None], create_graph=True))
+    return [None if given is None else upstream * next(gradients) for given in wanted]

@@ -11,28 +11,24 @@ from torchquant.kernels.lengthscale import metric_trace
 _CENTRE_SAMPLE = 15
 
 
-def scaled_columns(samples: list[Tensor], lengthscale: Tensor, stein: bool) -> tuple[list[Tensor], Tensor]:
-    """Each sample's columns, and the greatest magnitude of a scaled coordinate, to which their rounding is relative.
+def scaled_columns(rows: Tensor, lengthscale: Tensor, stein: bool) -> tuple[Tensor, Tensor]:
+    """The columns, and the greatest magnitude of a scaled coordinate, to which their rounding is relative.
 
     A plain kernel's columns are z = L⁻¹x. A Stein kernel's are z, then u = Ax, the score, and half of tr A. They are in
     float64, because a matrix may magnify rounding and because the rows' shares of the lengthscale's gradient cancel.
     """
-    d = samples[0].shape[1] // 2 if stein else samples[0].shape[1]
+    points, *scores = widen(rows).chunk(2 if stein else 1, dim=1)
     # The median of a few of the points is quick, and is not carried off by an outlier.
-    few = samples[0].detach()[:: max(1, len(samples[0]) // _CENTRE_SAMPLE), :d]
-    centre = widen(few.sort(0).values[(len(few) - 1) // 2])
+    few = points.detach()[:: max(1, len(points) // _CENTRE_SAMPLE)]
+    points = points - few.sort(0).values[(len(few) - 1) // 2]
     inverse = torch.linalg.inv_ex(lengthscale).inverse if lengthscale.ndim == 2 else None
-    columns, reaches = [], []
-    for rows in map(widen, samples):
-        points = rows[:, :d] - centre
-        z = points / lengthscale if inverse is None else _product(points, inverse.T)
-        reaches.append(z.detach().abs().max())
-        if stein:
-            u = z / lengthscale if inverse is None else _product(z, inverse)
-            half_trace = metric_trace(lengthscale, points) / 2
-            z = torch.cat([z, u, rows[:, d:], half_trace.expand(len(rows), 1)], dim=1)
-        columns.append(z)
-    return columns, torch.stack(reaches).max()
+    z = points / lengthscale if inverse is None else _product(points, inverse.T)
+    reach = z.detach().abs().max()
+    if not stein:
+        return z, reach
+    u = z / lengthscale if inverse is None else _product(z, inverse)
+    half_trace = metric_trace(lengthscale, points) / 2
+    return torch.cat([z, u, *scores, half_trace.expand(len(rows), 1)], dim=1), reach
 
 
 def _product(vectors: Tensor, matrix: Tensor) -> Tensor:

@@ -10,44 +10,47 @@ from torchquant._native.threads import in_parallel
 from torchquant._support.tiles import rounded_up
 from torchquant.engine.fused.evaluator import PROFILE_WORK
 from torchquant.engine.gradients.families import Family
-from torchquant.engine.gradients.loops import MEMBER, OTHERS, PAIR_ARRAYS, SUM_ARRAYS, radial_sums, stein_sums
+from torchquant.engine.gradients.loops import (
+    MEMBER,
+    OTHERS,
+    PAIR_ARRAYS,
+    SUM_ARRAYS,
+    radial_sums,
+    stein_sums,
+    weighted_totals,
+)
 from torchquant.engine.gradients.measures import Rounded, SignedRows, Witness
 
 
-def squared_mmd_in_loops(family: Family, measures: list[SignedRows]) -> tuple[Rounded, list[Witness]]:
-    """For a sample with or without a negated target, in the precision of their columns."""
-    columns = np.ascontiguousarray(np.concatenate([measure.columns.numpy(force=True) for measure in measures]))
-    weights = np.concatenate([measure.weights.numpy(force=True) for measure in measures])
+def squared_mmd_in_loops(family: Family, measure: SignedRows) -> tuple[Rounded, Witness]:
+    """The measure's rows are the family's columns, and set the precision."""
+    columns = np.ascontiguousarray(measure.rows.numpy(force=True))
+    weights = measure.weights.numpy(force=True)
     count, width = columns.shape
     is_wide = columns.dtype == np.float64
     lanes = LANES if is_wide else NARROW_LANES
-    ends = np.cumsum([measure.weights.shape[0] for measure in measures]).tolist()
-    differentiated = max(end if measure.requires_grad else 0 for end, measure in zip(ends, measures, strict=True))
 
-    gradients = np.empty((min(count, rounded_up(differentiated, lanes)), width), columns.dtype)
-    sums = np.zeros((rounded_up(count, lanes) // lanes, SUM_ARRAYS, lanes))
-    threads = torch.get_num_threads()
+    gradients = np.empty_like(columns)
+    differentiated = rounded_up(measure.differentiated, lanes)
+    gradients[differentiated:] = 0
+    sums = np.zeros((SUM_ARRAYS, rounded_up(count, lanes)))
+    blocks = sums.shape[1] // lanes
+    threads = min(torch.get_num_threads(), blocks)
     spaces = aligned_empty(threads, 2 * width + PAIR_ARRAYS * OTHERS, lanes, dtype=columns.dtype)
     members = np.array([(own.form, own.parameter, metric, own.scale) for own, metric in family.members], MEMBER)
-    arguments = members, columns, weights, spaces, sums, gradients
-    work = lanes * count * (2 * width + PROFILE_WORK)
+    arguments = members, columns, weights, spaces, sums, gradients[:differentiated]
+    work = LANES * count * (width + PROFILE_WORK) // 2
     if family.stein:
-        in_parallel(stein_sums, len(sums), work, family.lengthscale is None, *arguments)
+        in_parallel(stein_sums, blocks, work, family.lengthscale is None, *arguments, amid_torch=True)
     else:
-        in_parallel(radial_sums, len(sums), work, *arguments)
+        in_parallel(radial_sums, blocks, work, *arguments, amid_torch=True)
 
-    once, twice, magnitudes = sums.transpose(1, 0, 2).reshape(SUM_ARRAYS, -1)[:, :count]
-    with np.errstate(all="ignore"):
-        total = float((weights * (once + 2 * twice)).sum())
-        # The sums are in float64, and the gaps are exact. So what rounds is each kernel value, and the sum of squares
-        # inside it. In float64 the definition rounds just as much, which leaves no error worth reporting.
-        rounding = 0.0 if is_wide else 2.0**-24 * (2 + math.sqrt(width) / 4)
-        error = rounding * float((abs(weights) * magnitudes).sum()) + 0 * float(gradients.sum())
-        witnesses = [
-            Witness(
-                torch.from_numpy(once[start:end] + twice[start:end]) if measure.weights.requires_grad else None,
-                torch.from_numpy(gradients[start:end]) if measure.columns.requires_grad else None,
-            )
-            for measure, start, end in zip(measures, [0, *ends], ends, strict=False)
-        ]
-    return Rounded(torch.tensor(total, dtype=torch.float64, device="cpu"), error, 0.0), witnesses
+    total, magnitude = weighted_totals(weights, sums)
+    # The sums are in float64, and the gaps are exact. So what rounds is each kernel value, and the sum of squares
+    # inside it. In float64 the definition rounds just as much, which leaves no error worth reporting.
+    rounding = 0.0 if is_wide else 2.0**-24 * (2 + math.sqrt(width) / 4)
+    witness = Witness(
+        torch.from_numpy(sums[0, :count] + sums[1, :count]) if measure.weights.requires_grad else None,
+        torch.from_numpy(gradients) if measure.rows.requires_grad else None,
+    )
+    return Rounded(torch.scalar_tensor(total, dtype=torch.float64, device="cpu"), rounding * magnitude, 0.0), witness

@@ -5,7 +5,7 @@ the distances, the profile, and the gradient. They work on differences, so nothi
 They run in the precision of the rows, but add up the kernel values in float64.
 
 The first rows are those that `gradients` has room for, and their blocks meet every row. Any other block meets only
-itself and later rows, since its pairs with earlier ones are counted twice from there. So a block's `sums` are in three
+itself and later rows, since its pairs with earlier ones are counted twice from there. So `sums` has three
 arrays: over the rows whose pairs count once, over those that count twice, and of the magnitudes of both.
 """
 
@@ -78,8 +78,12 @@ def _open_block(rows: ndarray, block: ndarray, gradient: ndarray) -> None:
 
 
 @inlined
-def _close_block(gradient: ndarray, out: ndarray) -> None:
-    """Copy a block's gradient to its rows."""
+def _close_block(gradient: ndarray, magnitudes: Any, first: int, sums: ndarray, gradients: ndarray) -> None:
+    """Hand over a block's gradient and magnitudes. The second are made NaN where the first is not finite."""
+    for j in range(len(gradient)):
+        magnitudes += 0.0 * _get(gradient, j)
+    accumulate(sums[2], first, 1.0, magnitudes)
+    out = gradients[first : first + _lane_count(gradient)]
     for start in range(0, len(gradient), _COPIED_COLUMNS):
         for lane in range(len(out)):
             for j in range(np.uint64(start), np.uint64(min(start + _COPIED_COLUMNS, len(gradient)))):
@@ -87,10 +91,20 @@ def _close_block(gradient: ndarray, out: ndarray) -> None:
 
 
 @inlined
-def _add_values(sums: ndarray, counts_twice: bool, weight: float, values: Any, magnitudes: Any) -> Any:
+def _add_values(sums: ndarray, first: int, counts_twice: bool, weight: float, values: Any, magnitudes: Any) -> Any:
     """Add one other row's weighted values to a block's sums, and return the running sum of their magnitudes."""
-    accumulate(sums, counts_twice * sums.shape[1], weight, values)
-    return magnitudes + abs(weight) * (1.0 + counts_twice) * magnitude(values)
+    accumulate(sums[1 if counts_twice else 0], first, weight, values)
+    return magnitudes + abs(weight) * (2.0 if counts_twice else 1.0) * magnitude(values)
+
+
+@compiled
+def weighted_totals(weights: ndarray, sums: ndarray) -> tuple[float, float]:
+    """Σᵢⱼ wᵢ wⱼ k and Σᵢⱼ |wᵢ wⱼ k|, from the rows' sums."""
+    total = magnitudes = 0.0
+    for i in range(len(weights)):
+        total += weights[i] * (sums[0, i] + 2 * sums[1, i])
+        magnitudes += abs(weights[i]) * sums[2, i]
+    return total, magnitudes
 
 
 @inlined
@@ -167,12 +181,11 @@ def radial_sums(
                     value, slope = value_and_slope(member.form, member.parameter, t, least_distance)
                     values += member.scale * value
                     slopes += 2.0 * member.scale * member.metric * weight * slope
-                magnitudes = _add_values(sums[b], counts_twice, weight, values, magnitudes)
+                magnitudes = _add_values(sums, first, counts_twice, weight, values, magnitudes)
                 _put(factors, i, slopes)
             if differentiated:
                 _add_gaps(block, others, factors, gradient)
-        accumulate(sums[b], 2 * lanes, 1.0, magnitudes)
-        _close_block(gradient, gradients[first : first + lanes])
+        _close_block(gradient, magnitudes, first, sums, gradients)
         b = claim(thread, shares)
 
 
@@ -309,16 +322,15 @@ def stein_sums(
             for i in range(len(others)):
                 trace = _zero(block) + 0.5 * len(block) if isotropic else _get(block, last) + others[i, last]
                 values = _replace_by_partials(members, weights[start + i], trace, pairs, i)
-                magnitudes = _add_values(sums[b], counts_twice, weights[start + i], values, magnitudes)
+                magnitudes = _add_values(sums, first, counts_twice, weights[start + i], values, magnitudes)
                 by_trace += _get(pairs[2], i)  # the trace enters just as the gap's product with the scores does
             if differentiated and isotropic:
                 _add_isotropic_gradient(block, others, pairs, gradient)
             elif differentiated:
                 _add_stein_gradient(block, others, pairs, gradient)
-        accumulate(sums[b], 2 * lanes, 1.0, magnitudes)
         if not isotropic:
             _put(gradient, last, by_trace)
-        _close_block(gradient, gradients[first : first + lanes])
+        _close_block(gradient, magnitudes, first, sums, gradients)
         b = claim(thread, shares)
 
 

@@ -38,23 +38,23 @@ _PRODUCTS = {
 
 
 @torch.no_grad()
-def squared_mmd_by_products(family: Family, measures: list[SignedRows]) -> tuple[Rounded, list[Witness]]:
-    """For a sample with or without a negated target, in the precision of their columns."""
-    first = measures[0].columns
+def squared_mmd_by_products(family: Family, measure: SignedRows) -> tuple[Rounded, Witness]:
+    """The measure's rows are the family's columns, and set the precision."""
+    columns, weights, differentiated = measure
     part_count = 1 if not family.stein else 2 if family.lengthscale is None else 3
-    d = (first.shape[1] - (part_count == 3)) // part_count
-    centre = first.mean(0)
+    d = (columns.shape[1] - (part_count == 3)) // part_count
+    centre = columns.mean(0)
     if family.stein:  # a shift of the points changes no kernel value, but one of the scores would
-        centre[(part_count - 1) * d :] = 0
+        centre[(part_count - 1) * d :].zero_()
 
-    witnesses, blocks = [], []
-    for _, weights, columns in measures:
-        values = columns.new_zeros(len(columns)) if weights.requires_grad else None
-        gradients = columns.new_zeros(columns.shape) if columns.requires_grad else None
-        witnesses.append(Witness(values, gradients))
-        for tile in tiles(len(columns), 1, math.isqrt(tile_elements(first.device))):
-            own = Witness(*(None if part is None else part[tile] for part in witnesses[-1]))
-            blocks.append(_Block(columns[tile] - centre, d, _PRODUCTS[part_count], weights[tile], own))
+    witness = Witness(
+        columns.new_zeros(len(columns)) if weights.requires_grad else None,
+        columns.new_zeros(columns.shape) if columns.requires_grad else None,
+    )
+    blocks = []
+    for tile in tiles(len(columns), 1, math.isqrt(tile_elements(columns.device))):
+        own = Witness(*(part[tile] if part is not None and tile.start < differentiated else None for part in witness))
+        blocks.append(_Block(columns[tile] - centre, d, _PRODUCTS[part_count], weights[tile], own))
     tally = _Tally(family)
     for a, b in combinations_with_replacement(blocks, 2):
         tally.meet(a, b)
@@ -63,16 +63,15 @@ def squared_mmd_by_products(family: Family, measures: list[SignedRows]) -> tuple
     # more than float32 would, if the user has allowed TF32 or bfloat16 in them.
     lengths = torch.cat([block.own[0] for block in blocks])
     noise = (tally.noise + _LEAST_SQUARE * len(lengths)) / (2 * lengths.sum())
-    rounding = noise.clamp_min(torch.finfo(first.dtype).eps / 2)
+    rounding = noise.clamp_min(torch.finfo(columns.dtype).eps / 2)
     error = rounding * tally.magnified
-    for _, gradients in witnesses:
-        if gradients is not None:
-            error += 0 * gradients.sum()
-    return Rounded(tally.total, error, rounding * tally.worst_cancellation), witnesses
+    if witness.gradients is not None:
+        error += 0 * witness.gradients.sum()
+    return Rounded(tally.total, error, rounding * tally.worst_cancellation), witness
 
 
 class _Block:
-    """Some rows of one measure, and their part of the witness function."""
+    """Some of the rows, and their part of the witness function."""
 
     def __init__(self, columns: Tensor, d: int, products: list[_Product], weights: Tensor, witness: Witness) -> None:
         self.parts = columns.split(d, dim=1)
