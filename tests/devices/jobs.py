@@ -22,6 +22,7 @@ NO_COPY = {"kept_bytes": 0.02 * MODEL_BYTES}
 ONLY_HEADS = {"bytes_to_host": 0.12 * MODEL_BYTES}  # for all 24 members together
 ONE_COPY = {"kept_bytes": 1.05 * MODEL_BYTES}
 IN_TILES = {"peak_bytes": 2**27}
+NARROW = {"float64_share": 0.03, "peak_bytes": 3.1e8}
 
 
 class Inputs:
@@ -34,6 +35,7 @@ class Inputs:
         self.y = normal(200, 2, seed=1).to(device) + 0.2
         self.many = normal(3000, 8).to(device)
         self.long = normal(100_000, 8).float().to(device)
+        self.batches = normal(2, 2048, 64).float().to(device)
         self.chain = self.x.repeat_interleave(torch.arange(300).to(device) % 3 + 1, dim=0)
         self.grid = torch.cartesian_prod(*[torch.arange(-4.0, 5.0)] * 2).to(device)
         self.chains = normal(4, 500, 3).to(device) + 0.1
@@ -122,6 +124,24 @@ def medians(on):
     mostly_repeats = torch.cat([on.x[:1].expand(20, 2), on.x[1:4]])
     samples = on.x[:6], on.x[:5], mostly_repeats, mostly_repeats[:-1], mostly_repeats[:9], on.x[:1]
     return [float(tq.GaussianKernel().resolve(sample).lengthscale) for sample in samples]
+
+
+def loss(function, on):
+    """A loss of two float32 batches from one distribution, and its gradient, which is scaled to be near one."""
+    x, y = on.batches
+    x = x.detach().requires_grad_()
+    value = function(x, y)
+    return value, 1e4 * torch.autograd.grad(value, x)[0]
+
+
+def loss_job(function, operations, waits, uploads, limits=NARROW):
+    return Job(partial(loss, function), operations, waits, uploads, limits=limits, tolerance=2e-4)
+
+
+def learnt_lengthscale(on):
+    kernel = tq.IMQKernel(nn.Parameter(on.x.new_full((2,), 1.5)))
+    value = tq.mmd(on.x, on.y, kernel) + tq.ksd(on.x, -on.x, kernel)
+    return value, torch.autograd.grad(value, kernel.lengthscale)
 
 
 def with_kernel(name, on):
@@ -333,6 +353,22 @@ JOBS = {
     "box target": Job(partial(select, tq.GaussianKernel, size=10, target="box"), 680, 11, 6),
     "mixture target": Job(partial(select, tq.GaussianKernel, size=10, target="mixture"), 530, 20, 6),
     "samples target": Job(partial(select, tq.GaussianKernel, size=10, target="samples"), 400, 13, 2),
+    # Losses
+    "mmd": loss_job(lambda x, y: tq.mmd(x, y, tq.GaussianKernel(8.0)), 167, 3, 0),
+    "mmd, offset": loss_job(lambda x, y: tq.mmd(x + 100, y + 100, tq.GaussianKernel(8.0)), 170, 3, 0),
+    "mmd, median": loss_job(lambda x, y: tq.mmd(x, y, tq.IMQKernel()), 197, 4, 1),
+    "mmd, energy": loss_job(lambda x, y: tq.mmd(x, y, tq.EnergyKernel()), 193, 3, 0),
+    "mmd, bandwidths": loss_job(lambda x, y: tq.mmd(x, y, sum(map(tq.GaussianKernel, (1.0, 4.0, 16.0)))), 212, 3, 0),
+    "mmd, moved kernel": loss_job(lambda x, y: tq.mmd(x, y, tq.GaussianKernel(8.0).to(x.device)), 176, 4, 2),
+    "mmd, closed form": loss_job(lambda x, y: tq.mmd(x, Normal(0 * y[0], 1.0), tq.GaussianKernel(8.0)), 191, 5, 3),
+    "mmd, nearly equal": loss_job(
+        lambda x, y: tq.mmd(x[:300], (x.detach() + y / 1024)[:300], tq.GaussianKernel(8.0)), 180, 5, 0, {}
+    ),
+    "mmd, equal": Job(lambda on: tq.mmd(on.x.float(), on.x.float(), tq.EnergyKernel()), 254, 7, 1),
+    "mmd, no gradient": Job(lambda on: tq.mmd(*on.batches, tq.GaussianKernel(8.0)), 143, 3, 0, limits=NARROW),
+    "ksd": loss_job(lambda x, y: tq.ksd(x, -x, tq.IMQKernel(8.0)), 145, 3, 0),
+    "ksd, log_prob": loss_job(lambda x, y: tq.ksd(x, None, stein(tq.IMQKernel(8.0))), 206, 3, 1),
+    "losses, learnt lengthscale": Job(learnt_lengthscale, 301, 9, 0),
     # Weights
     "simplex weights": Job(partial(weights, constraint="simplex"), 970, 49, 1),
     "sum_to_one weights": Job(partial(weights, constraint="sum_to_one"), 138, 12, 1),

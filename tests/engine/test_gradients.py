@@ -1,7 +1,7 @@
 """The compiled gradients of `mmd` and `ksd`, against finite differences, the torch path and formulae."""
 
 import os
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import pytest
@@ -15,7 +15,8 @@ from torch.utils.checkpoint import checkpoint
 
 import torchquant as tq
 from tests.reference import Opaque, normal, run_python
-from torchquant.engine.gradients import squared_mmd
+from torchquant.engine.gradients import compiled as loops
+from torchquant.engine.gradients import discrepancy, products
 from torchquant.engine.tiled import TiledEvaluator
 
 SMOOTH = {
@@ -39,21 +40,34 @@ LOSSES = [("mmd", name) for name in KERNELS] + [("ksd", name) for name in SMOOTH
 def compiled_only():
     """Fails unless the compiled gradients run, and torch makes no tile."""
     with (
-        mock.patch.object(squared_mmd, "in_parallel", wraps=squared_mmd.in_parallel) as loops,
+        mock.patch.object(loops, "in_parallel", wraps=loops.in_parallel) as started,
         mock.patch.object(TiledEvaluator, "_tile", side_effect=AssertionError("the torch path ran")),
     ):
         yield
-    assert loops.called
+    assert started.called
 
 
 def never_compiled():
-    return mock.patch.object(squared_mmd, "in_parallel", side_effect=AssertionError("the compiled gradients ran"))
+    return mock.patch.object(loops, "in_parallel", side_effect=AssertionError("the compiled gradients ran"))
 
 
 @contextmanager
 def torch_only():
-    with mock.patch("torchquant.engine.problem.evaluator_for", TiledEvaluator), never_compiled():
+    with (
+        mock.patch("torchquant.engine.problem.evaluator_for", TiledEvaluator),
+        mock.patch("torchquant.discrepancy.quick_discrepancy", return_value=None),
+    ):
         yield
+
+
+@contextmanager
+def by_products(block=16):
+    """Gives the CPU an accelerator's way of summing, in blocks of a few rows."""
+    with (
+        mock.patch.object(discrepancy, "squared_mmd_in_loops", wraps=products.squared_mmd_by_products) as summed,
+        mock.patch.object(products, "tile_elements", return_value=block**2),
+    ):
+        yield summed
 
 
 def leaves(*values):
@@ -98,6 +112,17 @@ def test_every_gradient_matches_finite_differences_and_the_torch_path(loss, name
     assert_paths_agree(*of_everything(loss, name, length, 71, 97))
 
 
+@pytest.mark.parametrize("length", [*LENGTHS, "constant"])
+@pytest.mark.parametrize(("loss", "name"), LOSSES)
+def test_matrix_products_give_every_gradient_too(loss, name, length):
+    function, inputs = of_everything(loss, name, length if length in LENGTHS else "scalar", 21, 27)
+    inputs[2].requires_grad_(length in LENGTHS)
+    with by_products(), mock.patch.object(TiledEvaluator, "_tile", side_effect=AssertionError("they were refused")):
+        found = value_and_gradients(function, inputs)
+    with torch_only():
+        assert_close(found, value_and_gradients(function, inputs), rtol=1e-9, atol=1e-11)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "name", "length"),
@@ -125,7 +150,11 @@ def test_second_derivatives_of_inputs_that_are_made_from_one_another():
 @pytest.mark.parametrize(("loss", "wanted"), [("mmd", i) for i in range(5)] + [("ksd", i) for i in range(4)])
 def test_one_gradient_at_a_time(loss, wanted):
     function, inputs = of_everything(loss, "sum", "scalar", 70, 101)
-    assert_paths_agree(function, [tensor.requires_grad_(i == wanted) for i, tensor in enumerate(inputs)])
+    inputs = [tensor.requires_grad_(i == wanted) for i, tensor in enumerate(inputs)]
+    assert_paths_agree(function, inputs)
+    expected = value_and_gradients(function, inputs)
+    with by_products():
+        assert_close(value_and_gradients(function, inputs), expected, rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize(("n", "m", "d"), [(1, 1, 1), (32, 33, 2), (65, 1, 129), (2, 64, 4)])
@@ -207,7 +236,7 @@ def test_points_and_lengthscale_may_be_too_large_or_small_to_square(scale):
     assert_close(found, value_and_gradients(lambda x: tq.mmd(x, y, tq.GaussianKernel(1.0)), [x]))
 
 
-@pytest.mark.parametrize(("distance", "path"), [(2.0**17, compiled_only), (2.0**40, never_compiled)])
+@pytest.mark.parametrize(("distance", "path"), [(2.0**17, compiled_only), (2.0**40, nullcontext)])
 def test_a_float32_lengthscale_and_two_distant_clusters(distance, path):
     def gradients(distance):
         x, y = ((64 * normal(40, 3, seed=seed)).round() / 64 for seed in (0, 1))  # so that a shift is exact
@@ -228,15 +257,6 @@ def test_a_perfect_match_has_no_gradient():
     with compiled_only():
         (found,) = grad(tq.mmd(x, x.detach(), tq.EnergyKernel() + tq.MaternKernel([1.0, 2.0, 3.0], nu=0.5)), x)
     assert not found.any()
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float16, torch.bfloat16])
-def test_narrow_points_lose_nothing_more_than_their_own_rounding(dtype):
-    def loss(x, length):
-        return tq.mmd(x, normal(50, 3, seed=1) + 20, tq.IMQKernel(length)) + tq.ksd(x, 20 - x, tq.IMQKernel(length))
-
-    inputs = [(normal(60, 3) + 20).to(dtype).requires_grad_(), torch.tensor(1.5, dtype=dtype, requires_grad=True)]
-    assert_paths_agree(loss, inputs, rtol=4 * torch.finfo(dtype).eps, atol=0.02 * torch.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize(

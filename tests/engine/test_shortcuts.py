@@ -1,19 +1,22 @@
 """Screening, merging repeats and streaming from a file must not change one chosen index."""
 
+import math
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import torchquant as tq
 from tests.reference import greedy_by_enumeration, normal
 from torchquant.engine import objective, repeats
-from torchquant.engine.fused import screening
 from torchquant.engine.fused.sums import FusedSums
 from torchquant.engine.pool import Pool
+from torchquant.engine.problem import Problem
+from torchquant.engine.screening import rounded
+from torchquant.engine.screening import sums as screening
 from torchquant.engine.sums import Sums
 
 CHAINS = {
@@ -23,10 +26,18 @@ CHAINS = {
     "heavy-tailed": lambda x: (x**7, -(x**7)),
     "badly-scaled": lambda x: (x * torch.logspace(-8, 3, x.shape[1]), -x / torch.logspace(-8, 3, x.shape[1])),
     "near-ties": lambda x: (x.round() + 1e-7 * x, -x.round()),
+    "burn-in": lambda x: (torch.cat([1e4 * x[:9], x[9:]]), -torch.cat([1e4 * x[:9], x[9:]])),
+    "symmetric": lambda x: (torch.cat([x, -x]), torch.cat([-x, x])),
+    "float32-columns": lambda x: (x.float().T.contiguous().T, -x),
     "runs": lambda x: (x.repeat_interleave(3, 0), -x.repeat_interleave(3, 0)),
     "bfloat16": lambda x: (x.bfloat16(), -x.bfloat16()),
 }
-BASES = [tq.IMQKernel(1.0), tq.GaussianKernel() + tq.MaternKernel(nu=1.5)]
+BASES = [
+    lambda d: tq.IMQKernel(1.0),
+    lambda d: tq.GaussianKernel() + tq.MaternKernel(nu=1.5),
+    lambda d: 3 * tq.IMQKernel(normal(d).exp(), exponent=-1.7),
+    lambda d: tq.MaternKernel(torch.eye(d) + normal(d, d).tril() / 4),
+]
 
 
 def kinds_of_sums(patch):
@@ -52,22 +63,67 @@ def kinds_of_sums(patch):
 )
 def test_screening_changes_nothing(chain, n, d, unique, refine, seed):
     x, scores = CHAINS[chain](normal(n, d, seed=seed))
-    quantiser = tq.Quantiser(tq.SteinKernel(BASES[seed % 2]), unique=unique, refine=refine)
+    quantiser = tq.Quantiser(tq.SteinKernel(BASES[seed % 4](d)), unique=unique, refine=refine)
     expected = quantiser(x, 30, scores=scores)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(objective, "LARGE", 0)
+        patch.setattr(objective, "WORTH_SCREENING", 0)
         if seed % 3:  # otherwise it may hand over to exact sums midway
-            patch.setattr(screening.ScreenedSums, "pays", True)
+            patch.setattr(screening, "_MOST_SAVINGS", 1e5)
         kinds = kinds_of_sums(patch)
         assert torch.equal(quantiser(x, 30, scores=scores).indices, expected.indices)
-    assert set(kinds if seed % 3 else kinds[:1]) == {screening.ScreenedSums}
+    within_float32 = chain not in ("heavy-tailed", "badly-scaled")
+    assert set(kinds if seed % 3 and within_float32 else kinds[:1]) == {screening.ScreenedSums}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chain", ["plain", "biased", "shifted", "burn-in", "near-ties"])
+@given(d=st.sampled_from([1, 2, 7, 90]), seed=st.integers(0, 99), power=st.integers(-4, 4), same=st.booleans())
+def test_every_total_is_within_its_bound(chain, d, seed, power, same):
+    """Adding one point again and again makes the roundings pile up, where otherwise they would cancel."""
+    x, scores = CHAINS[chain](normal(300, d, seed=seed))
+    x, scores = x + 10.0**power * (torch.arange(300) > 255)[:, None], scores * 10.0 ** (power / 2)
+    kernel = tq.SteinKernel(BASES[seed % 4](d))
+    problem = Problem(kernel, Pool(kernel, x, scores), None)
+    sums = screening.ScreenedSums(problem, repeats.Runs(problem.pool, may_merge=False), problem.means)
+    assume(sums._copy.fits_float32)
+    held = [20 + seed] * 150 if same else [(7 * i + seed) % 300 for i in range(150)]
+    for index in held:
+        sums._make({index: 1})
+    gram = problem.kernel(x, x[held], scores_x=scores, scores_y=scores[held])
+    exact = problem.kernel.diag(x, scores=scores) / 2 + gram.sum(1)
+    norm, drift, addition_error = sums._held.error_rates
+    radii, lengths = torch.from_numpy(sums._copy.sizes[:300]).double().T
+    assert norm >= gram[held].sum().sqrt()
+    assert ((sums.totals[:300] - exact).abs() <= norm * radii + drift * lengths + addition_error * lengths**2 / 2).all()
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-12, 1e12, 1e30])
+def test_points_beyond_float32_are_left_to_exact_sums(scale, monkeypatch):
+    x = normal(500, 3)
+    expected = tq.Quantiser(tq.SteinKernel(tq.IMQKernel(1.0)))(x, 20, scores=-x).indices
+    monkeypatch.setattr(objective, "WORTH_SCREENING", 0)
+    found = tq.Quantiser(tq.SteinKernel(tq.IMQKernel(scale)))(scale * x, 20, scores=-x / scale).indices
+    assert torch.equal(found, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", [tq.Greedy(), tq.NonMyopic(20)])
+def test_screening_on_several_threads_matches_exact_sums(strategy, monkeypatch):
+    x = normal(90_000, 4)
+    quantiser = tq.Quantiser(tq.SteinKernel(tq.IMQKernel()), strategy=strategy)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    kinds = kinds_of_sums(monkeypatch)
+    found = quantiser(x, 200, scores=-x).indices
+    assert set(kinds) == {screening.ScreenedSums}
+    monkeypatch.setattr(objective, "WORTH_SCREENING", math.inf)
+    assert torch.equal(found, quantiser(x, 200, scores=-x).indices)
 
 
 def test_screening_hands_over_when_very_many_nearly_tie(monkeypatch):
     x, scores = CHAINS["near-ties"](normal(2000, 1))
-    quantiser = tq.Quantiser(tq.SteinKernel(BASES[0]), unique=True)
+    quantiser = tq.Quantiser(tq.SteinKernel(BASES[0](1)), unique=True)
     expected = quantiser(x, 60, scores=scores)
-    monkeypatch.setattr(objective, "LARGE", 0)
+    monkeypatch.setattr(objective, "WORTH_SCREENING", 0)
     kinds = kinds_of_sums(monkeypatch)
     assert torch.equal(quantiser(x, 60, scores=scores).indices, expected.indices)
     assert (kinds[0], kinds[-1]) == (screening.ScreenedSums, FusedSums)
@@ -76,9 +132,9 @@ def test_screening_hands_over_when_very_many_nearly_tie(monkeypatch):
 @pytest.mark.parametrize("strategy", [tq.Herding(), tq.Regularised(0.5)])
 def test_rules_with_other_terms_choose_the_same_from_many_candidates(strategy, monkeypatch):
     x = normal(500, 2)
-    quantiser = tq.Quantiser(tq.SteinKernel(BASES[0], log_prob=lambda x: -x.cosh().sum(1)), strategy=strategy)
+    quantiser = tq.Quantiser(tq.SteinKernel(BASES[0](2), log_prob=lambda x: -x.cosh().sum(1)), strategy=strategy)
     expected = quantiser(x, 30).indices
-    monkeypatch.setattr(objective, "LARGE", 0)
+    monkeypatch.setattr(objective, "WORTH_SCREENING", 0)
     assert torch.equal(quantiser(x, 30).indices, expected)
 
 
@@ -108,7 +164,7 @@ NORMAL = torch.distributions.Normal(torch.zeros(24), 1.0)
 @pytest.mark.parametrize(
     ("select", "kinds", "arrays_on_disk"),
     [
-        (lambda x, s: tq.Quantiser(STEIN)(x, 6, scores=s), {screening.ScreenedSums}, 2),
+        (lambda x, s: tq.Quantiser(STEIN)(x, 6, scores=s), {screening.ScreenedSums}, 1),
         (lambda x, s: tq.Quantiser(STEIN, strategy=tq.MiniBatch(50, 3))(x, 6, scores=s), set(), 0),
         (lambda x, s: tq.Quantiser(tq.GaussianKernel(), NORMAL)(x, 6), {Sums}, 0),
         (lambda x, s: tq.thin(x, 6, scores=s), {FusedSums}, 0),  # it packs only its pool
@@ -122,7 +178,7 @@ def test_memory_maps_give_the_same_selection(select, kinds, arrays_on_disk, tmp_
     mapped = [np.load(tmp_path / name, mmap_mode="r") for name in ("x.npy", "s.npy")]
     expected = select(x, -x).indices
     used = kinds_of_sums(monkeypatch)
-    on_disk = Mock(wraps=screening._on_disk)
-    monkeypatch.setattr(screening, "_on_disk", on_disk)
+    on_disk = Mock(wraps=rounded._on_disk)
+    monkeypatch.setattr(rounded, "_on_disk", on_disk)
     assert torch.equal(select(*mapped).indices, expected)
     assert (set(used), on_disk.call_count) == (kinds, arrays_on_disk)

@@ -31,15 +31,15 @@ def test_tree_map_only():
 @pytest.mark.parametrize(
     ("transform", "inside"), [(lambda function: function, False), (torch.vmap, True), (torch.func.grad, True)]
 )
-def test_is_inside_transform(transform, inside):
+def test_transforms_are_noticed(transform, inside):
     answers = []
 
     def total(values):
-        answers.append(private_apis.is_inside_transform(values))
+        answers.extend([private_apis.is_inside_transform(values), private_apis.any_transform_is_active()])
         return values.sum()
 
     transform(total)(torch.ones(2, 3, requires_grad=True))
-    assert answers == [inside]
+    assert answers == [inside, inside]
 
 
 def test_version_of():

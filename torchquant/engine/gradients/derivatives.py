@@ -6,6 +6,7 @@ import numpy as np
 
 from torchquant._native.compilation import inlined
 from torchquant._native.elementary import sqrt
+from torchquant._native.lanes import lesser
 from torchquant.kernels import profiles
 from torchquant.kernels.profiles import TINY
 from torchquant.kernels.terms import Form
@@ -19,8 +20,8 @@ _matern = inlined(profiles.matern)
 def value_and_slope(form: int, parameter: float, t: Any, least_distance: float) -> tuple[Any, Any]:
     """φ(t) and φ′(t). `least_distance` stands for `TINY` in the energy kernel, whose points may be of any size."""
     if form == Form.NEGATIVE_DISTANCE:
-        r = sqrt(t)
-        return -1.0 * r, -0.5 / (r + least_distance)
+        value = -1.0 * sqrt(t)
+        return value, 0.5 / lesser(value, -least_distance)
     value, slope, _, _ = up_to_third(form, parameter, t)
     return value, slope
 

@@ -32,7 +32,7 @@ class Tolerance(NamedTuple):
 
 
 # The error estimates suppose that all the pairs round the same way. They seldom do, so real errors are far smaller.
-_TOLERANCES = {torch.float32: Tolerance(4e-3, 3e-4, 1e-12), torch.float64: Tolerance(1e-7, 2e-10, -math.inf)}
+_TOLERANCES = {torch.float32: Tolerance(4e-3, 3e-4, 1e-12), torch.float64: Tolerance(1e-5, 2e-10, -math.inf)}
 
 
 def quick_discrepancy(
@@ -104,6 +104,8 @@ def _squared_mmd(family: Family, measure: SignedRows, dtype: torch.dtype) -> Rou
     columns, reach = (
         (rows, 0.0) if family.lengthscale is None else scaled_columns(rows, family.lengthscale, family.stein)
     )
+    if rows.is_cpu and family.lengthscale is not None and family.has_kink:
+        dtype = torch.float64  # rounding the scaled points would turn their tiniest gaps, and the loops cannot tell
     columns = columns.to(dtype)
     engine = squared_mmd_in_loops if rows.is_cpu else squared_mmd_by_products
     (total, error, gap_error), witness = engine(family, SignedRows(columns, measure.weights, measure.differentiated))

@@ -10,6 +10,7 @@ from torchquant._support.precision import moved, widen
 from torchquant.engine.gradients.summands import RadialSummand
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.base import SumKernel
+from torchquant.kernels.terms import Form
 
 # Within this factor of one, a lengthscale leaves room to square a gap before scaling it.
 _MODERATE = {torch.float64: 1e50, torch.float32: 1e6}
@@ -33,6 +34,15 @@ class Family:
     @property
     def stein(self) -> bool:
         return self.members[0].summand.stein
+
+    @property
+    def has_kink(self) -> bool:
+        """Whether a pair's gradient jumps where its gap is zero, and so depends on the direction of a tiny gap."""
+        roughest_matern = 1.5 if self.stein else 0.5
+        return any(
+            own.form == Form.NEGATIVE_DISTANCE or (own.form == Form.MATERN and own.parameter <= roughest_matern)
+            for own, _ in self.members
+        )
 
     def features(self, rows: Tensor) -> Tensor:
         features = self.members[0].summand.features

@@ -7,15 +7,12 @@ from torch import Tensor
 from torchquant.engine.gradients.derivatives import third_derivative
 from torchquant.engine.gradients.families import Family
 from torchquant.kernels import profiles
-from torchquant.kernels.terms import Form
 
 
 def smooth_within(family: Family) -> Any:
     """A squared distance between columns, below which no derivative that the gradient needs changes much."""
-    for summand, _ in family.members:
-        rough_matern = summand.form == Form.MATERN and summand.parameter < (2 if family.stein else 1)
-        if rough_matern or summand.form == Form.NEGATIVE_DISTANCE:
-            return 0.0
+    if family.has_kink:
+        return 0.0
     return 1 / sum(metric * max(1.0, -summand.parameter) for summand, metric in family.members)
 
 
