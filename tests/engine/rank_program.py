@@ -58,7 +58,7 @@ def main(rank, folder):
     attempt("no-scores", kernel=tq.SteinKernel(tq.IMQKernel()), scores=None if rank == 0 else -shard)
     attempt("strategy", strategy=tq.Simultaneous())
     for name, options in SCENARIOS.items():
-        tq.engine.objective.LARGE = 0 if name == "screened" else 2**25
+        tq.engine.objective.WORTH_SCREENING = 0 if name == "screened" else 2**20
         attempt(name, **options)
     frame = pandas.DataFrame(shard.numpy(), columns=[*"abc"])
     attempt("frames", frame, scores=-frame[[*"cab"]])

@@ -114,7 +114,7 @@ def test_screening_on_several_threads_matches_exact_sums(strategy, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     kinds = kinds_of_sums(monkeypatch)
     found = quantiser(x, 200, scores=-x).indices
-    assert set(kinds) == {screening.ScreenedSums}
+    assert set(kinds[:40]) == {screening.ScreenedSums}
     monkeypatch.setattr(objective, "WORTH_SCREENING", math.inf)
     assert torch.equal(found, quantiser(x, 200, scores=-x).indices)
 

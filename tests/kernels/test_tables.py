@@ -252,7 +252,7 @@ def test_a_table_is_built_once_and_only_when_it_pays(monkeypatch):
 
 
 def test_a_table_is_never_screened(monkeypatch):
-    monkeypatch.setattr(objective, "LARGE", 0)
+    monkeypatch.setattr(objective, "WORTH_SCREENING", 0)
     x = normal(100, 2)
     with mock.patch.object(objective.ScreenedSums, "_prepare", side_effect=NotImplementedError):
         tq.Quantiser(tq.SteinKernel(Profiled(imq) + tq.IMQKernel()))(x, 4, scores=-x)

@@ -190,7 +190,9 @@ _define(elementary.power, 2, _llvm("pow"))
 _define(elementary.exp, 1, _exp)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any, lanes: _Lanes) -> Any:
+def _address(context: Any, builder: Any, kind: Any, arguments: Any, lanes: _Lanes) -> Any:
+    """Of the lanes that an intrinsic's first two arguments pick out: an array of type `kind`, and a position."""
+    array, position = arguments[:2]
     first = builder.gep(context.make_array(kind)(context, builder, array).data, [position])
     return builder.bitcast(first, ir.VectorType(context.get_data_type(kind.dtype), lanes.vector.count).as_pointer())
 
@@ -223,7 +225,7 @@ def load(typing: Any, array: Any, position: Any) -> Any:
     lanes = _lanes_for(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments, lanes)
+        address = _address(context, builder, array, arguments, lanes)
         _prefetch(builder, address)
         return builder.load(address, align=4)
 
@@ -236,7 +238,7 @@ def load_cached(typing: Any, array: Any, position: Any) -> Any:
     lanes = _lanes_for(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, array, *arguments, lanes), align=4)
+        return builder.load(_address(context, builder, array, arguments, lanes), align=4)
 
     return lanes(array, types.intp), emit
 
@@ -247,7 +249,7 @@ def load_words(typing: Any, array: Any, position: Any, shift: Any) -> Any:
     lanes = _lanes_for(types.float32)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, array, *arguments[:2], lanes)
+        address = _address(context, builder, array, arguments, lanes)
         _prefetch(builder, address)
         words = builder.load(address, align=4)
         shifted = builder.shl(words, _spread(builder, arguments[2], words.type))
@@ -263,7 +265,7 @@ def store(typing: Any, array: Any, position: Any, values: Any) -> Any:
     lanes = _lanes_for(array.dtype)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2], lanes), align=4)
+        builder.store(arguments[2], _address(context, builder, array, arguments, lanes), align=4)
 
     return types.none(array, types.intp, lanes), emit
 
@@ -274,7 +276,7 @@ def accumulate(typing: Any, array: Any, position: Any, weight: Any, values: Any)
     wide = ir.VectorType(ir.DoubleType(), values.vector.count)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, *arguments[:2], values)
+        address = _address(context, builder, array, arguments, values)
         widened = arguments[3] if values.bits == 64 else builder.fpext(arguments[3], wide)
         terms = builder.fmul(_spread(builder, arguments[2], wide), widened, flags=_FUSE)
         builder.store(builder.fadd(builder.load(address, align=8), terms, flags=_FUSE), address, align=8)
@@ -288,7 +290,7 @@ def infinite_where(typing: Any, flags: Any, position: Any, values: Any) -> Any:
     count = values.vector.count
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        loaded = builder.load(_address(context, builder, flags, *arguments[:2], values), align=1)
+        loaded = builder.load(_address(context, builder, flags, arguments, values), align=1)
         is_set = builder.icmp_unsigned("!=", loaded, loaded.type([0] * count))
         return builder.select(is_set, values.vector([math.inf] * count), arguments[2])
 
