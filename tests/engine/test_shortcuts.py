@@ -15,7 +15,7 @@ from torchquant.engine import objective, repeats
 from torchquant.engine.fused.sums import FusedSums
 from torchquant.engine.pool import Pool
 from torchquant.engine.problem import Problem
-from torchquant.engine.screening import rounded
+from torchquant.engine.screening import budget, rounded
 from torchquant.engine.screening import sums as screening
 from torchquant.engine.sums import Sums
 
@@ -68,7 +68,7 @@ def test_screening_changes_nothing(chain, n, d, unique, refine, seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(objective, "WORTH_SCREENING", 0)
         if seed % 3:  # otherwise it may hand over to exact sums midway
-            patch.setattr(screening, "_MOST_SAVINGS", 1e5)
+            patch.setattr(budget, "_TRIAL", 10**5)
         kinds = kinds_of_sums(patch)
         assert torch.equal(quantiser(x, 30, scores=scores).indices, expected.indices)
     within_float32 = chain not in ("heavy-tailed", "badly-scaled")
@@ -114,7 +114,7 @@ def test_screening_on_several_threads_matches_exact_sums(strategy, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     kinds = kinds_of_sums(monkeypatch)
     found = quantiser(x, 200, scores=-x).indices
-    assert set(kinds[:40]) == {screening.ScreenedSums}
+    assert set(kinds) == {screening.ScreenedSums}
     monkeypatch.setattr(objective, "WORTH_SCREENING", math.inf)
     assert torch.equal(found, quantiser(x, 200, scores=-x).indices)
 
@@ -127,6 +127,18 @@ def test_screening_hands_over_when_very_many_nearly_tie(monkeypatch):
     kinds = kinds_of_sums(monkeypatch)
     assert torch.equal(quantiser(x, 60, scores=scores).indices, expected.indices)
     assert (kinds[0], kinds[-1]) == (screening.ScreenedSums, FusedSums)
+
+
+def test_screening_gives_up_sooner_when_many_steps_are_to_come(monkeypatch):
+    x = normal(4000, 2)
+    monkeypatch.setattr(objective, "WORTH_SCREENING", 0)
+    screened = []
+    for size in (120, 1000):
+        with pytest.MonkeyPatch.context() as patch:
+            kinds = kinds_of_sums(patch)
+            tq.Quantiser(tq.SteinKernel(tq.IMQKernel()))(x, size, scores=-x)
+        screened.append(kinds.count(screening.ScreenedSums))
+    assert 0 < screened[1] < screened[0]
 
 
 @pytest.mark.parametrize("strategy", [tq.Herding(), tq.Regularised(0.5)])

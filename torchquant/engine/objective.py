@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 from torch import Tensor
 
@@ -23,14 +24,21 @@ class Objective:
     The candidate with the least value is the one that gives `count` points the least MMD. Changes wait for the next
     question, so that one pass over the candidates both updates the sums and answers it. A method that minimises
     something else passes `[n]` values to use in place of ½k(x, x), as `start`, or of the `kernel_means`.
+    `expected_steps` is about how many questions will come, which helps to answer them in the quickest way.
     """
 
     def __init__(
-        self, problem: Problem, unique: bool, start: Tensor | None = None, kernel_means: Tensor | None = None
+        self,
+        problem: Problem,
+        unique: bool,
+        start: Tensor | None = None,
+        kernel_means: Tensor | None = None,
+        expected_steps: int = 0,
     ) -> None:
         self._problem = problem
         self._pool = problem.pool
         self._unique = unique
+        self._expected_steps = expected_steps
         # Whether `add_in_turn` may be used. Ranks must meet at every step, and the CPU has nothing to gain.
         self.runs_ahead = self._pool.device.type != "cpu" and not self._pool.sharded
         # Only the host knows when a run has no member left, so a device that runs ahead must exclude single rows.
@@ -98,14 +106,14 @@ class Objective:
     def _new_sums(self, may_screen: bool) -> Sums:
         return self._quickest_kind(may_screen)(self._problem, self._runs, self._kernel_means)
 
-    def _quickest_kind(self, may_screen: bool) -> type[Sums]:
+    def _quickest_kind(self, may_screen: bool) -> Callable[..., Sums]:
         evaluator = self._problem.evaluator
         if not isinstance(evaluator, FusedEvaluator):
             return self._quickest_in_torch()
         width = evaluator.features.width
         # The bound that screening rests on is known only for the built-in profiles.
         if may_screen and not evaluator.tabulated and len(self._runs) * (width + PROFILE_WORK) > WORTH_SCREENING:
-            return ScreenedSums
+            return partial(ScreenedSums, expected_steps=self._expected_steps)
         if 8 * len(self._runs) * width > LARGE and self._pool.mapped:
             return Sums  # a packed copy of a file might not fit in memory
         return FusedSums

@@ -21,7 +21,8 @@ from torchquant.kernels.interface import centred, resolved, takes_scores
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import Target
 
-_HISTORY_TILE = 512
+_HISTORY_TILE = 128  # rows; a larger matrix would be mostly waste
+_DEVICE_HISTORY_TILE = 512
 
 
 class Problem:
@@ -85,7 +86,7 @@ class Problem:
         """
         weights = rows.new_ones(len(rows)) if weights is None else weights
         growth = []  # what each row adds to the weighted sum of the Gram matrix, for each unit of its own weight
-        for tile in tiles(len(rows), 1, _HISTORY_TILE):
+        for tile in tiles(len(rows), 1, _HISTORY_TILE if rows.is_cpu else _DEVICE_HISTORY_TILE):
             gram = self.evaluator.matrix(rows[tile], rows[tile]) * weights[tile]
             growth.append(gram.diagonal() + 2 * gram.tril(-1).sum(1))
             if tile.start > 0:

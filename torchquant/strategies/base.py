@@ -41,7 +41,7 @@ class Task:
     @cached_property
     def objective(self) -> Objective:
         """Built on first use, since it takes a pass over all the candidates."""
-        return Objective(self.problem, self.unique)
+        return Objective(self.problem, self.unique, expected_steps=self.size)
 
     def steps(self, first: int, last: int, stride: int = 1, description: str = "Selecting") -> Iterable[int]:
         """A range of places in the selection, with a progress bar if it is all of them."""

@@ -42,7 +42,9 @@ class HeldSum:
         width = evaluator.features.width
         self.rounding = 16 * (width + 8) * _WIDE_EPSILON  # of one kernel value, relative to √(k(x, x) k(y, y))
         self._value_error = _narrow_value_error(self._terms)
-        self._count = 0
+        self._metric = evaluator.features.metric
+        self._count = self._changes = 0
+        self._slots: dict[int, int] = {}  # the latest of each candidate, by its index
         self._blocks = np.zeros((0, width, LANES))
         self._weights = np.zeros(0)
         self._narrowed = np.empty(width)
@@ -61,24 +63,35 @@ class HeldSum:
 
     def best_of(self, points: ndarray) -> tuple[Least, Evaluated]:
         """Which of a few `[m, width]` points has the least ½k(x, x) + f(x)."""
-        found = np.empty((len(points), 3))
-        held = self._terms, self._evaluator.features.metric, self._blocks, self._weights[: self._count]
-        best = Least(*loops.evaluate(*held, points, self._values, self._narrowed, found))
+        best, found = self._evaluate(points)
         return best, Evaluated(points[best.place], *found[best.place].tolist())
 
-    def add(self, point: Evaluated, weight: float) -> None:
-        """Add a point that has been evaluated since the last change."""
-        block, lane = divmod(self._count, LANES)
-        self._blocks[block, :, lane] = point.features
-        self._weights[self._count] = weight
-        self._count += 1
-        if self._count + _SPARE_LANES > len(self._weights):
-            self._make_room()
+    def totals_at(self, points: ndarray) -> ndarray:
+        return self._evaluate(points)[1][:, 0]
+
+    def _evaluate(self, points: ndarray) -> tuple[Least, ndarray]:
+        found = np.empty((len(points), 3))
+        held = self._terms, self._metric, self._blocks, self._weights[: self._count]
+        return Least(*loops.evaluate(*held, points, self._values, self._narrowed, found)), found
+
+    def add(self, index: int, point: Evaluated, weight: float) -> None:
+        """Add copies of a candidate that has been evaluated since the last change."""
+        slot = self._slots.get(index)
+        # Swaps take points out and put them back, which must not lengthen f. A repeat takes a slot of its own, so that
+        # greedy totals are added in the same order as exact sums would add them.
+        if slot is None or (weight > 0 and self._weights[slot] > 0):
+            slot = self._slots[index] = self._count
+            self._blocks[slot // LANES, :, slot % LANES] = point.features
+            self._count += 1
+            if self._count + _SPARE_LANES > len(self._weights):
+                self._make_room()
+        self._weights[slot] += weight
+        self._changes += 1
 
         length = math.sqrt(point.diagonal)
         self._squared_norm += weight * (2 * point.total + (weight - 1) * point.diagonal)
         self._sum_of_norms += abs(weight) * length
-        slack = self.rounding + 4 * self._count * _WIDE_EPSILON
+        slack = self.rounding + 4 * self._changes * _WIDE_EPSILON
         norm = math.sqrt(abs(self._squared_norm) + slack * self._sum_of_norms**2)
 
         radius = math.sqrt(abs(point.squared_radius) + 2 * self.rounding * point.diagonal)
@@ -106,6 +119,6 @@ def _narrow_value_error(terms: ndarray) -> float:
     z = λt. The magnitudes of the parts of `profiles.stein` then sum to at most e⁻ᶻ(1 + √(2z) + 2z) < 2 on that scale.
     The four sums over d coordinates each have up to d roundings, and the one for t is magnified by z, which together
     come to less than 2.6d at the worst z. The roundings outside those sums, some of which a multiquadric's exponent
-    magnifies, come to less than 48 and twice that exponent.
+    magnifies, come to less than 64 and twice that exponent.
     """
-    return float((2.6 * terms["size"] + 48 + 2 * abs(terms["parameter"])).max()) * _NARROW_ROUNDING
+    return float((2.6 * terms["size"] + 64 + 2 * abs(terms["parameter"])).max()) * _NARROW_ROUNDING

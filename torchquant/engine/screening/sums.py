@@ -5,13 +5,17 @@ import math
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
 from torchquant._native.lanes import LANES
 from torchquant._native.threads import RepeatedJob
 from torchquant._support.tiles import rounded_up
 from torchquant.engine.fused.evaluator import PROFILE_WORK, FusedEvaluator
 from torchquant.engine.fused.loops import GROUP
+from torchquant.engine.problem import Problem
+from torchquant.engine.repeats import Runs
 from torchquant.engine.screening import loops
+from torchquant.engine.screening.budget import Budget
 from torchquant.engine.screening.held import Evaluated, HeldSum
 from torchquant.engine.screening.reader import FeatureReader
 from torchquant.engine.screening.rounded import RoundedCopy
@@ -19,11 +23,6 @@ from torchquant.engine.sums import Changes, Sums
 from torchquant.engine.ties import NOTHING, Least
 
 _POINTS_AT_ONCE = 16  # that one pass adds
-
-# Confirming is paid for in kernel values. Each pass saves about this many for each candidate, against an exact pass.
-_SAVED = 1 / 3
-_MOST_SAVINGS = 8.0  # for each candidate, so that a burst is afforded and a lasting loss is soon noticed
-_FETCH_COST = 8 * LANES  # of a contender, beyond one value for each point held
 
 
 class ScreeningDoesNotPay(Exception):
@@ -39,14 +38,16 @@ class ScreenedSums(Sums):
     _alignment = GROUP
     _evaluator: FusedEvaluator
 
+    def __init__(self, problem: Problem, runs: Runs, kernel_means: Tensor, expected_steps: int = 0) -> None:
+        self._budget = Budget(len(runs), expected_steps)
+        super().__init__(problem, runs, kernel_means)
+
     def _prepare(self) -> None:
-        self._count = len(self._runs)
         self._read = FeatureReader(self._pool.local, self._evaluator.features)
         self._held = HeldSum(self._evaluator)
-        self._copy = copy = RoundedCopy(self._evaluator, self._count, self._pool.mapped, self._held.rounding)
+        self._copy = copy = RoundedCopy(self._evaluator, len(self._runs), self._pool.mapped, self._held.rounding)
         self._totals = copy.fill(self._features_at)
         self.totals = torch.from_numpy(self._totals)
-        self._savings = _MOST_SAVINGS * len(self._runs)
         self._last_best: dict[int, Evaluated] = {}  # by place, for it is usually the next to be added
 
         features = self._evaluator.features
@@ -54,7 +55,7 @@ class ScreenedSums(Sums):
         self._weights = np.zeros(_POINTS_AT_ONCE + 1, np.float32)
         excluded, group_minima = self.excluded.numpy(), np.empty(len(copy.words), np.float32)
         self._standings = self._totals, excluded, copy.sizes, group_minima, copy.group_sizes
-        self._places = np.empty(int(self._savings) // _FETCH_COST + 1, np.int64)
+        self._places = np.empty(self._budget.most_contenders, np.int64)
         if copy.fits_float32:
             kernel = features.table, features.metric.astype(np.float32), copy.isotropic
             self._pass = RepeatedJob(
@@ -66,7 +67,7 @@ class ScreenedSums(Sums):
 
     def least(self, changes: Changes, count: int) -> Least:
         self._make(changes)
-        self._savings = min(self._savings + _SAVED * self._count, _MOST_SAVINGS * self._count)
+        self._budget.steps += 1
         if not self._copy.fits_float32:
             raise ScreeningDoesNotPay(self)
         ceiling = math.nan
@@ -74,8 +75,7 @@ class ScreenedSums(Sums):
             found, ceiling = loops.contenders(ceiling, *self._held.error_rates, *self._standings, self._places)
             if found == 0:
                 return NOTHING
-            self._savings -= found * (len(self._held) + _FETCH_COST)
-            if self._savings < 0:
+            if not self._budget.affords(found, len(self._held)):
                 raise ScreeningDoesNotPay(self)
             places = self._places[:found]
             best, evaluated = self._held.best_of(self._features_at(places))
@@ -84,6 +84,18 @@ class ScreenedSums(Sums):
                 self._last_best = {place: evaluated}
                 return Least(best.value, best.limit, place)
             ceiling = best.limit
+
+    def several(self, count: int, how_many: int) -> list[int]:
+        """Confirmed too, so that a shortlist does not depend on how a processor rounds."""
+        rough = super().several(count, how_many)
+        if not rough:
+            return rough
+        ceiling = float(self._held.totals_at(self._features_at(np.array(rough))).max())
+        found, _ = loops.contenders(ceiling, *self._held.error_rates, *self._standings, self._places)
+        if found > len(self._places):  # they so nearly tie that any will do
+            return rough
+        places = self._places[:found]
+        return places[self._held.totals_at(self._features_at(places)).argsort()[:how_many]].tolist()
 
     def handed_to(self, exact: Sums) -> Sums:
         """New exact sums, brought to where these are."""
@@ -104,7 +116,7 @@ class ScreenedSums(Sums):
                 _, point = self._held.best_of(fetched[number, None])
             else:
                 point = self._evaluated(index)
-            self._held.add(point, copies)
+            self._held.add(index, point, copies)
             self._last_best = {}
             if not self._copy.fits_float32:
                 continue
