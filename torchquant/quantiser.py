@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchquant._native.serial import one_thread
 from torchquant._support.checks import as_count, check_instance, check_memory
 from torchquant._support.labels import labels_of, warn_of_index_weights
 from torchquant._support.points import as_weights
@@ -86,7 +87,8 @@ class Quantiser(nn.Module):
         if self._group is not None:
             return self._across_ranks(Ranks(self._group()), candidates, size, scores)
         check_takes(self.kernel, scores)
-        source = as_candidates(candidates, scores)
+        with one_thread():  # checking is one quick read, and is not worth waking the other threads for
+            source = as_candidates(candidates, scores)
         pool = Pool(self.kernel, source.points, source.scores, self.progress)
         return self._select(pool, as_target(self.target, labels_by_name(source)), size, source.restore)
 

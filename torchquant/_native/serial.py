@@ -1,6 +1,8 @@
-"""Keeping torch's linear algebra to the calling thread.
+"""Keeping torch's work to the calling thread.
 
-LAPACK rounds differently on each number of threads, which is enough to change the points that a strategy chooses.
+There are two reasons to. LAPACK rounds differently on each number of threads, which is enough to change the points that
+a strategy chooses. And once woken, torch's threads spin for some milliseconds, which slows any of ours that follow.
+
 `torch.set_num_threads` would also set the number that every new thread of the process starts with. OpenMP and MKL
 each have a setting that belongs to the calling thread alone, so those are set instead.
 """

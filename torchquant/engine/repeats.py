@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._native.serial import one_thread
 from torchquant._support.tiles import tiles_of
 from torchquant.engine.pool import Pool
 
@@ -34,9 +35,10 @@ class Runs:
         self._edges: np.ndarray | None = None
         self._heads: Tensor | None = None  # on the pool's device
         columns = pool.columns()  # which also computes any scores, all at once
-        if may_merge and int((starts := starts_run(*columns)).count_nonzero()) < WORTHWHILE * len(pool):
-            self._heads = starts.nonzero()[:, 0]
-            self._edges = np.append(self._heads.numpy(force=True), len(pool))
+        with one_thread():
+            if may_merge and int((starts := starts_run(*columns)).count_nonzero()) < WORTHWHILE * len(pool):
+                self._heads = starts.nonzero()[:, 0]
+                self._edges = np.append(self._heads.numpy(force=True), len(pool))
 
     def __len__(self) -> int:
         return len(self._pool) if self._edges is None else len(self._edges) - 1

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._native.serial import one_thread
 from torchquant._support.tiles import rounded_up, tile_elements, tiles
 from torchquant._support.transfers import fetched
 from torchquant.engine.problem import Problem, finite
@@ -32,12 +33,14 @@ class Sums:
         self._runs = runs
         self._kernel_means = runs.firsts_of(kernel_means)
         length = rounded_up(len(runs), self._alignment)
-        self.totals = kernel_means.new_full((length,), math.inf)
-        self.excluded = torch.zeros_like(self.totals, dtype=torch.bool)
+        with one_thread():
+            self.totals = kernel_means.new_full((length,), math.inf)
+            self.excluded = torch.zeros_like(self.totals, dtype=torch.bool)
         rows_each = max(1, tile_elements(self._pool.device) // (2 * self._pool.points.shape[1]))
         self._tiles = list(tiles(len(runs), 1, rounded_up(rows_each, self._alignment)))
         self._prepare()
-        finite(self.totals[: len(runs)])
+        with one_thread():
+            finite(self.totals[: len(runs)])
 
     def _prepare(self) -> None:
         """Begin each total at ½k(x, x)."""

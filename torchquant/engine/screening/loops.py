@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchquant._native.compilation import compiled, inlined
+from torchquant._native.elementary import inverse_sqrt
 from torchquant._native.lanes import (
     LANES,
     NARROW_LANES,
@@ -26,6 +27,7 @@ from torchquant._native.threads import claim_or_wait
 from torchquant.engine.fused.loops import GROUP, built_in_profile, kernel_values
 from torchquant.engine.ties import tie_limit
 from torchquant.kernels import profiles
+from torchquant.kernels.terms import Form
 
 BLOCKS = GROUP // NARROW_LANES  # in a group, whose candidates share their scales
 GROUPS_CLAIMED = 8  # at a time, since a claim stalls the processor for a good part of a narrow group's time
@@ -165,8 +167,18 @@ def _add_term(
                 squared_gap += metric_gap * metric_gap
                 gap_dot_scores += metric_gap * (score * scales[j + size] - point[j + size])
                 score_product += score * (scales[j + size] * point[j + size])
-        values = _stein(built_in_profile(term, t), trace, squared_gap, gap_dot_scores, score_product)
+        values = _stein_values(term, t, trace, squared_gap, gap_dot_scores, score_product)
         store(totals, b * NARROW_LANES, load_cached(totals, b * NARROW_LANES) + factor * values)
+
+
+@inlined
+def _stein_values(term: Any, t: Any, trace: Any, squared_gap: Any, gap_dot_scores: Any, score_product: Any) -> Any:
+    if term.form == Form.MULTIQUADRIC and term.parameter == -0.5:
+        # This is the usual kernel. Gathering its factors saves a tenth of a pass in few dimensions.
+        value = inverse_sqrt(1.0 + t)
+        inverse = value * value
+        return value * (score_product + inverse * (trace + gap_dot_scores - 3.0 * squared_gap * inverse))
+    return _stein(built_in_profile(term, t), trace, squared_gap, gap_dot_scores, score_product)
 
 
 @inlined
