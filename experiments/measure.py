@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 import psutil
 
+REST_SECONDS = 0.05  # long enough for another call's threads to stop spinning
+
 
 def command_line(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -29,6 +31,16 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = call()
         seconds.append(time.perf_counter() - start)
     return float(np.median(seconds)), result
+
+
+def timed_in_turns(calls: Sequence[Callable[[], Any]], turns: int) -> np.ndarray:
+    """The `[turns, calls]` seconds, after one turn to warm up. A busy moment on the machine then slows them all."""
+
+    def after_a_rest(call: Callable[[], Any]) -> float:
+        time.sleep(REST_SECONDS)
+        return timed(call)[0]
+
+    return np.array([[after_a_rest(call) for call in calls] for _ in range(turns + 1)])[1:]
 
 
 def private_megabytes() -> float:

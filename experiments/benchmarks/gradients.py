@@ -1,10 +1,11 @@
 """A loss and its gradient with respect to the points, beside the peers: whole calls, warm.
 
 MMD has the Gaussian kernel and a second sample. KSD has the IMQ kernel and a standard normal target, whose scores carry
-gradients too. The lengthscale is √d. The peers work in the points' precision, and torchquant always works in float64.
+gradients too. The lengthscale is √d. Every library works in the points' precision.
 """
 
 import importlib.util
+import time
 from functools import partial
 from itertools import product
 
@@ -14,6 +15,7 @@ import torch
 import torchquant as tq
 from experiments.measure import in_new_process, print_table, private_megabytes, timed, watched
 
+BATCHES = [(128, 32), (512, 128), (1024, 512), (256, 2048)]
 TOLERANCES = {"float64": 1e-9, "float32": 1e-3}  # of the largest entry of the gradient
 
 
@@ -120,8 +122,8 @@ def compare(loss: str, n: int, d: int, dtype: str, rivals: list[str], repeats: i
 
 def alone(loss: str, n: int, d: int) -> tuple[float, float]:
     """Warm seconds, and the peak megabytes above the imports, the compiled code and the input."""
-    ours(loss, *samples(8, d, "float64"))()
-    call = ours(loss, *samples(n, d, "float64"))
+    ours(loss, *samples(8, d, "float32"))()
+    call = ours(loss, *samples(n, d, "float32"))
     before = private_megabytes()
     seconds, peak = watched(call)
     return seconds, peak - before
@@ -137,17 +139,43 @@ def cases(narrow: tuple[int, int], wide: tuple[int, int], with_keops: bool, quic
         if with_keops and (loss, dtype) == ("mmd", "float64"):  # it would compile for minutes to do all four
             rivals.append("KeOps")
         yield from compare(loss, *narrow, dtype, rivals, 3)
-        yield from compare(loss, *wide, dtype, ["plain torch"], 3 if quick else 41)
+        if dtype == "float64":
+            yield from compare(loss, *wide, dtype, ["plain torch"], 3 if quick else 41)
+
+
+def gradient_error(library, loss: str, n: int, d: int) -> float:
+    """In float32 with the points moved by 100, relative to the largest entry of the float64 gradient."""
+    x, y = (points + 100 for points in samples(n, d, "float32"))
+    expected = plain_torch(loss, x.astype(float), y.astype(float))()
+    return float(np.abs(library(loss, x, y)() - expected).max() / np.abs(expected).max())
+
+
+def batches(sizes: list[tuple[int, int]], seconds_each: float):
+    """Float32 training batches beside plain torch, which take turns for some seconds."""
+    for loss in ("mmd", "ksd"):
+        ratios = []
+        for n, d in sizes:
+            calls = [library(loss, *samples(n, d, "float32")) for library in (ours, plain_torch)]
+            errors = [f"{gradient_error(library, loss, n, d):.0e}" for library in (ours, plain_torch)]
+            turns, end = [], time.perf_counter() + seconds_each
+            while not turns or time.perf_counter() < end:
+                turns.append([timed(call, 3)[0] for call in calls])
+            own, plain = (1000 * np.median(turns, 0)).tolist()
+            ratios.append(plain / own)
+            yield f"`{loss}`, {n:,} × {d:,}", own, plain, ratios[-1], *errors
+        yield f"`{loss}`, geometric mean", "", "", float(np.exp(np.log(ratios).mean())), "", ""
 
 
 def main(quick: bool) -> None:
     sizes = ((64, 3), (40, 16)) if quick else ((4096, 10), (512, 128))
+    header = ["float32 batch", "ms", "plain torch: ms", "ratio", "gradient's error at 100", "plain torch's"]
+    print_table(header, batches([(40, 16)], 0) if quick else batches(BATCHES, 3))
     with_keops = importlib.util.find_spec("pykeops") is not None
     if not with_keops:
         print("\nKeOps is skipped, since pykeops is not installed.")
     header = ["value and gradient", "library", "seconds", "ratio", "same gradient"]
     print_table(header, cases(*sizes, with_keops, quick))
-    measured = list(product(("mmd", "ksd"), sizes))[: 1 if quick else None]
+    measured = list(product(("mmd", "ksd"), sizes if quick else [sizes[0], *BATCHES[1:]]))[: 1 if quick else None]
     # A new process has no freed memory to use again, which would hide the peak.
     rows = (in_new_process(at_ten_times, loss, *size) for loss, size in measured)
-    print_table(["torchquant, float64", "seconds", "MB", "10n: seconds", "10n: MB"], rows)
+    print_table(["torchquant, float32", "seconds", "MB", "10n: seconds", "10n: MB"], rows)

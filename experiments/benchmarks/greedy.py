@@ -3,7 +3,6 @@
 from functools import partial
 
 import numpy as np
-import torch
 
 import torchquant as tq
 from experiments import peers
@@ -24,18 +23,14 @@ def ours(x: np.ndarray, scores: np.ndarray, size: int) -> np.ndarray:
 
 
 def compare(label: str, x: np.ndarray, scores: np.ndarray, size: int, rivals):
-    def one_read():
-        return torch.from_numpy(x).sum() + torch.from_numpy(scores).sum()
-
-    reading = size * timed(one_read, 9)[0]
     ours(x, scores, 2)
     own_seconds, expected = timed(partial(ours, x, scores, size), 3 if rivals else 1)
-    yield label, size, "**torchquant**", own_seconds, 1, own_seconds / reading, ""
+    yield label, size, "**torchquant**", own_seconds, 1, ""
     for name in rivals:
         PEERS[name](x, scores, size if name in COMPILED_FOR_EACH_SIZE else 2)
         seconds, indices = timed(partial(PEERS[name], x, scores, size))
         same = np.array_equal(indices, np.sort(expected) if name == "goodpoints" else expected)  # it sorts them
-        yield "", "", name, seconds, seconds / own_seconds, seconds / reading, "yes" if same else "no"
+        yield "", "", name, seconds, seconds / own_seconds, "yes" if same else "no"
 
 
 def cases(quick: bool):
@@ -57,4 +52,4 @@ def cases(quick: bool):
 
 
 def main(quick: bool) -> None:
-    print_table(["candidates", "points", "library", "seconds", "ratio", "reads per step", "same indices"], cases(quick))
+    print_table(["candidates", "points", "library", "seconds", "ratio", "same indices"], cases(quick))

@@ -92,6 +92,7 @@ def beside_peers(checkout, tmp_path_factory):
         importlib.import_module(peer)
     commands = {
         "greedy": ["experiments.benchmarks", "--quick", "--only", "greedy"],
+        "passes": ["experiments.benchmarks", "--quick", "--only", "passes"],
         "compression": ["experiments.benchmarks", "--quick", "--only", "compression"],
         "posteriordb": ["experiments.posteriordb", str(checkout), "--only", "sblrc-blr"],
     }
@@ -120,6 +121,12 @@ def test_every_peer_picks_our_greedy_indices(beside_peers):
     rivals = [row for row in table if "torchquant" not in row["library"]]
     assert {row["library"] for row in rivals} == {"kernax", "goodpoints", "coreax", "stein-thinning"}
     assert {row["same indices"] for row in rivals} == {"yes"}
+
+
+def test_a_step_is_timed_beside_its_pass(beside_peers):
+    ((row,),) = beside_peers["passes"]
+    step, one_pass, ratio = (float(row[name].replace(",", "")) for name in ("µs a step", "µs a pass", "passes a step"))
+    assert ratio == pytest.approx(step / one_pass, rel=0.02)
 
 
 @pytest.mark.parametrize("d", [2, 10])

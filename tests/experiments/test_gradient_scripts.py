@@ -9,7 +9,7 @@ from unittest import mock
 import pytest
 
 from experiments.benchmarks import gradients
-from torchquant.engine.gradients import squared_mmd
+from torchquant.engine.gradients import compiled
 
 pytestmark = pytest.mark.slow
 
@@ -23,7 +23,9 @@ def test_the_benchmark_agrees_with_its_peers(monkeypatch, capsys):
     assert "KeOps is skipped" in printed
     assert not re.search(r"\b(nan|inf)\b", printed)
     verdicts = re.findall(r"^\|  \| (.+?) \|.* (\w+) \|$", printed, re.MULTILINE)
-    assert verdicts == [("JAX, jitted", "yes"), ("plain torch", "yes")] * 4
+    assert verdicts == [("JAX, jitted", "yes"), ("plain torch", "yes"), ("JAX, jitted", "yes")] * 2
+    ours, plain = map(float, re.search(r"^\| `mmd`, 40 × 16 .* (\S+) \| (\S+) \|$", printed, re.MULTILINE).groups())
+    assert ours < 1e-4 < plain
     assert re.search(r"^\| `mmd`, 64 × 3( \| [\d.e-]+){4} \|$", printed, re.MULTILINE)
 
 
@@ -35,7 +37,7 @@ def test_the_benchmark_notices_a_wrong_gradient(monkeypatch):
 
 def test_the_trained_generator_has_the_moments_of_its_target(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["train_generator", "--quick"])
-    with mock.patch.object(squared_mmd, "in_parallel", wraps=squared_mmd.in_parallel) as loops:
+    with mock.patch.object(compiled, "in_parallel", wraps=compiled.in_parallel) as loops:
         runpy.run_path(str(ROOT / "examples/train_generator.py"), run_name="__main__")
     assert loops.called
     lines = (line.split() for line in capsys.readouterr().out.splitlines()[-3:])
