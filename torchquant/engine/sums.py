@@ -36,7 +36,7 @@ class Sums:
         with one_thread():
             self.totals = kernel_means.new_full((length,), math.inf)
             self.excluded = torch.zeros_like(self.totals, dtype=torch.bool)
-        rows_each = max(1, tile_elements(self._pool.device) // (2 * self._pool.points.shape[1]))
+        rows_each = max(1, tile_elements(self._pool.device) // self._pool.points.shape[1])
         self._tiles = list(tiles(len(runs), 1, rounded_up(rows_each, self._alignment)))
         self._prepare()
         with one_thread():
