@@ -30,7 +30,8 @@ def mmd(points: Any, target: Any, kernel: Kernel, *, weights: Any = None) -> Ten
     `target` is a `Distribution`, an `Empirical` or `[N, d]` points. The `[m]` weights are 1/m by default, and are
     otherwise used as given. Gradients reach the points, the weights, the target and the kernel's parameters.
     A `"median"` lengthscale is a constant, taken from the target's points if it has any and else from `points`.
-    With a built-in kernel on the CPU, the value and its gradients come from one compiled pass, in linear memory.
+    With a built-in kernel, the value and its gradients come from one pass, in linear memory. For float32 or half
+    points that pass is in float32, and is repeated in float64 if rounding could have cost 0.2% of the value.
 
     >>> float(tq.mmd([0.0], [4.0], tq.EnergyKernel()) ** 2)  # doctest: +NUMBER
     8.0

@@ -1,1 +1,1 @@
-"""The engine's sums again, compiled and screened, for built-in kernels and users' radial profiles on the CPU."""
+"""The engine's sums again, compiled, for built-in kernels and users' radial profiles on the CPU."""

@@ -1,1 +1,1 @@
-"""Discrepancies with their gradients in one compiled pass, for the built-in kernels on the CPU."""
+"""Discrepancies with their gradients in one pass, for the built-in kernels and their sums."""
