@@ -67,3 +67,11 @@ def test_gradients_by_matrix_products_match_those_by_differences(base, monkeypat
 def test_the_energy_kernel_refuses_weights_that_do_not_sum_to_one():
     with pytest.raises(ValueError, match="weights sum to 5"):
         tq.mmd(normal(5), normal(9), tq.EnergyKernel(), weights=torch.ones(5))
+
+
+@pytest.mark.parametrize("requires_grad", [False, True])
+def test_every_point_is_scored_once(requires_grad):
+    scored = []
+    kernel = tq.SteinKernel(tq.IMQKernel(), score=lambda x: scored.append(len(x)) or -x)
+    tq.mmd(torch.randn(5, 2, requires_grad=requires_grad), torch.randn(7, 2), kernel)
+    assert scored == [5, 7]

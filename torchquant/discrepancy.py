@@ -76,13 +76,16 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
         # A gradient with respect to the weights also looks off the plane where they sum to one.
         unit_mass = not weights.requires_grad and abs(mass - 1) < _FLOAT32_SLACK
         samples = [(_rows_of(pool), weights)]
+        its_pool = None
         if isinstance(target, Empirical):
-            target_rows = _rows_of(target_pool(kernel, moved(target.points, pool.device)))
-            samples.append((target_rows, -moved(target.weights, pool.device)))
+            its_pool = target_pool(kernel, moved(target.points, pool.device))
+            samples.append((_rows_of(its_pool), -moved(target.weights, pool.device)))
         distribution = target if isinstance(target, Distribution) else None
         value = quick_discrepancy(kernel, samples, distribution, may_centre=unit_mass and len(samples) == 2)
         if value is None:
-            value = _problem(kernel, pool, target, unit_mass).discrepancy(pool.rows(slice(None)), weights)
+            value = Problem(kernel, pool, target, None, unit_mass, its_pool).discrepancy(
+                pool.rows(slice(None)), weights
+            )
     # The result has the points' precision, unless it would overflow there.
     narrowed = value.to(floating(points[:1]).dtype)
     return narrowed if narrowed is value or narrowed.isfinite() else value
@@ -100,7 +103,8 @@ def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any, unit_mass:
     scores = for_each_point(scores, labels, "scores")
     target = as_target(target, labels)
     pool = _pool_of(as_points(points, "points"), target, kernel, scores)
-    return _problem(kernel, pool, target, unit_mass), pool.rows(slice(None))
+    fit_to = target.points if isinstance(target, Empirical) else None
+    return Problem(kernel, pool, target, fit_to, unit_mass), pool.rows(slice(None))
 
 
 def _pool_of(points: Tensor, target: Target, kernel: Kernel, scores: Any) -> Pool:
@@ -111,7 +115,3 @@ def _pool_of(points: Tensor, target: Target, kernel: Kernel, scores: Any) -> Poo
     check_takes(kernel, scores)
     check_target(kernel, points, target)
     return Pool(kernel, points, None if scores is None else as_scores(scores, points))
-
-
-def _problem(kernel: Kernel, pool: Pool, target: Target, unit_mass: bool) -> Problem:
-    return Problem(kernel, pool, target, target.points if isinstance(target, Empirical) else None, unit_mass)

@@ -106,6 +106,17 @@ def test_points_beyond_float32_are_left_to_exact_sums(scale, monkeypatch):
     assert torch.equal(found, expected)
 
 
+@pytest.mark.parametrize("vector", [False, True])
+@pytest.mark.parametrize(("spread", "length", "score"), [(1e6, 2e-7, 1), (1, 1, 1e9), (1e12, 1e6, 1e-6), (1, 1, 1e11)])
+def test_points_near_the_edges_of_float32_are_chosen_alike(spread, length, score, vector, monkeypatch):
+    x = normal(600, 2)
+    scores = -x * torch.where(torch.arange(600) < 256, score, 1.0)[:, None]
+    quantiser = tq.Quantiser(tq.SteinKernel(tq.IMQKernel([length, 2 * length] if vector else length)))
+    expected = quantiser(spread * x, 20, scores=scores).indices
+    monkeypatch.setattr(objective, "WORTH_SCREENING", 0)
+    assert torch.equal(quantiser(spread * x, 20, scores=scores).indices, expected)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("strategy", [tq.Greedy(), tq.NonMyopic(20)])
 def test_screening_on_several_threads_matches_exact_sums(strategy, monkeypatch):

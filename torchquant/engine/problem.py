@@ -29,10 +29,17 @@ class Problem:
     """What every strategy and discrepancy works from. The kernel is fitted to `fit_to`, or else to the pool.
 
     If the points' weights will have `unit_mass`, the evaluator may centre the kernel, which changes no discrepancy.
+    A target that has been read and scored already comes with `its_pool`.
     """
 
     def __init__(
-        self, kernel: Kernel, pool: Pool, target: Target, fit_to: Tensor | None = None, unit_mass: bool = True
+        self,
+        kernel: Kernel,
+        pool: Pool,
+        target: Target,
+        fit_to: Tensor | None = None,
+        unit_mass: bool = True,
+        its_pool: Pool | None = None,
     ) -> None:
         check_target(kernel, pool.points, target)
         sample = floating(pool.sample())
@@ -43,14 +50,15 @@ class Problem:
         typical_row = torch.nn.functional.pad(centre, (0, pool.width - centre.shape[1]))
         may_centre = unit_mass and not isinstance(target, Distribution)  # closed forms are of the kernel as given
         self.evaluator = evaluator_for(centred(self.kernel, centre) if may_centre else self.kernel, typical_row)
-        self.target = self._embed(target, centre)
+        self.target = self._embed(target, centre, its_pool)
 
-    def _embed(self, target: Target, centre: Tensor) -> Embedding:
+    def _embed(self, target: Target, centre: Tensor, its_pool: Pool | None) -> Embedding:
         if isinstance(target, Distribution):
             return ClosedFormEmbedding(self.kernel, target, centre)
         if isinstance(target, Empirical):
-            target_pool = self._pool_of(moved(target.points, centre.device))
-            return SampleEmbedding(self.evaluator, target_pool, moved(target.weights, centre.device))
+            if its_pool is None:
+                its_pool = self._pool_of(moved(target.points, centre.device))
+            return SampleEmbedding(self.evaluator, its_pool, moved(target.weights, centre.device))
         if isinstance(self.kernel, SteinKernel):
             return Embedding()
         equal = centre.new_full((1,), 1 / len(self.pool)).expand(len(self.pool))

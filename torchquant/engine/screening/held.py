@@ -92,7 +92,7 @@ class HeldSum:
         self._squared_norm += weight * (2 * point.total + (weight - 1) * point.diagonal)
         self._sum_of_norms += abs(weight) * length
         slack = self.rounding + 4 * self._changes * _WIDE_EPSILON
-        norm = math.sqrt(abs(self._squared_norm) + slack * self._sum_of_norms**2)
+        norm = math.sqrt(abs(self._squared_norm) + slack * self._sum_of_norms * self._sum_of_norms)
 
         radius = math.sqrt(abs(point.squared_radius) + 2 * self.rounding * point.diagonal)
         drift = self.error_rates.drift + abs(weight) * (radius + self._value_error * (length + radius))

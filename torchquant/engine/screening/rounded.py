@@ -17,9 +17,13 @@ from torchquant.engine.fused.evaluator import FusedEvaluator
 from torchquant.engine.fused.loops import GROUP, interleave
 from torchquant.engine.screening import loops
 
-# While lengthscales, scales and features are within this factor of one, no product of them leaves float32's range.
-_RANGE = 1e7
-_SCALE_RATIO = 2**22  # between groups, so that one group's point can be squared in another's units
+# Within these limits, no product in the screening pass leaves float32's range.
+_RANGE = 1e7  # of lengthscales and the kernel's other settings, either side of one, and of coordinates in lengthscales
+_LARGEST_SCORE = 1e12
+# One group's point is put into another group's units, so their scales may differ only by these factors.
+_SCALE_RATIO = 2**22
+_SCORE_SCALE_RATIO = 2**28
+
 _TILE_VALUES = 2**16  # so that the three copies of a tile stay in a core's own cache
 
 
@@ -51,12 +55,19 @@ class RoundedCopy:
         if self.fits_float32:
             rows_each = rounded_up(_TILE_VALUES // self.scales.shape[1] + 1, GROUP)
             for_each(partial(self._fill_tile, read, halves), list(tiles(self._count, 1, rows_each)))
-            largest, smallest = self.scales.max(0).astype(float), self.scales.min(0).astype(float)
-            self.fits_float32 = bool(((largest * 2**31 < _RANGE) & (largest < _SCALE_RATIO * smallest)).all())
+            self.fits_float32 = self._features_fit()
         if not self.fits_float32:
             halves[:] = 0
         halves[self._count :] = math.inf
         return halves
+
+    def _features_fit(self) -> bool:
+        features = self._evaluator.features
+        is_score = np.concatenate([np.repeat([False, True], size) for size in features.table["size"]])
+        largest, smallest = self.scales.max(0).astype(float), self.scales.min(0).astype(float)
+        in_range = 2**31 * largest < np.where(is_score, _LARGEST_SCORE, _RANGE / np.sqrt(features.metric))
+        alike = largest < smallest * np.where(is_score, _SCORE_SCALE_RATIO, _SCALE_RATIO)
+        return bool((in_range & alike).all())
 
     def _fill_tile(self, read: Callable[[ndarray], ndarray], halves: ndarray, tile: slice) -> None:
         features = read(np.arange(tile.start, tile.stop))

@@ -15,7 +15,7 @@ from torchquant.engine.fused.loops import GROUP
 from torchquant.engine.problem import Problem
 from torchquant.engine.repeats import Runs
 from torchquant.engine.screening import loops
-from torchquant.engine.screening.budget import Budget
+from torchquant.engine.screening.budget import ContenderBudget
 from torchquant.engine.screening.held import Evaluated, HeldSum
 from torchquant.engine.screening.reader import FeatureReader
 from torchquant.engine.screening.rounded import RoundedCopy
@@ -39,7 +39,7 @@ class ScreenedSums(Sums):
     _evaluator: FusedEvaluator
 
     def __init__(self, problem: Problem, runs: Runs, kernel_means: Tensor, expected_steps: int = 0) -> None:
-        self._budget = Budget(len(runs), expected_steps)
+        self._budget = ContenderBudget(len(runs), expected_steps, problem.pool.mapped)
         super().__init__(problem, runs, kernel_means)
 
     def _prepare(self) -> None:
