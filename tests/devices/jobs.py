@@ -342,7 +342,7 @@ JOBS = {
     "sum kernel": Job(partial(with_kernel, "sum"), 530, 13, 2),
     "product kernel": Job(partial(with_kernel, "product"), 770, 17, 41),
     "product-stein kernel": Job(partial(with_kernel, "product-stein"), 1700, 18, 59),
-    "users kernel": Job(partial(with_kernel, "users"), 550, 42, 2),
+    "users kernel": Job(partial(with_kernel, "users"), 580, 45, 2),
     "stein kernel": Job(partial(with_kernel, "stein"), 850, 18, 3),
     "users-stein kernel": Job(partial(with_kernel, "users-stein"), 5400, 290, 5),
     "profile kernel": Job(partial(with_kernel, "profile"), 580, 19, 23),

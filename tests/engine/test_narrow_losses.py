@@ -1,6 +1,7 @@
 """Losses of float32 and half-precision points, against dense formulae in float64, summed in both ways."""
 
-import multiprocessing
+import os
+import signal
 from contextlib import contextmanager, nullcontext
 from unittest import mock
 
@@ -12,9 +13,8 @@ from torch.autograd import grad
 from torch.testing import assert_close
 
 import torchquant as tq
-from tests.engine.test_gradients import by_products
+from tests.engine.test_gradients import by_products, torch_only
 from tests.reference import normal, run_python
-from torchquant._native import torch_threads
 from torchquant.engine.gradients import discrepancy
 
 WAYS = {"loops": nullcontext, "products": lambda: by_products(block=64)}
@@ -202,33 +202,65 @@ def test_second_derivatives_in_float32(way):
     assert_close(found.double(), expected, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.skipif(not torch_threads.can_borrow(), reason="this build of torch has no OpenMP threads to borrow")
-def test_an_error_on_a_borrowed_thread_is_raised_after_all_have_worked():
-    seen = []
+@pytest.mark.parametrize("lengthscale", [1.0, [0.7, 1.0, 1.3]])
+@pytest.mark.parametrize("nu", [1.5, 2.5])
+def test_a_matern_stein_gradient_among_repeated_points(way, nu, lengthscale):
+    def loss(x):
+        return tq.ksd(x, -x, tq.MaternKernel(lengthscale, nu=nu))
 
-    def work(thread):
-        seen.append(thread)
-        if thread == 1:
-            raise KeyboardInterrupt
+    x = normal(40, 3).repeat(3, 1).float()
+    assert max(errors(loss, torch_only()(loss), x)) < 1e-3
 
-    with pytest.raises(KeyboardInterrupt):
-        torch_threads.on_torch_threads(work, 3)
-    assert sorted(seen) == [0, 1, 2]
+
+@pytest.mark.parametrize("exponent", [-1e3, -1e5, -1e7])
+def test_a_steep_multiquadric_magnifies_rounding_and_is_still_right(way, exponent):
+    x, y, length = normal(60, 3).float(), normal(50, 3, seed=1).float(), (-exponent) ** 0.5
+    found = tq.mmd(x.requires_grad_(), y, tq.IMQKernel(length, exponent=exponent))
+    expected = dense_mmd(x.double(), y.double(), lambda r: (exponent * (r * r).log1p()).exp(), length)
+    assert found.item() == pytest.approx(expected.item(), rel=1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="there is no fork here")
-def test_a_forked_child_does_not_wait_for_threads_that_it_lacks():
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="there are no timers here")
+def test_no_interrupt_is_lost_in_a_training_loop():
     program = """
-    import multiprocessing, torch, torchquant as tq
+    import signal, sys, torch, torchquant as tq
     torch.set_num_threads(2)
-    x = torch.randn(1000, 2, requires_grad=True)
+    x, y, kernel = torch.randn(400, 8, requires_grad=True), torch.randn(400, 8), tq.GaussianKernel(1.0)
+    tq.mmd(x, y, kernel)
+    lost = []
+    sys.unraisablehook = lambda report: lost.append("ctypes" in str(report.err_msg))
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    for trial in range(400):
+        known = len(lost)
+        try:
+            signal.setitimer(signal.ITIMER_REAL, 1e-3 + 7e-6 * trial)
+            while len(lost) == known:
+                tq.mmd(x, y, kernel)
+        except KeyboardInterrupt:
+            pass
+    print(sum(lost))
+    """
+    assert run_python(program, timeout=300).strip() == "0"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+@pytest.mark.parametrize("before_forking", ["loss()", "torch.randn(10**6).exp()"])
+def test_a_forked_child_does_not_wait_for_threads_that_it_lacks(before_forking):
+    program = f"""
+    import os, signal, torch
+    torch.set_num_threads(2)
 
     def loss():
-        return tq.ksd(x, -x, tq.IMQKernel(1.0)).item()
+        import torchquant as tq
+        x = torch.randn(1000, 2, requires_grad=True)
+        return tq.ksd(x, -x, tq.IMQKernel(1.0))
 
-    expected = loss()
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        print(pool.apply_async(loss).get(60) == expected)
+    {before_forking}
+    if not os.fork():
+        signal.alarm(100)
+        os._exit(int(not loss() > 0))
+    print(os.wait()[1])
     """
-    assert run_python(program).strip() == "True"
+    assert run_python(program).strip() == "0"

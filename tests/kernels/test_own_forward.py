@@ -174,3 +174,16 @@ def test_rounding_far_from_zero_is_not_taken_for_a_kink(offset, d):
         assert_close(
             tq.ksd(x + offset, -x, Formula(expanded)), tq.ksd(x, -x, tq.GaussianKernel(1.0)), rtol=1e-5, atol=0
         )
+
+
+@pytest.mark.parametrize("statistic", [torch.median, torch.mean])
+def test_a_bandwidth_taken_from_the_batch_gets_a_warning(statistic):
+    class Adaptive(tq.Kernel):
+        def forward(self, x, y):
+            t = (x[:, None] - y).square().sum(-1)
+            return (-t / (statistic(t.detach()) + 1e-8)).exp()
+
+    x = normal(40, 3)
+    for call in (lambda: tq.ksd(x, -x, Adaptive()), lambda: tq.Quantiser(Adaptive())(x, 3)):
+        with pytest.warns(tq.AccuracyWarning, match="different values in different calls"):
+            call()

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -86,13 +86,10 @@ def in_parallel(
         if len(shares) == 1:
             loop(0, shares, *arguments)
         elif amid_torch and can_borrow():
-            on_torch_threads(partial(_run, loop, shares, arguments), len(shares))
+            loop(0, np.zeros((1, _ROW), np.int64), *arguments)  # with no items, so that any compiling happens here
+            on_torch_threads(loop, [(thread, shares, *arguments) for thread in range(len(shares))])
         else:
             _thread_pool(os.getpid(), available - 1).run(loop, shares, arguments)
-
-
-def _run(loop: Callable[..., None], shares: ndarray, arguments: tuple[Any, ...], thread: int) -> None:
-    loop(thread, shares, *arguments)
 
 
 def for_each(function: Callable[[Any], None], items: list[Any]) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchquant._native.elementary import sqrt
+from torchquant._support.notices import AccuracyWarning, warn
 from torchquant._support.points import check_same_width
 from torchquant._support.precision import floating, moved, widen
 from torchquant._support.private_apis import is_inside_transform
@@ -23,6 +24,12 @@ from torchquant.targets.empirical import Target
 
 _HISTORY_TILE = 128  # rows; a larger matrix would be mostly waste
 _DEVICE_HISTORY_TILE = 512
+
+_NOT_PAIRWISE = (
+    "the kernel's forward gives a pair of points different values in different calls, so the result is no discrepancy; "
+    'fix any bandwidth before the call or subclass RadialKernel with lengthscale="median", '
+    "and put dropout and batch normalisation in eval mode"
+)
 
 
 class Problem:
@@ -50,6 +57,8 @@ class Problem:
         typical_row = torch.nn.functional.pad(centre, (0, pool.width - centre.shape[1]))
         may_centre = unit_mass and not isinstance(target, Distribution)  # closed forms are of the kernel as given
         self.evaluator = evaluator_for(centred(self.kernel, centre) if may_centre else self.kernel, typical_row)
+        if self.evaluator.opaque and not self.evaluator.is_pairwise(sample[:: max(1, len(sample) // 8)]):
+            warn(AccuracyWarning, _NOT_PAIRWISE)
         self.target = self._embed(target, centre, its_pool)
 
     def _embed(self, target: Target, centre: Tensor, its_pool: Pool | None) -> Embedding:

@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchquant._support.precision import moved
-from torchquant._support.private_apis import shallow_copy
+from torchquant._support.precision import moved, without_autocast
+from torchquant._support.private_apis import any_transform_is_active, shallow_copy
 from torchquant._support.tiles import concatenated, tile_elements, tiles, tiles_of
-from torchquant.kernels import Kernel, RadialKernel
+from torchquant.kernels import Kernel, RadialKernel, SteinKernel
 from torchquant.kernels.base import map_children
 from torchquant.kernels.interface import diagonal, is_opaque, prepared
 from torchquant.kernels.pairs import ExactDistances
 
 _MIN_SIDE = 32  # smaller tiles of very wide rows would be all overhead
+_PAIRWISE_TOLERANCE = 0.01  # of the largest value, which is well above the rounding of a network in half precision
 _MOST_DIFFERENCES = 2**24  # pairs × width, all of which autograd keeps if a tile's points are close together
 
 
@@ -50,6 +51,16 @@ class TiledEvaluator:
             terms = (product(rows[down], others[across], weights[across]) for across in tiles(len(others), 1, side))
             parts.append(reduce(torch.add, terms))
         return concatenated(parts)
+
+    def is_pairwise(self, points: Tensor) -> bool:
+        """Whether a user's kernel gives a pair of these few `[n, d]` points the same value alone as among the rest."""
+        base = self.kernel.base if isinstance(self.kernel, SteinKernel) else self.kernel
+        if not is_opaque(base) or len(points) < 4 or any_transform_is_active():
+            return True
+        points = points.to(self._dtype).contiguous()
+        with torch.no_grad(), ExactDistances(), without_autocast(points.device):
+            among, alone = base.forward(points, points), base.forward(points[:2], points[2:4])
+        return not (alone - among[:2, 2:4]).abs().max() > _PAIRWISE_TOLERANCE * among.abs().max()
 
     def _pairs(self, width: int) -> int:
         """How many to a tile. A user's kernel may well broadcast over the width; the built-in ones bound their own."""

@@ -56,7 +56,7 @@ class FusedSums(Sums):
         rows = cache(partial(self._rows_of, changes))
         # With shards, every rank must fetch the rows. All take up the tables at once, so that ties across ranks hold.
         points = evaluator.features(rows()) if self._pool.sharded else self._features_of(changes)
-        # Otherwise a step counts twice, because it is seldom the last.
+        # Without shards, the tables wait for enough work. A step is seldom the last, so twice its work is expected.
         evaluator.tabulation.expect(math.inf if self._pool.sharded else 2 * count * len(changes))
         sums = evaluator.sums_by_tables(self._blocks, count, points, copies, routine=True)
         missed = np.flatnonzero(np.isnan(sums))

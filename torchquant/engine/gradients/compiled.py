@@ -48,7 +48,7 @@ def squared_mmd_in_loops(family: Family, measure: SignedRows) -> tuple[Rounded, 
     total, magnitude = weighted_totals(weights, sums)
     # The sums are in float64, and the gaps are exact. So what rounds is each kernel value, and the sum of squares
     # inside it. In float64 the definition rounds just as much, which leaves no error worth reporting.
-    rounding = 0.0 if is_wide else 2.0**-24 * (2 + math.sqrt(width) / 4)
+    rounding = 0.0 if is_wide else 2.0**-24 * (2 + family.exponent + math.sqrt(width) / 4)
     witness = Witness(
         torch.from_numpy(sums[0, :count] + sums[1, :count]) if measure.weights.requires_grad else None,
         torch.from_numpy(gradients) if measure.rows.requires_grad else None,

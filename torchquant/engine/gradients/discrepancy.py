@@ -27,7 +27,7 @@ Sample = tuple[Tensor, Tensor]  # rows and their weights
 
 class Tolerance(NamedTuple):
     value: float  # relative to the squared discrepancy
-    gap: float
+    gap: float  # for `Rounded.gap_error`, which bounds the error in the gradient
     floor: float  # a squared discrepancy below this may be made of numbers that have underflowed
 
 

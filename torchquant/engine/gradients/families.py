@@ -44,6 +44,11 @@ class Family:
             for own, _ in self.members
         )
 
+    @property
+    def exponent(self) -> float:
+        """The magnitude of the steepest multiquadric's exponent, by which it magnifies the rounding of 1 + t."""
+        return max(-own.parameter if own.form == Form.MULTIQUADRIC else 0.0 for own, _ in self.members)
+
     def features(self, rows: Tensor) -> Tensor:
         features = self.members[0].summand.features
         return rows if features is None else features(rows)

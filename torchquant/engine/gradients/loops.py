@@ -132,7 +132,7 @@ def _square(values: Any) -> Any:
 
 @inlined
 def _add_gaps(block: ndarray, others: ndarray, factors: ndarray, gradient: ndarray) -> None:
-    """Add Σᵢ factorᵢ (block − otherᵢ) to the gradient, two columns at a time in the same way."""
+    """Add Σᵢ factorᵢ (block − otherᵢ) to the gradient, two columns at a time so that additions overlap."""
     for pair in range((len(block) + 1) // 2):
         first = 2 * pair
         second = min(first + 1, len(block) - 1)

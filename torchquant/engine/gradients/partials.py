@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchquant.engine.gradients.derivatives import third_derivative
@@ -37,7 +38,8 @@ def stein_parts(family: Family, trace: Any, products: list[Tensor]) -> list[Tens
         squared_gap = _times(metric, t) if family.lengthscale is None else products[3]
         arguments = metric * trace, squared_gap, _times(metric, products[1]), products[2]
         value, slope, curvature = summand.form.profile(t, summand.parameter)
-        third = third_derivative(summand.form, summand.parameter, t, curvature)
+        # A Matérn profile's third derivative is unbounded at zero, where it would magnify the other products' noise.
+        third = third_derivative(summand.form, summand.parameter, t.clamp_min(torch.finfo(t.dtype).eps), curvature)
         by_t = _times(metric, profiles.stein((slope, curvature, third), *arguments))
         by_gap_dot_scores = (-2 * metric) * slope
         by_squared_gap = (-4 * metric * metric) * curvature

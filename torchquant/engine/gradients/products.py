@@ -29,23 +29,30 @@ class _Product(NamedTuple):
     of_gaps: bool = True
 
 
-# The parts are the point; the point and its score; or z, u and the score. The order is that of `stein_parts`.
-_PRODUCTS = {
-    1: [_Product(0, 0)],
-    2: [_Product(0, 0), _Product(0, 1), _Product(1, 1, of_gaps=False)],
-    3: [_Product(0, 0), _Product(1, 2), _Product(2, 2, of_gaps=False), _Product(1, 1)],
-}
+class _Layout(NamedTuple):
+    """How the columns fall into parts of d each, and which products of those `partials.py` needs, in its order."""
+
+    shifting_parts: int  # the first ones, which may be centred
+    parts: int
+    has_trace: bool  # in one more column
+    products: list[_Product]
+
+
+_POINTS = _Layout(1, 1, False, [_Product(0, 0)])
+_POINTS_AND_SCORES = _Layout(1, 2, False, [_Product(0, 0), _Product(0, 1), _Product(1, 1, of_gaps=False)])
+# These are z, u and the score, as `columns.py` makes them.
+_SCALED_STEIN = _Layout(2, 3, True, [_Product(0, 0), _Product(1, 2), _Product(2, 2, of_gaps=False), _Product(1, 1)])
 
 
 @torch.no_grad()
 def squared_mmd_by_products(family: Family, measure: SignedRows) -> tuple[Rounded, Witness]:
     """The measure's rows are the family's columns, and set the precision."""
     columns, weights, differentiated = measure
-    part_count = 1 if not family.stein else 2 if family.lengthscale is None else 3
-    d = (columns.shape[1] - (part_count == 3)) // part_count
+    layout = _POINTS if not family.stein else _POINTS_AND_SCORES if family.lengthscale is None else _SCALED_STEIN
+    d = (columns.shape[1] - layout.has_trace) // layout.parts
     centre = columns.mean(0)
     if family.stein:  # a shift of the points changes no kernel value, but one of the scores would
-        centre[(part_count - 1) * d :].zero_()
+        centre[layout.shifting_parts * d :].zero_()
 
     witness = Witness(
         columns.new_zeros(len(columns)) if weights.requires_grad else None,
@@ -54,7 +61,7 @@ def squared_mmd_by_products(family: Family, measure: SignedRows) -> tuple[Rounde
     blocks = []
     for tile in tiles(len(columns), 1, math.isqrt(tile_elements(columns.device))):
         own = Witness(*(part[tile] if part is not None and tile.start < differentiated else None for part in witness))
-        blocks.append(_Block(columns[tile] - centre, d, _PRODUCTS[part_count], weights[tile], own))
+        blocks.append(_Block(columns[tile] - centre, d, layout, weights[tile], own))
     tally = _Tally(family)
     for a, b in combinations_with_replacement(blocks, 2):
         tally.meet(a, b)
@@ -64,25 +71,25 @@ def squared_mmd_by_products(family: Family, measure: SignedRows) -> tuple[Rounde
     lengths = torch.cat([block.own[0] for block in blocks])
     noise = (tally.noise + _LEAST_SQUARE * len(lengths)) / (2 * lengths.sum())
     rounding = noise.clamp_min(torch.finfo(columns.dtype).eps / 2)
-    error = rounding * tally.magnified
+    error = rounding * (1 + family.exponent) * tally.magnified
     if witness.gradients is not None:
-        error += 0 * witness.gradients.sum()
+        error += 0 * witness.gradients.sum()  # which passes on any NaN or infinity in them
     return Rounded(tally.total, error, rounding * tally.worst_cancellation), witness
 
 
 class _Block:
     """Some of the rows, and their part of the witness function."""
 
-    def __init__(self, columns: Tensor, d: int, products: list[_Product], weights: Tensor, witness: Witness) -> None:
+    def __init__(self, columns: Tensor, d: int, layout: _Layout, weights: Tensor, witness: Witness) -> None:
         self.parts = columns.split(d, dim=1)
-        self.products = products
+        self.products = layout.products
         # Each row's products with itself, for the products of gaps.
         self.own = {
             number: torch.linalg.vecdot(self.parts[left], self.parts[right])
-            for number, (left, right, of_gaps) in enumerate(products)
+            for number, (left, right, of_gaps) in enumerate(layout.products)
             if of_gaps
         }
-        self.trace = 2 * columns[0, -1] if len(self.parts) > 3 else d
+        self.trace = 2 * columns[0, -1] if layout.has_trace else d
         self.weights = weights.to(columns.dtype)
         self.magnitudes = self.weights.abs()
         self.values = witness.values

@@ -146,7 +146,7 @@ def _add_term(
     inverse_square = metric[start]
     for b in range(BLOCKS):
         t = squared_gap = gap_dot_scores = score_product = spread(np.float32(0))
-        if isotropic:  # summing in the units of the words needs three multiplications of the seven below
+        if isotropic:  # one scale serves all the columns, so the sums are scaled once, after the loop
             for j in range(start, start + size):
                 coordinate, score = _unpacked(words[b], start, j)
                 gap = coordinate - point[j] * per_scale

@@ -130,7 +130,7 @@ class ScreenedSums(Sums):
             self._run_pass(waiting)
 
     def _run_pass(self, points: int) -> None:
-        self._weights[points] = 0
+        self._weights[points] = 0  # which tells the pass where the points end
         self._pass.run()
 
     def _evaluated(self, index: int) -> Evaluated:
