@@ -130,7 +130,7 @@ def alone(loss: str, n: int, d: int) -> tuple[float, float]:
 
 
 def at_ten_times(loss: str, n: int, d: int):
-    return f"`{loss}`, {n:,} × {d}", *alone(loss, n, d), *alone(loss, 10 * n, d)
+    return f"`{loss}`, {n:,} × {d:,}", *alone(loss, n, d), *alone(loss, 10 * n, d)
 
 
 def cases(narrow: tuple[int, int], wide: tuple[int, int], with_keops: bool, quick: bool):

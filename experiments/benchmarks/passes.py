@@ -19,7 +19,7 @@ def bare_passes(x: np.ndarray, count: int):
     objective.add(0)
     objective.best(2)
     job = objective._sums._pass  # noqa: SLF001 (nothing else runs a pass alone)
-    return lambda: [job.run() for _ in range(count)]
+    return lambda: [(job.start(), job.finish()) for _ in range(count)]
 
 
 def bare_reads(x: np.ndarray, count: int):

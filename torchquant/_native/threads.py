@@ -139,11 +139,14 @@ class RepeatedJob:
         self._pool = _thread_pool(os.getpid(), available - 1) if len(self._shares) > 1 else None
         self._workers: dict[int, Future[None] | None] = dict.fromkeys(range(1, len(self._shares)))
 
-    def run(self) -> None:
+    def start(self) -> None:
+        """Set the workers going. The arrays must then be left alone until `finish` returns."""
         _reopen(self._shares)
         for thread, worker in self._workers.items():
             if self._pool and (worker is None or worker.done()):
                 self._workers[thread] = self._pool.submit(self._loop, thread, self._shares, *self._arguments)
+
+    def finish(self) -> None:
         _take_part(self._loop, self._shares, self._arguments)
 
 

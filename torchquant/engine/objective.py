@@ -77,7 +77,7 @@ class Objective:
             least = self._sums.least(self._take_pending(), count)
         except ScreeningDoesNotPay as stopped:
             self._sums = stopped.sums.handed_to(self._new_sums(may_screen=False))
-            least = self._sums.least({}, count)
+            least = self._sums.least(stopped.unmade, count)
         local_best = self._first_free(least.place) if math.isfinite(least.value) else None
         value, index = self._pool.best_of_all(least.value, least.limit, -1 if local_best is None else local_best)
         if not math.isfinite(value):

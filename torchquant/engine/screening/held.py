@@ -1,7 +1,7 @@
 """The points held, as a function in the kernel's Hilbert space, with bounds on its norm and on float32's error."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -41,8 +41,9 @@ class HeldSum:
         self._terms = evaluator.features.table
         width = evaluator.features.width
         self.rounding = 16 * (width + 8) * _WIDE_EPSILON  # of one kernel value, relative to √(k(x, x) k(y, y))
-        self._value_error = _narrow_value_error(self._terms)
         self._metric = evaluator.features.metric
+        with np.errstate(invalid="ignore"):  # a metric that has overflowed is never screened
+            self._value_error = max(_narrow_value_error(term, self._metric) for term in self._terms)
         self._count = self._changes = 0
         self._slots: dict[int, int] = {}  # the latest of each candidate, by its index
         self._blocks = np.zeros((0, width, LANES))
@@ -112,13 +113,15 @@ class HeldSum:
         self._values = np.empty(len(self._weights))
 
 
-def _narrow_value_error(terms: ndarray) -> float:
+def _narrow_value_error(term: Any, metric: ndarray) -> float:
     """A bound on the error of one float32 Stein kernel value, relative to √(k(x, x) k(y, y)).
 
     Each smooth built-in profile is a mixture of exp(−λt), so it is enough to bound the error for one of those. Put
-    z = λt. The magnitudes of the parts of `profiles.stein` then sum to at most e⁻ᶻ(1 + √(2z) + 2z) < 2 on that scale.
-    The four sums over d coordinates each have up to d roundings, and the one for t is magnified by z, which together
-    come to less than 2.6d at the worst z. The roundings outside those sums, some of which a multiquadric's exponent
-    magnifies, come to less than 64 and twice that exponent.
+    z = λt, and let ρ be the metric's largest entry over its trace. On that scale, the magnitudes of the parts of
+    `profiles.stein` sum to at most e⁻ᶻ(1 + √(2ρz) + 2ρz). Each part has a sum with up to d roundings, and the d in t
+    are magnified by z. The greatest values of (1 + z) times each of those three terms give the factor of d below.
+    The roundings outside the sums come to less than 64, and twice a multiquadric's exponent.
     """
-    return float((2.6 * terms["size"] + 64 + 2 * abs(terms["parameter"])).max()) * _NARROW_ROUNDING
+    share = metric[term["start"] :][: term["size"]].max() / term["trace"]
+    per_coordinate = 1 + 1.05 * np.sqrt(share) + 1.7 * share
+    return float(per_coordinate * term["size"] + 64 + 2 * abs(term["parameter"])) * _NARROW_ROUNDING

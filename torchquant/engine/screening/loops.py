@@ -130,13 +130,17 @@ def _add_term(
     term: Any,
     metric: ndarray,
     isotropic: bool,
+    usual: bool,
     words: ndarray,
     scales: ndarray,
     point: ndarray,
     weight: float,
     totals: ndarray,
 ) -> None:
-    """Add one weighted Stein term between a group's words and a point to that group's totals, in float32."""
+    """Add one weighted Stein term between a group's words and a point to that group's totals, in float32.
+
+    The `usual` term is an isotropic multiquadric with the exponent −½.
+    """
     start = np.uint64(term.start)  # unsigned indices never wrap round
     size = np.uint64(term.size)
     factor = np.float32(weight * term.scale)
@@ -167,18 +171,13 @@ def _add_term(
                 squared_gap += metric_gap * metric_gap
                 gap_dot_scores += metric_gap * (score * scales[j + size] - point[j + size])
                 score_product += score * (scales[j + size] * point[j + size])
-        values = _stein_values(term, t, trace, squared_gap, gap_dot_scores, score_product)
+        if usual:  # this is `profiles.stein` with its factors gathered
+            value = inverse_sqrt(1.0 + t)
+            inverse = value * value
+            values = value * (score_product + inverse * (trace + gap_dot_scores - 3.0 * squared_gap * inverse))
+        else:
+            values = _stein(built_in_profile(term, t), trace, squared_gap, gap_dot_scores, score_product)
         store(totals, b * NARROW_LANES, load_cached(totals, b * NARROW_LANES) + factor * values)
-
-
-@inlined
-def _stein_values(term: Any, t: Any, trace: Any, squared_gap: Any, gap_dot_scores: Any, score_product: Any) -> Any:
-    if term.form == Form.MULTIQUADRIC and term.parameter == -0.5:
-        # This is the usual kernel. Gathering its factors saves a tenth of a pass in few dimensions.
-        value = inverse_sqrt(1.0 + t)
-        inverse = value * value
-        return value * (score_product + inverse * (trace + gap_dot_scores - 3.0 * squared_gap * inverse))
-    return _stein(built_in_profile(term, t), trace, squared_gap, gap_dot_scores, score_product)
 
 
 @inlined
@@ -210,7 +209,13 @@ def screen(
             i = 0
             while weights[i] != 0:
                 for t in range(len(terms)):
-                    _add_term(terms[t], metric, isotropic, words[group], scales[group], points[i], weights[i], own)
+                    term = terms[t]
+                    operands = words[group], scales[group], points[i], weights[i], own
+                    # With its branches settled at compilation, the usual term is a fifth quicker in few dimensions.
+                    if isotropic and term.form == Form.MULTIQUADRIC and term.parameter == -0.5:
+                        _add_term(term, metric, True, True, *operands)
+                    else:
+                        _add_term(term, metric, isotropic, False, *operands)
                 i += 1
             smallest = spread(np.float32(np.inf))
             for first in range(group * GROUP, (group + 1) * GROUP, NARROW_LANES):

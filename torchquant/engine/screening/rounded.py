@@ -24,7 +24,7 @@ _LARGEST_SCORE = 1e12
 _SCALE_RATIO = 2**22
 _SCORE_SCALE_RATIO = 2**28
 
-_TILE_VALUES = 2**16  # so that the three copies of a tile stay in a core's own cache
+_TILE_VALUES = 2**17  # so that a tile's three copies stay in the caches, and threads seldom wait for the GIL
 
 
 class RoundedCopy:

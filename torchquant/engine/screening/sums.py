@@ -1,6 +1,7 @@
 """Running sums that screen every candidate in float32, and confirm the contenders in float64."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -26,10 +27,11 @@ _POINTS_AT_ONCE = 16  # that one pass adds
 
 
 class ScreeningDoesNotPay(Exception):
-    """The changes are made, but exact sums must answer, since many candidates nearly tie or are beyond float32."""
+    """Exact sums must take over and make any `unmade` changes, since many candidates nearly tie or exceed float32."""
 
-    def __init__(self, sums: "ScreenedSums") -> None:
+    def __init__(self, sums: "ScreenedSums", unmade: Changes) -> None:
         self.sums = sums
+        self.unmade = unmade
 
 
 class ScreenedSums(Sums):
@@ -48,7 +50,7 @@ class ScreenedSums(Sums):
         self._copy = copy = RoundedCopy(self._evaluator, len(self._runs), self._pool.mapped, self._held.rounding)
         self._totals = copy.fill(self._features_at)
         self.totals = torch.from_numpy(self._totals)
-        self._last_best: dict[int, Evaluated] = {}  # by place, for it is usually the next to be added
+        self._last_best: dict[int, Evaluated] = {}  # by index, for it is usually the next to be added
 
         features = self._evaluator.features
         self._points = np.zeros((_POINTS_AT_ONCE, features.width), np.float32)
@@ -66,22 +68,22 @@ class ScreenedSums(Sums):
             )
 
     def least(self, changes: Changes, count: int) -> Least:
+        if not self._copy.fits_float32:
+            raise ScreeningDoesNotPay(self, changes)
         self._make(changes)
         self._budget.steps += 1
-        if not self._copy.fits_float32:
-            raise ScreeningDoesNotPay(self)
         ceiling = math.nan
         while True:
             found, ceiling = loops.contenders(ceiling, *self._held.error_rates, *self._standings, self._places)
             if found == 0:
                 return NOTHING
             if not self._budget.affords(found, len(self._held)):
-                raise ScreeningDoesNotPay(self)
+                raise ScreeningDoesNotPay(self, {})
             places = self._places[:found]
             best, evaluated = self._held.best_of(self._features_at(places))
             if best.limit <= ceiling:  # so every candidate that could win or tie was a contender
                 place = int(places[best.place])
-                self._last_best = {place: evaluated}
+                self._last_best = {self._runs.members(place)[0] + self._pool.offset: evaluated}
                 return Least(best.value, best.limit, place)
             ceiling = best.limit
 
@@ -109,33 +111,30 @@ class ScreenedSums(Sums):
 
     def _make(self, changes: Changes) -> None:
         """Add the changes to the exact sum and to the totals. A pass runs even with none, to rank the candidates."""
-        fetched = self._evaluator.features(self._rows_of(changes)) if self._pool.sharded and changes else None
-        waiting = 0
-        for number, (index, copies) in enumerate(changes.items()):
-            if fetched is not None:  # the point may be on another rank
-                _, point = self._held.best_of(fetched[number, None])
-            else:
-                point = self._evaluated(index)
-            self._held.add(index, point, copies)
-            self._last_best = {}
-            if not self._copy.fits_float32:
-                continue
-            if waiting == _POINTS_AT_ONCE:
-                self._run_pass(waiting)
-                waiting = 0
-            self._points[waiting] = point.features
-            self._weights[waiting] = copies
-            waiting += 1
-        if self._copy.fits_float32:
-            self._run_pass(waiting)
+        items = list(changes.items())
+        points: Sequence[ndarray] | ndarray
+        if self._pool.sharded and changes:  # the points may be on another rank
+            points = self._evaluator.features(self._rows_of(changes))
+        else:
+            points = self._features_of(changes)
+        for first in range(0, max(1, len(items)), _POINTS_AT_ONCE):
+            batch = items[first : first + _POINTS_AT_ONCE]
+            for number, (_, copies) in enumerate(batch):
+                self._points[number] = points[first + number]
+                self._weights[number] = copies
+            self._weights[len(batch)] = 0  # which tells the pass where the points end
+            self._pass.start()
+            # The other threads are already at work while this one keeps the books.
+            for number, (index, copies) in enumerate(batch, first):
+                known = self._last_best.pop(index, None)
+                self._held.add(index, known or self._held.best_of(points[number][None])[1], copies)
+                self._last_best.clear()
+            self._pass.finish()
 
-    def _run_pass(self, points: int) -> None:
-        self._weights[points] = 0  # which tells the pass where the points end
-        self._pass.run()
-
-    def _evaluated(self, index: int) -> Evaluated:
-        known = self._last_best.get(self._runs.place(index))
-        return known or self._held.best_of(self._read(np.array([index])))[1]
+    def _features_of(self, changes: Changes) -> Sequence[ndarray] | ndarray:
+        if changes.keys() == self._last_best.keys():
+            return [known.features for known in self._last_best.values()]
+        return self._read(np.fromiter(changes, np.int64))
 
     def _features_at(self, places: ndarray) -> ndarray:
         return self._read(self._runs.heads(places))
