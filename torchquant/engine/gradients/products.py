@@ -29,7 +29,7 @@ class _Product(NamedTuple):
     of_gaps: bool = True
 
 
-class _Layout(NamedTuple):
+class _ColumnParts(NamedTuple):
     """How the columns fall into parts of d each, and which products of those `partials.py` needs, in its order."""
 
     shifting_parts: int  # the first ones, which may be centred
@@ -38,10 +38,12 @@ class _Layout(NamedTuple):
     products: list[_Product]
 
 
-_POINTS = _Layout(1, 1, False, [_Product(0, 0)])
-_POINTS_AND_SCORES = _Layout(1, 2, False, [_Product(0, 0), _Product(0, 1), _Product(1, 1, of_gaps=False)])
+_POINTS = _ColumnParts(1, 1, False, [_Product(0, 0)])
+_POINTS_AND_SCORES = _ColumnParts(1, 2, False, [_Product(0, 0), _Product(0, 1), _Product(1, 1, of_gaps=False)])
 # These are z, u and the score, as `columns.py` makes them.
-_SCALED_STEIN = _Layout(2, 3, True, [_Product(0, 0), _Product(1, 2), _Product(2, 2, of_gaps=False), _Product(1, 1)])
+_SCALED_STEIN = _ColumnParts(
+    2, 3, True, [_Product(0, 0), _Product(1, 2), _Product(2, 2, of_gaps=False), _Product(1, 1)]
+)
 
 
 @torch.no_grad()
@@ -80,7 +82,7 @@ def squared_mmd_by_products(family: Family, measure: SignedRows) -> tuple[Rounde
 class _Block:
     """Some of the rows, and their part of the witness function."""
 
-    def __init__(self, columns: Tensor, d: int, layout: _Layout, weights: Tensor, witness: Witness) -> None:
+    def __init__(self, columns: Tensor, d: int, layout: _ColumnParts, weights: Tensor, witness: Witness) -> None:
         self.parts = columns.split(d, dim=1)
         self.products = layout.products
         # Each row's products with itself, for the products of gaps.
