@@ -4,8 +4,6 @@ from collections import namedtuple
 
 import jax
 import jax.numpy as jnp
-import numba
-import numpy as np
 import numpyro
 import pyro
 import pytest
@@ -147,19 +145,6 @@ def test_children_by_name():
     shared = nn.Sequential(nn.Tanh())
     module = nn.ModuleDict({"first": shared, "second": shared, "absent": None})
     assert private_apis.children_by_name(module) == {"first": shared, "second": shared}
-
-
-def test_numba_without_reference_counts():
-    def first(values):
-        return values[0]
-
-    def counts_references(**options):
-        function = numba.njit(**options)(first)
-        assert function(np.array([3.0])) == 3
-        return "NRT_decref" in function.inspect_llvm(function.signatures[0])
-
-    assert counts_references()
-    assert not counts_references(**private_apis.NUMBA_WITHOUT_REFERENCE_COUNTS)
 
 
 def pyro_model(centre, *, spread):

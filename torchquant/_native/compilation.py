@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numba.misc.appdirs import user_cache_dir
 
-from torchquant._support.private_apis import NUMBA_WITHOUT_REFERENCE_COUNTS, cache_numba_function_in
+from torchquant._native.private_apis import NUMBA_WITHOUT_REFERENCE_COUNTS, cache_numba_function_in
 
 # With NUMBA_DISABLE_JIT=1, "compiled" functions run as plain Python, some hundreds of times more slowly.
 INTERPRETED = bool(numba.config.DISABLE_JIT)

@@ -14,7 +14,7 @@ from functools import cache
 
 import torch
 
-from torchquant._support.private_apis import torch_library
+from torchquant._native.private_apis import torch_library
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from itertools import starmap
 from pathlib import Path
 from typing import Any
 
-from torchquant._support.private_apis import torch_library
+from torchquant._native.private_apis import torch_library
 
 _IMPORTED_IN = os.getpid()
 _FORKED_WITHOUT_EXEC = 0x40  # among the flags that Linux keeps for a process

@@ -1,4 +1,4 @@
-"""Every private name of another library that this package uses. No public one serves, and each has a test.
+"""The private names of torch, Pyro and NumPyro that this package uses. No public one serves, and each has a test.
 
 Nothing here imports an optional library.
 """
@@ -6,14 +6,10 @@ Nothing here imports an optional library.
 import copy
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import torch
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
@@ -111,51 +107,9 @@ def takes_generator(operation: str) -> bool:
     return any(argument.name == "generator" for schema in schemas for argument in schema.arguments)
 
 
-def torch_library() -> str:
-    """The file of torch's compiled module, through which the libraries that it links to can be reached."""
-    return str(torch._C.__file__)
-
-
 def children_by_name(module: nn.Module) -> dict[str, nn.Module]:
     """Unlike `named_children()`, this lists a child under each of its names."""
     return {name: child for name, child in module._modules.items() if child is not None}
-
-
-# Numba
-
-NUMBA_WITHOUT_REFERENCE_COUNTS = {"_nrt": False}
-
-
-class _OptionalCache(FunctionCache):
-    """A cache that cannot be read or written costs only a compilation."""
-
-    def load_overload(self, *arguments: Any) -> Any:
-        with suppress(OSError):
-            return super().load_overload(*arguments)
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(*arguments)
-
-
-def cache_numba_function_in(dispatcher: Any, folder: Path) -> None:
-    """Keep a jitted function's machine code in `folder`. Numba's own setting would move every library's cache."""
-    locator: Any = SimpleNamespace(
-        from_function=lambda function, file: locator,
-        get_cache_path=lambda: str(folder),
-        ensure_cache_path=lambda: folder.mkdir(parents=True, exist_ok=True),
-        get_disambiguator=lambda: str(dispatcher.py_func.__code__.co_firstlineno),
-        get_source_stamp=lambda: folder.name,
-    )
-
-    class Located(CompileResultCacheImpl):
-        _locator_classes = (locator,)
-
-    class Cache(_OptionalCache):
-        _impl_class = Located
-
-    with suppress(RuntimeError):  # the user has named locators of their own, and none has a folder to offer
-        dispatcher._cache = Cache(dispatcher.py_func)
 
 
 # Pyro and NumPyro
