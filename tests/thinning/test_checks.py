@@ -116,6 +116,13 @@ def test_copies_are_worth_no_more_than_their_originals():
         assert tq.thin(x, 40).report.worth <= 50
 
 
+@pytest.mark.parametrize(("repeats", "many"), [(4, False), (1500, True)])
+def test_copies_are_called_many_only_if_they_cost_accuracy(repeats, many):
+    x = normal(3000, 3)
+    x[:repeats] = x[torch.randperm(3000)[:repeats]]
+    assert ("many rows are copies" in line(tq.thin(x, 8).report, "Input")) == many
+
+
 @pytest.mark.filterwarnings("error")
 def test_equal_draws_of_a_discrete_variable_are_not_copies():
     assert tq.thin(torch.poisson(torch.full((3000, 2), 3.0)), 40).report.worth > 100

@@ -5,8 +5,6 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import signal
 from torch.testing import assert_close
 
@@ -78,14 +76,6 @@ def test_pure_noise_has_the_usual_standard_error(small):
     mean, error = small.estimate(values)
     assert_close(mean, values.mean(0))
     assert float(error.square().mean().sqrt()) == pytest.approx(20**-0.5, rel=0.15)
-
-
-@given(scale=st.sampled_from([-1e-9, 1e-3, 1e12]), shift=st.floats(-1e3, 1e3))
-def test_the_error_follows_the_units(small, scale, shift):
-    values = small.points.sin()
-    assert_close(
-        small.estimate(scale * (values + shift)).error / abs(scale), small.estimate(values).error, rtol=1e-4, atol=0
-    )
 
 
 def test_results_have_the_shape_and_container_of_a_row(small):

@@ -6,7 +6,6 @@ import sys
 import threading
 import time
 
-import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -14,7 +13,6 @@ from torch.testing import assert_close
 import torchquant as tq
 from tests.reference import normal
 from torchquant._support import progress
-from torchquant._support.columns import sort_rows
 from torchquant.diagnostics.convergence import Convergence
 from torchquant.engine import embedding
 from torchquant.thinning.whitening import LeadingWhitening
@@ -120,16 +118,6 @@ def test_any_number_of_threads_chooses_the_same_draws(shape, size):
     finally:
         torch.set_num_threads(original)
     assert chosen[0].equal(chosen[1])
-
-
-@pytest.mark.parametrize("count", [1, 2, 7, 3000])
-def test_rows_are_sorted_stably_whatever_their_shape(count):
-    z = np.random.default_rng(0).standard_normal(count)
-    broken = np.select([z > 2, z < -2, abs(z) < 0.1], [np.inf, -np.inf, np.nan], z)
-    rows = np.stack([z, z.round(), 0 * z, 1 / z**9, 1e9 + 1e-6 * z, 1e307 * z, 1e-320 * z, z.clip(1), broken])
-    ordered, order = sort_rows(torch.from_numpy(rows))
-    np.testing.assert_array_equal(order, rows.argsort(kind="stable"))
-    np.testing.assert_array_equal(ordered, np.sort(rows))
 
 
 class Terminal(io.StringIO):

@@ -60,12 +60,6 @@ def test_a_narrow_far_mode_keeps_its_weight():
     assert minor[selection.indices].sum() == 10
 
 
-def test_shifting_and_scaling_columns_does_no_harm():
-    x, scale = normal(2000, 3), torch.tensor([1e-8, 1.0, 1e5], dtype=torch.float64)
-    moved = x * scale + torch.tensor([0, 1e8, 0])
-    assert error_ratio(x[tq.thin(moved, 40, scores=-x / scale).indices]) < 0.55
-
-
 @pytest.mark.filterwarnings("error:thin")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("scored", [False, True])

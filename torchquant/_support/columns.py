@@ -12,7 +12,6 @@ from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 
 _MIN_ROWS = 128  # to a tile, so that reading what was fitted to each column is a small part of the work
-_KEY_SAMPLE = 32  # values, whose quartiles give a row's rough centre and scale
 
 
 def by_columns(function: Callable[[Tensor], Tensor], array: Tensor) -> Tensor:
@@ -49,7 +48,14 @@ def weighted_sum(weights: Tensor, function: Callable[..., Tensor], *arrays: Tens
 def mean_and_spread(values: Tensor, weights: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's weighted mean and deviation. `origin` is a row, so that a constant comes out exactly constant."""
     mean = origin + weighted_sum(weights, lambda rows: rows - origin, values)
-    return mean, weighted_sum(weights, lambda rows: (rows - mean).square_(), values).sqrt()
+    spread = weighted_sum(weights, lambda rows: (rows - mean).square_(), values).sqrt()
+    # A square may have overflowed or underflowed, so extreme columns are done again in units of their own.
+    extreme = (spread.nan_to_num(0).log().abs() > math.log(torch.finfo(spread.dtype).max) / 4).nonzero()[:, 0]
+    if len(extreme):
+        unit = weighted_sum(weights, lambda rows: (rows[:, extreme] - mean[extreme]).abs_(), values)
+        scaled = weighted_sum(weights, lambda rows: ((rows[:, extreme] - mean[extreme]) / unit).square_(), values)
+        spread[extreme] = torch.where(unit > 0, unit * scaled.sqrt(), 0)
+    return mean, spread
 
 
 def transposed(columns: Tensor) -> Tensor:
@@ -63,29 +69,12 @@ def sorted_columns(values: Tensor) -> Tensor:
 
 
 def sort_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Each row in order, with the places that its values came from. Ties keep their order.
-
-    A radix sort of rough keys takes linear time, and leaves little to merge. Together they beat a comparison sort.
-    """
-    rough = _stable_order(_rough_keys(rows))
-    ordered, places = merge_rows(rows.gather(1, rough))
-    return ordered, rough.gather(1, places)
-
-
-def merge_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The same, for rows that mostly rise or fall in long runs."""
-    order = _stable_order(rows)
+    """Each row in order, with the places that its values came from. Ties come in any order."""
+    order = torch.from_numpy(np.argsort(rows.numpy()))
     return rows.gather(1, order), order
 
 
-def _stable_order(rows: Tensor) -> Tensor:
-    return torch.from_numpy(np.argsort(rows.numpy(), kind="stable"))  # by radix for 16 bits, and otherwise by merging
-
-
-def _rough_keys(rows: Tensor) -> Tensor:
-    """16-bit numbers that rise with each row's values, and are spread out whatever its scale and tails."""
-    sample = sorted_columns(rows[:, :: max(1, rows.shape[1] // _KEY_SAMPLE)].T)
-    low, middle, high = (sample[:, quarter * sample.shape[1] // 4, None] for quarter in (1, 2, 3))
-    standard = (rows - middle).div_(high - low)
-    squashed = standard.div_(standard.abs().add_(1)).nan_to_num_(0)
-    return squashed.mul_(torch.iinfo(torch.int16).max).to(torch.int16)
+def merge_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """As `sort_rows`, but quicker for rows that rise or fall in long runs, which NumPy's stable sort merges."""
+    order = torch.from_numpy(np.argsort(rows.numpy(), kind="stable"))
+    return rows.gather(1, order), order

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchquant._support.fallbacks import Attempt, log_path
 from torchquant._support.progress import track
 from torchquant._support.tiles import tiles
 from torchquant.draws.sites import count_draws
@@ -20,13 +21,14 @@ class Chunked(NamedTuple):
 
     vectorised: Callable[..., Sequence[Sites]]
     one_at_a_time: Callable[..., Sequence[Sites]]
-    cannot_vectorise: tuple[type[Exception], ...]
+    cannot_vectorise: tuple[type[Exception], ...]  # what the library raises. Any error of the model's own counts too
 
     def __call__(self, arguments: Sequence[Mapping[str, Any]], description: str, progress: bool | None) -> list[Sites]:
-        try:
-            return _in_chunks(self.vectorised, arguments, CHUNK, description, progress)
-        except self.cannot_vectorise:  # the model branches on values or enumerates; the loop raises a real fault again
-            pass
+        # A model that branches on values or enumerates cannot be vectorised. The loop raises a real fault again.
+        with Attempt(description, "one draw at a time", *self.cannot_vectorise):
+            results = _in_chunks(self.vectorised, arguments, CHUNK, description, progress)
+            log_path(description, "vectorised")
+            return results
         return _in_chunks(self.one_at_a_time, arguments, 1, f"{description} one draw at a time", progress)
 
 

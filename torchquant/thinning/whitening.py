@@ -184,7 +184,7 @@ def _are_collinear(draws: Tensor) -> bool:
         return False
     sample = draws[distinct[:: max(1, len(distinct) // (width + WIDE))]]
     sample = sample[:, sample.amax(0) > sample.amin(0)]
-    standard = torch.nn.functional.normalize(sample - sample.mean(0), dim=0, eps=0)
+    standard = torch.nn.functional.normalize((sample - sample.mean(0)) / (sample - sample[0]).abs().amax(0), dim=0)
     root, failed = torch.linalg.cholesky_ex(standard.T @ standard)
     return bool(failed or (root.diagonal().square() < MIN_SPREAD).any())
 

@@ -1,7 +1,6 @@
 """The draws of a finished NumPyro run, with scores only if they are the sampler's own. Importing this imports JAX."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.checks import REFUSALS
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.notices import CorrectionWarning, warn
 from torchquant._support.private_apis import numpyro_model, numpyro_potential, numpyro_uses_forward_mode, run_arguments
 from torchquant.adapters.numpyro.density import ModelDensity, PotentialDensity, named_leaves
@@ -66,7 +65,7 @@ def _read(mcmc: Any, samples: Any, scored: bool, progress: bool | None) -> Draws
     # The run fixed something that running the model again does not reproduce, such as a randomly initialised param.
     if model is not None:
         # A potential that was built inside a JAX transformation cannot be called outside it.
-        with suppress(jax.errors.UnexpectedTracerError, *REFUSALS):
+        with Attempt("scoring by the run's own potential", "its stored gradients", jax.errors.UnexpectedTracerError):
             own = read(_WithPotential(density, numpyro_potential(mcmc.sampler, *arguments)))
             if _agrees_with_last_states(own, mcmc, if_unknown=True):
                 return own

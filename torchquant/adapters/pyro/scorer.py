@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchquant._support.autodiff import recording
-from torchquant._support.checks import REFUSALS
 from torchquant._support.private_apis import tree_map_only
 from torchquant.adapters.pyro.isolation import isolated
 from torchquant.adapters.scoring import Chunked, Sites
+
+VMAP_REFUSALS = (RuntimeError, ValueError)
 
 
 class PyroScorer:
@@ -55,7 +56,7 @@ class PyroScorer:
             return tree_map_only(Tensor, lambda values: values.detach()[None], results)
 
         with isolated(self._pyro, self._parameters), recording():
-            return Chunked(vectorised, one_at_a_time, REFUSALS)(arguments, description, progress)
+            return Chunked(vectorised, one_at_a_time, VMAP_REFUSALS)(arguments, description, progress)
 
 
 def _by_backward(function: Any) -> Any:

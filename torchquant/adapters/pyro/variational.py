@@ -11,10 +11,10 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchquant._support.checks import REFUSALS
 from torchquant._support.private_apis import pyro_use_whole_plate
 from torchquant.adapters.guides import GuideDraws, check_varies, is_delta, latent_sites
 from torchquant.adapters.pyro.isolation import isolated
+from torchquant.adapters.pyro.scorer import VMAP_REFUSALS
 from torchquant.adapters.scoring import Chunked, Sites
 from torchquant.adapters.unconstrained import missing_site, subsampled
 
@@ -84,7 +84,7 @@ def draw_from(
         drawn = {name: node for name, node in sites().items() if not node["is_observed"]}
         latent = latent_sites(drawn)
         scale = drawn[latent[0]]["scale"]
-        chunked = Chunked(vectorised, one_at_a_time, REFUSALS)
+        chunked = Chunked(vectorised, one_at_a_time, VMAP_REFUSALS)
         samples, densities = chunked([{"draw": torch.arange(count)}], "Drawing from the guide", progress)
 
     derived = [name for name in latent if is_delta(drawn[name]["fn"])]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchquant._support.columns import mean_and_spread
 from torchquant._support.tiles import tiles
 from torchquant.thinning.checking.statistics import KINDS, Check, Statistics
 from torchquant.thinning.checking.tilt import Tilt, Tilted, matching_coefficients
@@ -59,6 +60,8 @@ def check_by_stein(points: Tensor, scores: Tensor, weights: Tensor, statistics: 
     equations is score matching (Hyvärinen, 2005). To first order, the mean of f under the target is then
     E[f] + cov(f, δ). No score is ever squared, so noise in the scores widens the error but does not bias the estimate.
     """
+    mean, spread = mean_and_spread(points, weights, points[0])
+    points, scores = torch.where(spread > 0, (points - mean) / spread, 0), scores * spread
     values = points[:, statistics.columns]
     slopes = torch.empty_like(values)
     for own, other in _halves(len(points)):

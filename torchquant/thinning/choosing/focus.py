@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.checks import REFUSALS
 from torchquant._support.conversion import as_tensor
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.points import check_finite
 from torchquant._support.precision import floating
 from torchquant.draws.draws import Draws
@@ -155,10 +155,10 @@ def _call(function: Callable[[Any], Any], draws: Draws, indices: Tensor) -> Tens
         forms += [as_tensors, in_numpy]
     errors = []
     for form in forms:
-        try:
-            return _checked(_as_rows(function(form()), len(indices)), indices)
-        except REFUSALS as error:
-            errors.append(error)
+        given = form()
+        with Attempt("calling focus", "another kind of array", TypeError, ValueError, RuntimeError) as attempt:
+            return _checked(_as_rows(function(given), len(indices)), indices)
+        errors.append(attempt.error)
     raise ValueError(
         f"focus failed on {len(indices)} of the draws ({type(errors[0]).__name__}: {errors[0]}). It must map many "
         "draws, in their own structure, to one row for each; or pass its values as an [n, k] array"

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import by_columns, sorted_columns
+from torchquant._support.columns import by_columns, mean_and_spread, sorted_columns
 from torchquant.diagnostics.effective_size import standard_errors
 from torchquant.thinning.whitening import Whitening, whitening_for
 
 NEGLIGIBLE = 6.0  # nats of mass, or 1 part in 400. Half a nat for each dimension is added, as the entropies are rough
 WELL_ESTIMATED = 0.3  # nats of error in a log mass, which moves a share by at most 0.075
 MIN_DRAWS = 40  # and two for each dimension, to fit an ellipsoid and then test it
+_ALL_WHOLE = 2**23  # beyond this size every float32 is a whole number, so being whole is no sign of a count
 _SHARES = (0.25, 0.75)  # of a fitted Gaussian's mass, inside the inner and the outer ellipsoid
 _SHRINKAGES = (0.0, 0.2, 0.6, 1.0)  # of the fitted correlations towards zero. Wide modes need some, so each is tried
 
@@ -28,8 +29,9 @@ class LogMass(NamedTuple):
 
 
 def continuous_columns(points: Tensor) -> Tensor:
-    """Those that vary and are not whole numbers. Only they have volume."""
-    return by_columns(lambda x: (x.amax(0) > x.amin(0)) & (x != x.round()).any(0), points)
+    """A mask of the columns that vary and are not counts or labels. Only such columns have volume."""
+    ranges = points.amax(0) - points.amin(0)
+    return (ranges > 0) & ((ranges > _ALL_WHOLE) | by_columns(lambda x: (x != x.round()).any(0), points))
 
 
 def rough_log_mass(group: Group) -> float:
@@ -84,9 +86,9 @@ def _cross_fitted(points: Tensor, first: Tensor, shrinkage: float) -> tuple[Tens
     log_q = points.new_empty(len(points))
     squared_radii = points.new_empty(len(points))
     for fitted in (first, ~first):
-        spread, mean = torch.std_mean(points[fitted], dim=0)
+        mean, spread = mean_and_spread(points, fitted.to(points) / fitted.sum(), points[0])
         standard = (points - mean) / spread
-        correlation = standard[fitted].T @ standard[fitted] / (int(fitted.sum()) - 1)
+        correlation = standard[fitted].T @ standard[fitted] / int(fitted.sum())
         root, failed = torch.linalg.cholesky_ex(correlation.lerp(correlation.diagonal().diag(), shrinkage))
         if failed or not root.isfinite().all():
             return None

@@ -35,6 +35,8 @@ def estimate_each(values: Any, points: Any, count: int, of_columns: OfColumns, n
         return Estimate(*({key: part[which] for key, part in parts.items()} for which in range(2)))
 
     rows = _as_rows(values, count, name)
+    if rows.numel() == 0:
+        raise ValueError(f"{name} has shape {list(rows.shape)}, so there is nothing to estimate; pass some columns")
     flat = rows.cpu().double().reshape(count, -1)
     check_finite(flat, name)
     results = [result.reshape(rows.shape[1:]) for result in of_columns(flat, name)]

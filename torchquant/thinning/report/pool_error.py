@@ -47,9 +47,11 @@ def _without_copies(values: Tensor, weights: Tensor) -> tuple[int, float]:
     Independent draws of a discrete or rounded quantity are often equal, and do not count as copies.
     """
     mixing = torch.from_numpy(np.random.default_rng(0).standard_normal(values.shape[1]))
-    spreads = (values.amax(0) - values.amin(0)).clamp_min(torch.finfo(torch.float32).tiny)
-    keys, rows = by_rows(lambda rows: (rows * (mixing / spreads)).sum(1), values).unique(return_inverse=True)
-    if 1 < len(keys) < len(values) and _lie_on_a_grid(values[:, evenly(values.shape[1], WIDE)]):
+    ranges = values.amax(0) - values.amin(0)
+    varying = ranges.nonzero()[:, 0]
+    factors = torch.where(ranges > 0, mixing / ranges, 0)
+    keys, rows = by_rows(lambda rows: ((rows - values[0]) * factors).sum(1), values).unique(return_inverse=True)
+    if 1 < len(keys) < len(values) and _lie_on_a_grid(values[:, varying[evenly(len(varying), WIDE)]]):
         return len(values), kish_size(weights)
     return len(keys), kish_size(torch.bincount(rows, weights))
 

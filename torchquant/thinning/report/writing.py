@@ -16,6 +16,7 @@ from torchquant.thinning.report.errors import Marginals, error_in_other_events
 from torchquant.thinning.report.pool_error import PoolError
 from torchquant.thinning.report.report import CAUTION, MAX_ROWS, Report, shortened
 
+MANY_COPIES = 0.9  # the share of the effective size that repeated rows must leave less than, to be worth a mention
 _CORRECTIONS = {
     "modes": "the weights of modes, by the log density",
     "ratios": "the guide, by its importance ratios",
@@ -77,7 +78,7 @@ def write_report(
     if draws.weights is not None:
         ess = kish_size(draws.weights)
         state = f"weighted, with an effective size of {ess:,.0f}"
-    if watched.pool_error.distinct < len(pool) and watched.pool_error.size < ess:
+    if watched.pool_error.size < MANY_COPIES * min(ess, kish_size(measure.weights)):
         state += f"; many rows are copies, which leaves an effective size of {watched.pool_error.size:,.0f}"
     if measure.pareto_k is not None:
         state = f"independent draws of a guide, with a Pareto k of {measure.pareto_k:.2f}"
