@@ -61,7 +61,7 @@ def unconstrained_draws(
         return draws
     assert draws.layout is not None
     density = partial(_anywhere, scorer, draws.layout, {name: values[:1] for name, values in points.items()})
-    if points.keys() != constrained.keys():  # a density that is joint with discrete sites says nothing of masses
+    if points.keys() != constrained.keys():  # with discrete sites held, the log densities cannot weigh modes
         return draws.knowing(function=density)
     return draws.knowing(function=density, values=log_densities.cpu().double())
 

@@ -23,7 +23,7 @@ from torchquant.thinning.pooling import evenly, match_moments, resampled, rows_o
 
 
 @dataclass
-class WeightedPool:
+class PooledMeasure:
     """The draws at the indices `pool`. With `prior` weights they match all kept draws; with `weights`, the target."""
 
     survivors: Survivors
@@ -48,19 +48,19 @@ class WeightedPool:
         return weights
 
 
-def as_they_are(draws: Draws, pool_size: int, findings: Findings, random: np.random.Generator) -> WeightedPool:
+def uncorrected_pool(draws: Draws, pool_size: int, findings: Findings, random: np.random.Generator) -> PooledMeasure:
     survivors = Survivors(draws)
     if draws.weights is not None:  # such draws are no chain, and their order says nothing
         survivors.badness = -draws.weights
         pool, prior = resampled(draws.weights, pool_size, random)
         unknown = draws.weights.new_full((len(draws.variables.names),), torch.nan)
-        return WeightedPool(survivors, Convergence(unknown, unknown, 0), pool, prior, prior)
+        return PooledMeasure(survivors, Convergence(unknown, unknown, 0), pool, prior, prior)
     pool, prior = _pooled(draws, survivors, pool_size, findings, random)
     findings.announce("computing R-hat and ESS")
-    return WeightedPool(survivors, diagnose(draws.variables, survivors.by_chain()), pool, prior, prior)
+    return PooledMeasure(survivors, diagnose(draws.variables, survivors.by_chain()), pool, prior, prior)
 
 
-def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.random.Generator) -> WeightedPool:
+def corrected_pool(draws: Draws, pool_size: int, findings: Findings, random: np.random.Generator) -> PooledMeasure:
     """Drop what is not of the target, weigh the modes, and correct the bias within each."""
     if draws.density.log_ratios is not None and draws.density.scores is not None:
         return _from_a_guide(draws, draws.density.log_ratios, pool_size, findings, random)
@@ -68,7 +68,7 @@ def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.rando
     if draws.density.scores is not None:
         draws = _unless_outwards(draws, evenly(len(draws), pool_size), findings, random)
     if draws.density.scores is None and draws.density.values is None:
-        return as_they_are(draws, pool_size, findings, random)
+        return uncorrected_pool(draws, pool_size, findings, random)
     survivors = Survivors(draws)
     survivors.drop_frozen_ends()
     if draws.density.values is not None:
@@ -82,7 +82,7 @@ def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.rando
         survivors.drop_islands(modes, shares == 0)
         pool, prior = _pooled(draws, survivors, pool_size, findings, random)
     findings.announce("computing R-hat and ESS")
-    measure = WeightedPool(survivors, diagnose(draws.variables, survivors.by_chain()), pool, prior, prior.clone())
+    measure = PooledMeasure(survivors, diagnose(draws.variables, survivors.by_chain()), pool, prior, prior.clone())
 
     unbiased = draws.density.sampled_exactly and not measure.convergence.failed
     labels = modes.labels(rows_of(draws.table, pool), _log_densities(draws, pool))
@@ -101,11 +101,11 @@ def corrected(draws: Draws, pool_size: int, findings: Findings, random: np.rando
     return measure
 
 
-def without_copies(measure: WeightedPool, rows: Tensor) -> WeightedPool:
+def without_copies(measure: PooledMeasure, rows: Tensor) -> PooledMeasure:
     """Each stored row is pooled once, with the weight of all its repeats, so that none can be chosen twice."""
     _, groups, counts = rows[measure.pool].unique_consecutive(return_inverse=True, return_counts=True)
     pool = measure.pool[counts.cumsum(0) - counts]
-    # Draws outside the pool are offered if it is too small, and those must be other rows too.
+    # A pool that is too small is topped up from the other draws, so their copies must be ruled out too.
     copies = (rows.diff(prepend=rows[:1] - 1) == 0) | torch.isin(rows, rows[pool])
     badness = measure.survivors.badness
     measure.survivors.badness = badness.nan_to_num().masked_fill(copies, math.inf)
@@ -115,9 +115,9 @@ def without_copies(measure: WeightedPool, rows: Tensor) -> WeightedPool:
 
 def _from_a_guide(
     draws: Draws, log_ratios: Tensor, pool_size: int, findings: Findings, random: np.random.Generator
-) -> WeightedPool:
+) -> PooledMeasure:
     """Independent draws have no burn-in, and their importance ratios weigh the modes. The scores then refine those."""
-    measure = as_they_are(draws, pool_size, findings, random)
+    measure = uncorrected_pool(draws, pool_size, findings, random)
     whole = smooth(log_ratios)
     measure.pareto_k, start = whole.pareto_k, measure.prior
     if whole.pareto_k <= whole.limit:

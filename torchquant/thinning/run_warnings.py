@@ -6,19 +6,19 @@ from torchquant._support.notices import AccuracyWarning, ConvergenceWarning, war
 from torchquant.diagnostics.effective_size import kish_size
 from torchquant.draws.draws import Draws
 from torchquant.thinning.cleaning.burn_in import DEPTH_IN_SPREADS, MIN_DEPTH, MIN_SETTLED, burn_in_length
-from torchquant.thinning.recipe import WeightedPool
+from torchquant.thinning.recipe import PooledMeasure
 from torchquant.thinning.report.pool_error import PoolError
-from torchquant.thinning.report.writing import Watched, describe_convergence
+from torchquant.thinning.report.writing import ReportedVariables, describe_convergence
 
 FEW_SURVIVORS = 0.1  # of the draws: below this, the sampler has hardly begun
 RARE_DIVERGENCES = 1e-3  # of the transitions. Sound runs often have a few, and those are only reported
 
 
-def warn_about_run(draws: Draws, measure: WeightedPool, watched: Watched, size: int) -> None:
+def warn_about_run(draws: Draws, measure: PooledMeasure, reported: ReportedVariables, size: int) -> None:
     _few_survivors(int(measure.survivors.kept.sum()), len(draws), size)
     _lost_chains(measure)
-    _few_effective_draws(draws, measure, watched.pool_error, size)
-    _not_converged(draws, measure, watched)
+    _few_effective_draws(draws, measure, reported.pool_error, size)
+    _not_converged(draws, measure, reported)
     if draws.run.divergences > RARE_DIVERGENCES * len(draws):
         warn(
             ConvergenceWarning,
@@ -30,13 +30,13 @@ def warn_about_run(draws: Draws, measure: WeightedPool, watched: Watched, size: 
         _low_log_density(draws.run.log_densities.numpy(), draws.chain_lengths)
 
 
-def _not_converged(draws: Draws, measure: WeightedPool, watched: Watched) -> None:
-    convergence = watched.convergence
+def _not_converged(draws: Draws, measure: PooledMeasure, reported: ReportedVariables) -> None:
+    convergence = reported.convergence
     if convergence.draws_read and convergence.ess.isnan().all():
         warn(ConvergenceWarning, "every draw is the same. Check that the sampler accepts any of its proposals")
     if not convergence.failed:
         return
-    wanted = convergence._replace(r_hat=convergence.r_hat[watched.wanted], ess=convergence.ess[watched.wanted])
+    wanted = convergence._replace(r_hat=convergence.r_hat[reported.wanted], ess=convergence.ess[reported.wanted])
     if not wanted.failed:
         cure = "They do agree on the focus, so its figures hold if the cause is label switching. If not, run for longer"
     elif "modes" in measure.corrections:
@@ -46,7 +46,7 @@ def _not_converged(draws: Draws, measure: WeightedPool, watched: Watched) -> Non
     if draws.chains is None:
         cure += "; if the rows are not in the order of sampling, shuffle them"
     warn(
-        ConvergenceWarning, f"the draws have not converged: {describe_convergence(convergence, watched.names)}. {cure}"
+        ConvergenceWarning, f"the draws have not converged: {describe_convergence(convergence, reported.names)}. {cure}"
     )
 
 
@@ -60,7 +60,7 @@ def _few_survivors(survivors: int, count: int, size: int) -> None:
         )
 
 
-def _lost_chains(measure: WeightedPool) -> None:
+def _lost_chains(measure: PooledMeasure) -> None:
     chains = measure.survivors.by_chain()
     lost = [number for number, chain in enumerate(chains) if len(chain) == 0]
     if lost:
@@ -71,14 +71,14 @@ def _lost_chains(measure: WeightedPool) -> None:
         )
 
 
-def _few_effective_draws(draws: Draws, measure: WeightedPool, pool_error: PoolError, size: int) -> None:
+def _few_effective_draws(draws: Draws, measure: PooledMeasure, pool_error: PoolError, size: int) -> None:
     """Uneven weights and repeated rows both leave fewer draws to choose among than there seem to be."""
     effective = pool_error.size
     if effective >= min(2 * size, 0.9 * int(measure.survivors.kept.sum())):
         return
     if effective < kish_size(measure.weights) / 2:
         if measure.convergence.failed or effective > measure.convergence.ess.nan_to_num(0).min():
-            return  # a chain repeats a draw when it rejects a proposal, and its effective size allows for that
+            return  # a chain's effective size already allows for the repeats that rejected proposals leave
         cause = f"many rows are copies, and the {pool_error.distinct:,} distinct ones count as about {effective:.0f}"
     elif draws.weights is not None:
         cause = f"the weights rest on about {effective:.0f} draws"

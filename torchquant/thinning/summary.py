@@ -14,9 +14,9 @@ from torchquant.thinning.choosing.focus import Focus
 from torchquant.thinning.choosing.tolerance import fewest
 from torchquant.thinning.estimating.estimator import Estimator
 from torchquant.thinning.findings import Findings
-from torchquant.thinning.recipe import WeightedPool, as_they_are, corrected, without_copies
+from torchquant.thinning.recipe import PooledMeasure, corrected_pool, uncorrected_pool, without_copies
 from torchquant.thinning.report.pool_error import PoolError
-from torchquant.thinning.report.writing import Watched, write_report
+from torchquant.thinning.report.writing import ReportedVariables, write_report
 from torchquant.thinning.run_warnings import warn_about_run
 
 POOL = 16384  # draws whose own sampling error is far below that of any small summary
@@ -38,9 +38,9 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
     random = np.random.default_rng(seed)
     pool_size = max(POOL, POOL_PER_POINT * (aim.size or 0))
     measure = (
-        corrected(draws, pool_size, findings, random)
+        corrected_pool(draws, pool_size, findings, random)
         if aim.correct
-        else as_they_are(draws, pool_size, findings, random)
+        else uncorrected_pool(draws, pool_size, findings, random)
     )
     if draws.run.stored_rows is not None:
         measure = without_copies(measure, draws.run.stored_rows)
@@ -49,21 +49,21 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
     offered = on_offer(measure, aim.size or 0)
     values = draws.table[offered] if aim.focus is None else aim.focus.at(positions[offered])
     chooser = Chooser(draws, measure, offered, values, aim.focus is not None, progress)
-    watched = _watched(draws, measure, offered, aim.focus, values)
-    if watched.values.equal(values.cpu().double()):
-        watched = watched._replace(tails=chooser.tail_quantiles)
+    reported = _reported_variables(draws, measure, offered, aim.focus, values)
+    if reported.values.equal(values.cpu().double()):
+        reported = reported._replace(tails=chooser.tail_quantiles)
     if aim.tolerance is None:
         assert aim.size is not None
         places = chooser.choose(aim.size, seed)
     else:
-        places = fewest(partial(chooser.choose, seed=seed), watched, measure, aim.tolerance, findings, random)
-    warn_about_run(draws, measure, watched, len(places))
+        places = fewest(partial(chooser.choose, seed=seed), reported, measure, aim.tolerance, findings, random)
+    warn_about_run(draws, measure, reported, len(places))
 
     selection = chooser.selection(places)
     selection.indices = positions[offered[places]].to(selection.indices.device)
     views = [values] if aim.focus is None else [values, draws.table[offered]]
-    estimator = Estimator([(view[: len(measure.pool)], view[places]) for view in views], measure, watched)
-    attach(selection, write_report(draws, measure, watched, watched.values[places], findings), estimator)
+    estimator = Estimator([(view[: len(measure.pool)], view[places]) for view in views], measure, reported)
+    attach(selection, write_report(draws, measure, reported, reported.values[places], findings), estimator)
     return selection
 
 
@@ -71,32 +71,32 @@ def report_on(selection: Selection, draws: Draws, findings: Findings, seed: int)
     """Give a report to what a user's own quantiser chose."""
     chosen = draws.variables.at(selection.indices).cpu().double()
     draws = draws.in_sampling_order().knowing(values=None)
-    measure = as_they_are(draws, POOL, findings, np.random.default_rng(seed))
-    watched = _watched(draws, measure, measure.pool)
-    warn_about_run(draws, measure, watched, len(selection))
+    measure = uncorrected_pool(draws, POOL, findings, np.random.default_rng(seed))
+    reported = _reported_variables(draws, measure, measure.pool)
+    warn_about_run(draws, measure, reported, len(selection))
     findings.note("your quantiser chose the draws, so any correction that it made is counted here as error")
     weights = unequal_weights(selection)
     if weights is not None:
         weights = weights.cpu().double()
         findings.note("the draws have unequal weights, which these errors allow for; average with selection.weights")
-    report = write_report(draws, measure, watched, chosen, findings, weights)
-    attach(selection, report, Estimator([(watched.values, chosen)], measure, watched))
+    report = write_report(draws, measure, reported, chosen, findings, weights)
+    attach(selection, report, Estimator([(reported.values, chosen)], measure, reported))
 
 
-def _watched(
-    draws: Draws, measure: WeightedPool, offered: Tensor, focus: Focus | None = None, focused: Tensor | None = None
-) -> Watched:
+def _reported_variables(
+    draws: Draws, measure: PooledMeasure, offered: Tensor, focus: Focus | None = None, focused: Tensor | None = None
+) -> ReportedVariables:
     names = draws.variables.names
     values = draws.variables.at(offered).cpu().double()
     pool_error = PoolError(draws, measure, values[: len(measure.pool)])
     known = measure.convergence
     if focus is None or focused is None:
-        return Watched(names, values, list(range(len(names))), known, pool_error)
+        return ReportedVariables(names, values, list(range(len(names))), known, pool_error)
     if focus.columns is not None:
-        return Watched(names, values, focus.columns, known, pool_error)
+        return ReportedVariables(names, values, focus.columns, known, pool_error)
     focused = focused.cpu().double()
     own = pool_error.diagnose(focused)
     both = known._replace(r_hat=torch.cat([known.r_hat, own.r_hat]), ess=torch.cat([known.ess, own.ess]))
     extra = [f"focus[{column}]" for column in range(focused.shape[1])]
     wanted = list(range(len(names), len(names) + len(extra)))
-    return Watched([*names, *extra], torch.cat([values, focused], dim=1), wanted, both, pool_error)
+    return ReportedVariables([*names, *extra], torch.cat([values, focused], dim=1), wanted, both, pool_error)

@@ -42,7 +42,7 @@ def hold_out(points: Tensor, scores: Tensor, prior: Tensor, weights: Tensor, sta
         carried[own] = (prior[own].log() + logs).softmax(0) * prior[own].sum()
         nearest[own] = other.nonzero()[_nearest(ranks[own], ranks[other]), 0]
 
-    # Of what the tilt misses, the share that a draw has in common with its neighbour depends on position, not on noise.
+    # The tilt's residual is partly noise. The part that neighbouring draws share depends on position, so keep it.
     missed = weights - carried
     shared = (missed @ missed[nearest] / (missed @ missed)).nan_to_num(0).clamp(0, 1)
     return HeldOut(carried + shared * missed, Tilted(*tilted))

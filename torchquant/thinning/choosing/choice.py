@@ -20,7 +20,7 @@ from torchquant.targets import Empirical
 from torchquant.thinning.choosing.cells import CELL_SIZE, Cells
 from torchquant.thinning.choosing.guides import crowding, density_guides
 from torchquant.thinning.kernel import Geometry, JointQuantity, MarginalEnergyKernel, Part, summed
-from torchquant.thinning.recipe import WeightedPool
+from torchquant.thinning.recipe import PooledMeasure
 from torchquant.thinning.whitening import WIDE
 
 
@@ -28,7 +28,13 @@ class Chooser:
     """Chooses among the draws at `offered`, which begin with the pool, by their `[n, k]` values."""
 
     def __init__(
-        self, draws: Draws, measure: WeightedPool, offered: Tensor, values: Tensor, focused: bool, progress: bool | None
+        self,
+        draws: Draws,
+        measure: PooledMeasure,
+        offered: Tensor,
+        values: Tensor,
+        focused: bool,
+        progress: bool | None,
     ) -> None:
         pooled = len(measure.pool)
         self._draws = draws
@@ -83,7 +89,7 @@ class Chooser:
         return Selection(indices, points, as_weights(None, indices), history, optimal, self._kernel, self._target)
 
 
-def on_offer(measure: WeightedPool, size: int) -> Tensor:
+def on_offer(measure: PooledMeasure, size: int) -> Tensor:
     """The pool and, if it is smaller than `size`, the least bad of the other draws."""
     if len(measure.pool) >= size:
         return measure.pool
@@ -100,7 +106,7 @@ def _side_by_side(parts: list[tuple[Part, Tensor]]) -> tuple[Kernel, Tensor]:
     start = 0
     for kind in degrees:
         own = [(part, values) for part, values in parts if type(part.kernel) is kind]
-        assert kind is not EnergyKernel or len(own) == 1  # two would not merge, as it is not a sum over columns
+        assert kind is not EnergyKernel or len(own) == 1  # the energy kernel is no sum over columns, so cannot merge
         length = sum(part.features(values[:1]).shape[1] for part, values in own)
         merged.append(Part(1.0, kind(), partial(torch.narrow, dim=1, start=start, length=length)))
         ordered += own
@@ -119,7 +125,7 @@ def _side_by_side(parts: list[tuple[Part, Tensor]]) -> tuple[Kernel, Tensor]:
 def _history(kernel: Kernel, target: Empirical, points: Tensor, progress: bool | None) -> Tensor:
     progress = False if progress is False else None  # the call that wanted a bar is over
     with phases("Computing the discrepancy", progress):
-        # The kernel was fitted on the CPU like the rest of the recipe, and only there is it one compiled pass.
+        # Only on the CPU, where the kernel was fitted, is the sum one compiled pass.
         problem = Problem(kernel, Pool(kernel, points.cpu(), progress=progress), target)
         history = problem.history(problem.pool.rows(slice(None)))
         return moved(history if isinstance(history, Tensor) else history(), points.device)

@@ -73,5 +73,5 @@ def rounded(features: Tensor) -> tuple[Tensor, Tensor]:
 
 def whole_products(first: Tensor, second: Tensor) -> Tensor:
     """All the inner products of two sets of `rounded` rows, without their units."""
-    # NumPy halves the work if the two are the same, and has no setting that lowers the precision.
+    # NumPy halves the work of a matrix times its own transpose, and has no setting that lowers the precision.
     return torch.from_numpy(np.matmul(first.numpy(), second.numpy().T))

@@ -35,5 +35,5 @@ def crowding(white: Tensor, pooled: int) -> Tensor:
     distances = []
     for tile in tiles(len(white), SAMPLE):
         nearest = torch.cdist(white[tile], landmarks).topk(count, largest=False).values
-        distances.append(nearest[:, count // 4 :].mean(1))  # a draw may be its own nearest, so those are skipped
+        distances.append(nearest[:, count // 4 :].mean(1))  # the nearest are skipped, since one may be the draw itself
     return -torch.cat(distances)

@@ -11,9 +11,9 @@ from torchquant._support.notices import AccuracyWarning, warn
 from torchquant.thinning.choosing.polish import Polisher
 from torchquant.thinning.findings import Findings
 from torchquant.thinning.normal_scores import TAILS, quantiles
-from torchquant.thinning.recipe import WeightedPool
+from torchquant.thinning.recipe import PooledMeasure
 from torchquant.thinning.report.errors import Marginals
-from torchquant.thinning.report.writing import Watched
+from torchquant.thinning.report.writing import ReportedVariables
 
 MIN_SIZE = 10  # fewer have no 5% quantile
 MIN_PER_TOLERANCE = 3.0  # divided by the tolerance: fewer draws could meet it, but would get little else right
@@ -24,32 +24,32 @@ ACCURATE = 1.5  # Monte Carlo standard errors that must fit within the tolerance
 
 def fewest(
     choose: Callable[[int], Tensor],
-    watched: Watched,
-    measure: WeightedPool,
+    reported: ReportedVariables,
+    measure: PooledMeasure,
     tolerance: float,
     findings: Findings,
     random: np.random.Generator,
 ) -> Tensor:
     """The places in the pool of a small summary that meets the tolerance. `choose(size)` gives those of any size."""
-    values = watched.values[:, watched.wanted]
+    values = reported.values[:, reported.wanted]
     weights = measure.weights
     target = Marginals(values, weights)
-    own_errors = _monte_carlo_errors(target, values, weights, watched.wanted_errors)
+    own_errors = _monte_carlo_errors(target, values, weights, reported.wanted_errors)
     if ACCURATE * own_errors.max() > tolerance:
         needed = math.ceil(float(ACCURATE * own_errors.max() / tolerance) ** 2)
-        name = watched.names[watched.wanted[int(own_errors.argmax())]]
+        name = reported.names[reported.wanted[int(own_errors.argmax())]]
         warn(
             AccuracyWarning,
             f"the draws themselves are not accurate to a tolerance of {tolerance:g}: their own error in {name} is "
             f"{own_errors.max():.2g} standard deviations, which leaves too little room. The summary only matches them. "
             f"Draw about {needed:,} times as many, if they are unbiased, or raise tolerance",
         )
-    scope = "the focus" if watched.focused else "each variable"
+    scope = "the focus" if reported.focused else "each variable"
     findings.note(
         f"the tolerance holds for the mean, sd and 5% and 95% quantiles of {scope}, and not for other quantities. "
         "Put any that must meet it in focus="
     )
-    # The summary's squared error adds to that of the draws, so it gets what they leave of the tolerance.
+    # Squared errors add, so the summary is allowed the tolerance less the draws' own Monte Carlo error.
     allowed = (tolerance**2 - own_errors.clamp_max(tolerance / ACCURATE).square()).sqrt()
     if measure.corrections == {"noise"}:  # the draws as they were are an honest estimate too, so stay near both
         before = Marginals(values, measure.prior)

@@ -28,7 +28,7 @@ def corrected_weights(draws: Tensor, scores: Tensor, prior: Tensor) -> tuple[Ten
     """
     whitening = whitening_for_scores(draws, prior)
     weights, leverages = stein_weights(draws, scores, whitening, prior)
-    # The weights may change the covariance that did the whitening, but hardly the leading axes of wide draws.
+    # Strong weights change the covariance, so whiten again. The leading axes of wide draws hardly change.
     if whitening.rank <= WIDE and kish_size(weights) < REWHITEN * len(draws):
         weights, leverages = stein_weights(draws, scores, whitening_for_scores(draws, weights), prior)
     axis = whitening.principal_axes(1)[:, 0]

@@ -11,8 +11,8 @@ from torchquant._support.notices import AccuracyWarning, warn
 from torchquant.selection import Estimate, Selection
 from torchquant.thinning.estimating.process import Process, components
 from torchquant.thinning.estimating.values import estimate_each
-from torchquant.thinning.recipe import WeightedPool
-from torchquant.thinning.report.writing import Watched
+from torchquant.thinning.recipe import PooledMeasure
+from torchquant.thinning.report.writing import ReportedVariables
 from torchquant.thinning.whitening import WIDE
 
 MIN_POINTS = 5  # with fewer, the scale of a function has no finite posterior variance
@@ -21,13 +21,13 @@ MIN_POINTS = 5  # with fewer, the scale of a function has no finite posterior va
 class Estimator:
     """Each view holds the pool and the chosen draws, as all of their columns or as the focus."""
 
-    def __init__(self, views: list[tuple[Tensor, Tensor]], measure: WeightedPool, watched: Watched) -> None:
+    def __init__(self, views: list[tuple[Tensor, Tensor]], measure: PooledMeasure, reported: ReportedVariables) -> None:
         self._views = [(pool.cpu(), chosen.cpu()) for pool, chosen in views]
         self._pool_weights = measure.weights
-        self._pool_error = watched.pool_error
-        # An effective size is a run's own account of itself. If nothing checked that, twice the variance is allowed.
+        self._pool_error = reported.pool_error
+        # An effective size can be too high, so unchecked draws are allowed twice their Monte Carlo variance.
         self._caution = 1 if measure.verdicts else 2
-        self._usual_error = float(watched.wanted_errors.max())
+        self._usual_error = float(reported.wanted_errors.max())
         self._process: Process | None = None  # made when it is first needed, since it compares every pair in the pool
 
     def __getstate__(self) -> dict[str, Any]:
@@ -60,7 +60,7 @@ class Estimator:
             views = ((pool.double(), self._pool_weights, chosen.double()) for pool, chosen in self._views)
             self._process = Process([part for view in views for part in components(*view, weights)], weights)
         variances, fitted = self._process.fit(standard)
-        # The variance is an average over functions. This one's fit may show that the summary misses it by more.
+        # The posterior variance is an average over functions. The summary may miss the fitted function by more.
         fitted, at_points = fitted.split([len(self._pool_weights), len(weights)])
         variances = variances.maximum((self._pool_weights @ fitted - weights @ at_points).square())
         # The chains show how well the fitted part of the function has mixed. The rest is taken to mix as slowly as any.

@@ -28,7 +28,7 @@ MIN_NOISE = 0.005  # of the variance, since a few values cannot prove a fit exac
 
 class Component(NamedTuple):
     kernel: Callable[[Tensor, Tensor], Tensor]
-    pool: Tensor  # the features that it is a kernel of
+    pool: Tensor  # the features that the kernel is applied to
     chosen: Tensor
     squared_mmd: float
 
@@ -69,7 +69,7 @@ class Process:
         grams = [self._contrasts.T @ gram @ self._contrasts for gram in [*grams, centring]]  # the last is of noise
         squared_mmds = weights.new_tensor([*(part.squared_mmd for part in parts), weights @ weights])
 
-        # Half of the mixtures allow for noise. The rest are nearly pure, which values that fit one exactly will favour.
+        # Half of the mixtures allow for noise. The rest are nearly one kernel, to suit values that fit it exactly.
         random = np.random.default_rng(0)
         priors = [SPARSITY] * len(parts) + [NOISE], [SPARSITY / 4] * len(grams)
         shares = torch.from_numpy(np.vstack([random.dirichlet(prior, MIXTURES // 2) for prior in priors]))

@@ -11,7 +11,7 @@ from torchquant.diagnostics.convergence import Convergence, diagnose
 from torchquant.diagnostics.effective_size import kish_size
 from torchquant.draws.draws import Draws, Variables
 from torchquant.thinning.pooling import evenly
-from torchquant.thinning.recipe import WeightedPool
+from torchquant.thinning.recipe import PooledMeasure
 from torchquant.thinning.whitening import WIDE
 
 
@@ -21,7 +21,7 @@ class PoolError:
     It holds only numbers, so that it can be saved with a selection.
     """
 
-    def __init__(self, draws: Draws, measure: WeightedPool, variables: Tensor) -> None:
+    def __init__(self, draws: Draws, measure: PooledMeasure, variables: Tensor) -> None:
         self.distinct, self.size = _without_copies(variables, measure.weights)
         self._bias = measure.squared_bias
         self._worst_bias = max([self._bias, *(verdict.worst**2 for verdict in measure.verdicts)])
@@ -37,7 +37,7 @@ class PoolError:
     def given(self, effective_sizes: Tensor, singled_out: bool = False) -> Tensor:
         """The errors of quantities with these sizes. One that is `singled_out` may have the worst bias seen."""
         sampling = 1 / effective_sizes.nan_to_num(math.inf).clamp_max(self.size)
-        # A check sees the sampling error too, so adding the two would count that twice.
+        # The bias that a check measures includes the sampling error, so take the greater and not the sum.
         return sampling.clamp_min(self._worst_bias if singled_out else self._bias)
 
 

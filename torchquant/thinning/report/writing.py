@@ -11,7 +11,7 @@ from torchquant.diagnostics.effective_size import kish_size
 from torchquant.draws.draws import Draws
 from torchquant.thinning.cleaning.survivors import Dropped
 from torchquant.thinning.findings import Findings
-from torchquant.thinning.recipe import WeightedPool
+from torchquant.thinning.recipe import PooledMeasure
 from torchquant.thinning.report.errors import Marginals, error_in_other_events
 from torchquant.thinning.report.pool_error import PoolError
 from torchquant.thinning.report.report import CAUTION, MAX_ROWS, Report, shortened
@@ -25,7 +25,7 @@ _CORRECTIONS = {
 }
 
 
-class Watched(NamedTuple):
+class ReportedVariables(NamedTuple):
     """What is reported on, at draws that begin with the pool: every variable, and then any other focus."""
 
     names: list[str]
@@ -47,27 +47,27 @@ class Watched(NamedTuple):
 
 def write_report(
     draws: Draws,
-    measure: WeightedPool,
-    watched: Watched,
+    measure: PooledMeasure,
+    reported: ReportedVariables,
     chosen: Tensor,
     findings: Findings,
     weights: Tensor | None = None,
 ) -> Report:
-    """`chosen` holds the watched values of the summary, and `weights` their weights if those are unequal."""
+    """`chosen` holds the reported values of the summary, and `weights` their weights if those are unequal."""
     findings.announce("writing the report")
     variables = draws.variables
     count = len(variables.names)
-    pool = watched.values[: len(measure.pool)]
-    target = Marginals(pool, measure.weights, watched.tails)
+    pool = reported.values[: len(measure.pool)]
+    target = Marginals(pool, measure.weights, reported.tails)
     before = Marginals(pool, measure.prior) if measure.corrections else target
-    errors = target.errors_of(chosen, watched.wanted, weights)
+    errors = target.errors_of(chosen, reported.wanted, weights)
     mean_moved = target.in_deviations(target.mean - before.mean)
     sd_moved = target.in_deviations(target.sd - before.sd)
 
     # The summary's error adds to that of the pool.
-    worth = max(1.0, 1 / (1 / errors.worth + float(watched.wanted_errors.max())))
+    worth = max(1.0, 1 / (1 / errors.worth + float(reported.wanted_errors.max())))
     in_events = error_in_other_events(pool[:, :count], measure.weights, chosen[:, :count], weights)
-    other_worth = max(1.0, 1 / (in_events + float(watched.pool_error.given(measure.convergence.ess).max())))
+    other_worth = max(1.0, 1 / (in_events + float(reported.pool_error.given(measure.convergence.ess).max())))
 
     dropped = len(draws) - int(measure.survivors.kept.sum())
     whole = measure.convergence
@@ -78,8 +78,8 @@ def write_report(
     if draws.weights is not None:
         ess = kish_size(draws.weights)
         state = f"weighted, with an effective size of {ess:,.0f}"
-    if watched.pool_error.size < MANY_COPIES * min(ess, kish_size(measure.weights)):
-        state += f"; many rows are copies, which leaves an effective size of {watched.pool_error.size:,.0f}"
+    if reported.pool_error.size < MANY_COPIES * min(ess, kish_size(measure.weights)):
+        state += f"; many rows are copies, which leaves an effective size of {reported.pool_error.size:,.0f}"
     if measure.pareto_k is not None:
         state = f"independent draws of a guide, with a Pareto k of {measure.pareto_k:.2f}"
     if draws.run.divergences:
@@ -87,8 +87,8 @@ def write_report(
 
     moves = torch.maximum(mean_moved.abs(), sd_moved.abs())
     corrections = "; ".join(text for kind, text in _CORRECTIONS.items() if kind in measure.corrections)
-    furthest = f"{shortened(watched.names[int(moves.argmax())])} moved most, by {moves.max():.2f} sd"
-    scope = "the marginals of the focus" if watched.focused else "each variable's mean, sd and tails"
+    furthest = f"{shortened(reported.names[int(moves.argmax())])} moved most, by {moves.max():.2f} sd"
+    scope = "the marginals of the focus" if reported.focused else "each variable's mean, sd and tails"
     facts = [
         ("Summary", f"{len(chosen):,} of {len(draws):,} draws, worth about {worth:,.0f} independent ones for {scope}"),
         ("Otherwise", f"worth about {other_worth:,.0f}, as for an event's probability; estimate() gives error bars"),
@@ -102,7 +102,7 @@ def write_report(
     ]
     headline = [
         *([] if weights is None else ["weighted"]),
-        f"worth about {worth:,.0f} independent draws for {'the focus' if watched.focused else 'marginals'}",
+        f"worth about {worth:,.0f} independent draws for {'the focus' if reported.focused else 'marginals'}",
         f"{other_worth:,.0f} otherwise",
         f"{dropped:,} of {len(draws):,} dropped",
         f"corrected by up to {moves.max():.2f} sd" if corrections else "not corrected",
@@ -110,8 +110,8 @@ def write_report(
         *([f"{len(findings.warnings)} WARNING{'S' * (len(findings.warnings) > 1)}"] if findings.warnings else []),
     ]
     table = {
-        "r_hat": torch.cat([whole.r_hat, watched.convergence.r_hat[count:]]),
-        "ess": torch.cat([whole.ess, watched.convergence.ess[count:]]),
+        "r_hat": torch.cat([whole.r_hat, reported.convergence.r_hat[count:]]),
+        "ess": torch.cat([whole.ess, reported.convergence.ess[count:]]),
         "mean_moved": mean_moved,
         "sd_moved": sd_moved,
         "mean_error": errors.mean,
@@ -127,15 +127,15 @@ def write_report(
         tuple(findings.warnings),
         ", ".join(headline),
         tuple(facts),
-        tuple(watched.names),
+        tuple(reported.names),
         {key: values.numpy() for key, values in table.items()},
-        tuple(watched.wanted) if watched.focused else (),
+        tuple(reported.wanted) if reported.focused else (),
         other_worth,
         measure.pareto_k,
     )
 
 
-def _describe_checks(measure: WeightedPool) -> str:
+def _describe_checks(measure: PooledMeasure) -> str:
     if not measure.verdicts:
         return "no. The draws, and anything done to them, are unchecked and are taken to stand for the target"
     worst = max(verdict.worst for verdict in measure.verdicts)
