@@ -21,9 +21,31 @@ OPTIONAL_LIBRARIES = {
     *("coreax", "goodpoints", "kernax", "stein_thinning"),
 }
 
+# These tests are about threads, or run loops that divide their work among threads, so they always get at least two.
+THREADED = ("tests/engine/", "tests/test_process.py", "tests/test_shared_state.py")
+# Each worker imports every library, which takes about 2 GB.
+MOST_WORKERS = 4
+
 os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers(config):
+    """The whole suite gets a process for each core. Tests that are named by their path run in this process."""
+    if config.args_source is config.ArgsSource.ARGS or config.option.keyword:
+        return 0
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers inherit this.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores, MOST_WORKERS)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _threads(request):
+    """Workers would compete for the cores if each used them all. A test may still set a number of its own."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        torch.set_num_threads(2 if request.node.nodeid.startswith(THREADED) else 1)
 
 
 @pytest.fixture(autouse=True)

@@ -2,10 +2,12 @@
 
 import ast
 import graphlib
+import pkgutil
 import re
 from collections import Counter
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -57,6 +59,25 @@ def test_every_public_name_has_an_example_and_is_in_the_reference():
     for name, value in PUBLIC.items():
         assert re.search(rf"[`.]{name}\b", reference), name
         assert not callable(value) or ">>>" in value.__doc__, name
+
+
+def test_the_experiments_import_only_what_exists():
+    """The experiments are run only before a release, so a rename would otherwise break one unseen."""
+    for path in (ROOT / "experiments").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchquant"):
+                for alias in node.names:
+                    pkgutil.resolve_name(f"{node.module}.{alias.name}")
+
+
+def test_every_switch_of_the_ablation_names_something_that_exists():
+    from experiments.harm import ablation
+
+    for _, patches in ablation.MECHANISMS.values():
+        for name, replacement in patches.items():
+            patch = mock.patch(f"torchquant.thinning.{name}", replacement)
+            with patch:
+                assert patch.temp_original is not replacement
 
 
 @cache

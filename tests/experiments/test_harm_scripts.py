@@ -2,7 +2,6 @@
 
 import runpy
 import sys
-from unittest import mock
 
 import pytest
 
@@ -23,11 +22,3 @@ def test_only_draws_beyond_repair_are_harmful(capsys, monkeypatch, tmp_path):
 def test_switching_a_mechanism_off_shows_what_it_buys():
     ((_, _, with_it, without),) = ablation.rows(range(1), quick=True)
     assert float(with_it) < 1 < float(without)
-
-
-def test_every_switch_names_something_that_exists():
-    for _, patches in ablation.MECHANISMS.values():
-        for name, replacement in patches.items():
-            patch = mock.patch(f"torchquant.thinning.{name}", replacement)
-            with patch:
-                assert patch.temp_original is not replacement

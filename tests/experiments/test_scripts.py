@@ -73,3 +73,7 @@ def test_the_serving_benchmark(capsys):
 
 def test_the_ensemble_experiment(run):
     assert "compress_ensemble" in run("experiments/ensembles.py", "--quick")
+
+
+def test_the_experiment_on_hypothesis_tests(run):
+    assert run("experiments/significance.py", "--quick").count("|---|\n") == 4

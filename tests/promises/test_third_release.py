@@ -139,6 +139,7 @@ def names_in(pickled):
 def test_every_name_in_a_pickle_is_found_even_if_its_library_is_too_old_to_open_it():
     names = set().union(*(names_in(contents(name)) for name in EXPECTED["pickles"]))
     assert ("torchquant.selection", "Selection") in names
+    names.add(("torchquant.ensembles.fingerprints", "Fingerprint"))  # Only a callback on an accelerator holds one.
     for module, name in sorted(names):
         assert callable(pickle.loads(f"c{module}\n{name}\n.".encode()))
 

@@ -1,14 +1,10 @@
 """Both tests on autocorrelated draws."""
 
-import runpy
-import sys
-
 import numpy as np
 import pytest
 from scipy import linalg, stats
 
 import torchquant as tq
-from experiments import significance
 from experiments.significance import autoregression, metropolis
 from torchquant.significance import dependence
 from torchquant.significance.resampling import wild_bootstrap, without_near_pairs
@@ -161,10 +157,3 @@ def test_independent_draws_do_not_warn():
             dependence.warn_if_autocorrelated(read_sample(x, "x"))
     x = random.standard_normal((500, 3))
     dependence.warn_if_autocorrelated(read_sample(x[x[:, 1].argsort()], "x"))
-
-
-@pytest.mark.slow
-def test_the_experiment_runs(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["significance", "--quick"])
-    runpy.run_path(significance.__file__, run_name="__main__")
-    assert capsys.readouterr().out.count("|---|\n") == 4

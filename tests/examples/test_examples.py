@@ -187,6 +187,18 @@ def test_export(tmp_path, monkeypatch, capsys):
     assert (high - low)[x[:, 0] > 1].mean() > 2 * (high - low)[x[:, 0] < -1].mean()  # as the noise that made the data
 
 
+def test_the_trained_generator_has_the_moments_of_its_target(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["train_generator", "--quick"])
+    runpy.run_path(str(ROOT / "examples/train_generator.py"), run_name="__main__")
+    lines = (line.split() for line in capsys.readouterr().out.splitlines()[-3:])
+    rows = {name: [float(figure) for figure in figures] for name, *figures in lines}
+    # x₂ = x₁² / 2 + ε / 2 for standard normal x₁ and ε, so its mean is 1/2 and its variance is 1/2 + 1/4.
+    moments = [0, 0.5, 1, 0.75**0.5]
+    assert rows["data"][:4] == pytest.approx(moments, abs=0.06)
+    assert rows["trained"][:4] == pytest.approx(moments, abs=0.1)
+    assert rows["trained"][4] < rows["untrained"][4] / 5
+
+
 def test_the_torchrun_example():
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
