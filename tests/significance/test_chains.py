@@ -138,8 +138,10 @@ def test_a_short_or_stuck_chain_warns(test, x):
         chains(0.15, 1, 300, 40)[0],
         chains(0.8, 16, 30, 2).swapaxes(0, 1).reshape(-1, 2),
         np.c_[np.arange(300), chains(0.8, 1, 300, 2)[0]],
+        np.c_[np.random.default_rng(0).random(300).cumsum(), chains(0.8, 1, 300, 2)[0]],
+        np.c_[np.random.default_rng(1).normal(size=(300, 200)), 1e-9 * chains(0.8, 1, 300, 1)[0]],
     ],
-    ids=["plain", "antithetic", "weak but wide", "interleaved", "numbered"],
+    ids=["plain", "antithetic", "weak but wide", "interleaved", "numbered", "timed", "narrow among many"],
 )
 @strict
 def test_a_chain_that_is_not_declared_warns(test, x):

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import torchquant as tq
 from tests.reference import Opaque, normal
-from torchquant.significance import bins, two_sample
+from torchquant.significance import bins, pooled, two_sample
 
 pytestmark = pytest.mark.filterwarnings("error")
 SMALL_SAMPLES = st.lists(st.integers(-3, 3), min_size=1, max_size=5)
@@ -20,14 +20,14 @@ SMALL_SAMPLES = st.lists(st.integers(-3, 3), min_size=1, max_size=5)
 
 @given(SMALL_SAMPLES, SMALL_SAMPLES)
 def test_small_samples_with_ties_agree_with_enumeration_in_integers(x, y):
-    pooled = np.array(x + y)
-    gram = -np.abs(pooled[:, None] - pooled)
+    joined = np.array(x + y)
+    gram = -np.abs(joined[:, None] - joined)
 
     def statistic(places):
-        weights = np.where(np.isin(np.arange(len(pooled)), places), len(y), -len(x))
+        weights = np.where(np.isin(np.arange(len(joined)), places), len(y), -len(x))
         return weights @ gram @ weights
 
-    every = np.array([statistic(places) for places in itertools.combinations(range(len(pooled)), len(x))])
+    every = np.array([statistic(places) for places in itertools.combinations(range(len(joined)), len(x))])
     result = tq.mmd_test(0.1 * np.array(x), 0.1 * np.array(y), tq.EnergyKernel())
     assert result.p_value == (every >= every[0]).mean()
     assert result.statistic**2 == pytest.approx(0.1 * every[0] / (len(x) * len(y)) ** 2, abs=1e-14)
@@ -43,10 +43,10 @@ def test_a_linear_kernel_gives_scipys_test_of_means():
 @pytest.mark.parametrize(("n", "m"), [(1, 900), (301, 523), (1400, 7)])
 def test_the_statistic_counts_every_draw_with_the_pooled_kernel(n, m):
     x, y = normal(n, 2), 2 * normal(m, 2, seed=1)
-    pooled = torch.cat([x, y])
+    joined = torch.cat([x, y])
     result = tq.mmd_test(x, y)
-    assert result.kernel.lengthscale == tq.GaussianKernel().resolve(pooled).lengthscale
-    gram = np.exp(-cdist(pooled, pooled, "sqeuclidean") / (2 * float(result.kernel.lengthscale) ** 2))
+    assert result.kernel.lengthscale == tq.GaussianKernel().resolve(joined).lengthscale
+    gram = np.exp(-cdist(joined, joined, "sqeuclidean") / (2 * float(result.kernel.lengthscale) ** 2))
     weights = np.repeat([1 / n, -1 / m], [n, m])
     assert result.statistic**2 == pytest.approx(weights @ gram @ weights)
 
@@ -88,6 +88,6 @@ def test_a_few_draws_against_many_are_compressed_by_default(monkeypatch):
         summed.extend(members)
         return bins.bin_means(evaluator, rows_at, members, progress)
 
-    monkeypatch.setattr(two_sample, "bin_means", counted)
+    monkeypatch.setattr(pooled, "bin_means", counted)
     assert tq.mmd_test([4.0, 4.5], normal(20_000)).p_value < 0.005
     assert sum(map(len, summed)) < 2000

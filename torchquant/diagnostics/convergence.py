@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import merge_rows, sort_rows, transposed
+from torchquant._support.columns import transposed
 from torchquant._support.tiles import tiles
 from torchquant.diagnostics.effective_size import MIN_LENGTH, effective_sizes
+from torchquant.diagnostics.ranks import average_ranks, possible_ranks
 from torchquant.draws.draws import Variables
 
 ADVISED_R_HAT = 1.01  # by Vehtari et al. (2021), for four chains and an effective size of 400
 # R-hat² − 1 is about the number of half-chains over the effective size, so short but sound runs often pass 1.01.
-# Those are told so, and their worth reflects it. A run is said to have failed only beyond Stan's older limit.
+# Such runs get a note and a lower worth. A run is said to have failed only beyond Stan's older limit.
 MAX_R_HAT = 1.05
 MIN_ESS = 100  # below this, R-hat itself cannot be trusted
 MIN_EFFICIENCY = 0.1  # effective draws for each draw: a run that beats this is short, but has not failed to mix
@@ -34,11 +35,10 @@ class Convergence(NamedTuple):
 
     @property
     def failed(self) -> bool:
-        chance = (
-            2 * math.log(100 * len(self.r_hat)) / max(1, self.draws_read)
-        )  # the worst of many variables, in a short run
+        varying = max(1, int((~self.r_hat.isnan()).sum()))
+        chance = 2 * math.log(100 * varying) / max(1, self.draws_read)  # In a short run, the worst R-hat is noisy.
         disagrees = self.r_hat > MAX_R_HAT + 2 * chance
-        luck = max(1.0, math.log10(len(self.ess)) - 1)  # estimates of a short run's ESS have a long lower tail
+        luck = max(1.0, math.log10(varying) - 1)  # Estimates of a short run's ESS have a long lower tail.
         slow = self.ess < min(MIN_ESS, MIN_EFFICIENCY * self.draws_read / luck)
         return bool((disagrees | slow).any())
 
@@ -46,32 +46,41 @@ class Convergence(NamedTuple):
 def diagnose(variables: Variables, chains: Sequence[Tensor]) -> Convergence:
     """`chains` holds the indices of each chain's draws."""
     width = len(variables.names)
-    stride = math.ceil(sum(map(len, chains)) / max(MIN_DRAWS_READ, MAX_VALUES_READ // width))
+    stride = _stride(variables, chains)
     pieces = _split([chain[::stride] for chain in chains if len(chain)])
     if pieces is None:
         unknown = torch.full((width,), torch.nan, dtype=torch.float64)
         return Convergence(unknown, unknown, 0)
-    # A chain that is shorter than a piece is repeated to fill one, so that it still has a say in R-hat.
+    # A chain that is shorter than a piece is repeated to fill one, and so still has a say in R-hat.
     whole, length = pieces.shape
     short = [chain[::stride] for chain in chains if 0 < len(chain[::stride]) < length]
     pieces = torch.cat([pieces, *(chain[torch.arange(length)[None] % len(chain)] for chain in short)])
     values = variables.at(pieces.flatten()).cpu()
-    ranks = 1 + torch.arange(2 * len(values) - 1, dtype=torch.float64) / 2  # an average rank may be a half
-    normal_scores = torch.special.ndtri((ranks - 3 / 8) / (len(values) + 1 / 4))
+    normal_scores = torch.special.ndtri((possible_ranks(len(values)) - 3 / 8) / (len(values) + 1 / 4))
     r_hats, sizes = [], []
     for tile in tiles(width, len(values)):
-        ordered, order = sort_rows(transposed(values[:, tile]).double())
+        rows = transposed(values[:, tile]).double()
+        ordered = torch.from_numpy(np.sort(rows.numpy()))
         median = ordered[:, [(len(values) - 1) // 2, len(values) // 2]].mean(1, keepdim=True)
-        folded, places = merge_rows((ordered - median).abs_())
-        bulk = _by_rank(normal_scores, ordered, order).unflatten(1, pieces.shape)
-        tails = _by_rank(normal_scores, folded, order.gather(1, places)).unflatten(1, pieces.shape)
+        bulk = average_ranks(rows, normal_scores).unflatten(1, pieces.shape)
+        tails = average_ranks((rows - median).abs_(), normal_scores).unflatten(1, pieces.shape)
         varies = ordered[:, -1] > ordered[:, 0]
         r_hats.append(torch.where(varies, torch.fmax(_r_hat(bulk), _r_hat(tails)), torch.nan))
         size = effective_sizes(bulk[:, :whole])
-        if short:  # chains that disagree by this much are worth no more than this, whatever their length
+        if short:  # R-hat also bounds the effective size, whatever the chains' lengths.
             size = size.minimum(len(pieces) / (1 - r_hats[-1] ** -2).clamp_min(0))
         sizes.append(torch.where(varies, size, torch.nan))
     return Convergence(torch.cat(r_hats), torch.cat(sizes), whole * length, stride > 1)
+
+
+def _stride(variables: Variables, chains: Sequence[Tensor]) -> int:
+    """The step at which to read a long run. Constant variables are not counted, so that they change no result."""
+    count = sum(map(len, chains))
+    if count <= max(MIN_DRAWS_READ, MAX_VALUES_READ // len(variables.names)):
+        return 1
+    some = variables.at(torch.cat(list(chains))[:: count // 64])
+    varying = max(1, int((some != some[0]).any(0).sum()))
+    return math.ceil(count / max(MIN_DRAWS_READ, MAX_VALUES_READ // varying))
 
 
 def _split(chains: Sequence[Tensor]) -> Tensor | None:
@@ -85,21 +94,6 @@ def _split(chains: Sequence[Tensor]) -> Tensor | None:
         starts = (number * (len(chain) - length) // max(1, count - 1) for number in range(count))
         pieces += [chain[start : start + length] for start in starts]
     return torch.stack(pieces)
-
-
-def _by_rank(table: Tensor, ordered: Tensor, order: Tensor) -> Tensor:
-    """Each value's entry in a table of whole and half ranks, back where `sort_rows` found it. Ties share a rank."""
-    count = ordered.shape[1]
-    entries = table[::2].repeat(len(ordered), 1)
-    # Most rows have few ties, so only those are visited. Each is the place of a value that equals the next.
-    ties = np.flatnonzero(np.pad(ordered.numpy()[:, 1:] == ordered.numpy()[:, :-1], ((0, 0), (0, 1))))
-    begins = np.diff(ties, prepend=-2) > 1
-    first = ties[begins] % count
-    last = ties[np.roll(begins, -1)] % count + 1
-    shared = table.numpy()[first + last][begins.cumsum() - 1]
-    entries.numpy().put(ties, shared)
-    entries.numpy().put(ties + 1, shared)
-    return torch.empty_like(entries).scatter_(1, order, entries)
 
 
 def _r_hat(chains: Tensor) -> Tensor:

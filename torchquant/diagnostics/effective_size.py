@@ -19,7 +19,7 @@ def effective_sizes(chains: Tensor) -> Tensor:
     """
     _, count, length = chains.shape
     means = chains.mean(2, keepdim=True)
-    autocovariance = torch.from_numpy(_autocovariances((chains - means).numpy()))
+    autocovariance = autocovariances(chains - means)
     within = autocovariance[:, :1] * length / (length - 1)
     total = autocovariance[:, :1] + (means.var(1) if count > 1 else 0)
     autocorrelation = 1 - (within - autocovariance) / total
@@ -29,19 +29,19 @@ def effective_sizes(chains: Tensor) -> Tensor:
     initial = (pairs[:, :-1] > 0).cumprod(1)
     stop = initial.sum(1, keepdim=True)
     next_lag = autocorrelation.gather(1, 2 * stop)[:, 0]
-    ran_out = pairs.gather(1, stop)[:, 0] >= 0  # of lags, before any pair was negative
+    ran_out = pairs.gather(1, stop)[:, 0] >= 0  # The lags ended before any pair was negative.
     last_term = torch.where(ran_out, next_lag, next_lag.clamp_min(0))
     time = 2 * (pairs[:, :-1].cummin(1).values * initial).sum(1) - 1 + last_term
     return count * length / time.clamp_min(1 / math.log10(count * length))
 
 
 @np.errstate(all="ignore")
-def _autocovariances(centred: np.ndarray) -> np.ndarray:
-    """At every lag, averaged over the chains. NumPy keeps the plan of its transform, where torch makes it anew."""
+def autocovariances(centred: Tensor) -> Tensor:
+    """The `[variables, lags]` autocovariances of centred `[variables, chains, draws]`, averaged over the chains."""
     length = centred.shape[2]
-    transform = np.fft.rfft(centred, 2 * length)
+    transform = np.fft.rfft(centred.numpy(), 2 * length)  # NumPy keeps a transform's plan, where torch makes one anew.
     spectrum = (np.square(transform.real) + np.square(transform.imag)).mean(1)
-    return np.fft.irfft(spectrum, 2 * length)[:, :length] / length
+    return torch.from_numpy(np.fft.irfft(spectrum, 2 * length)[:, :length] / length)
 
 
 def standard_errors(series: Tensor) -> Tensor:

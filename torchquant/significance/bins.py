@@ -20,7 +20,7 @@ from torchquant._support.tiles import tile_elements, tiles
 from torchquant.engine.problem import not_finite
 from torchquant.engine.tiled import TiledEvaluator
 
-# Such a function maps `[m]` indices on the CPU to the `[m, width]` rows that the kernel is evaluated on.
+# A `RowsAt` maps `[m]` indices on the CPU to the `[m, width]` rows that the kernel is evaluated on.
 RowsAt = Callable[[Tensor], Tensor]
 
 

@@ -1,49 +1,37 @@
-"""Measuring a chain's autocorrelation, in order to cut it into blocks that are nearly independent.
+"""Measuring a chain's autocorrelation, in order to cut the chain into blocks that are nearly independent.
 
 The integrated autocorrelation time is τ = 1 + 2 Σₜ ρₜ, where ρₜ is the autocorrelation at lag t, and n draws have an
-effective sample size of n / τ. It is estimated by the initial monotone sequence of Geyer (1992).
+effective sample size of n / τ.
 
-Like the diagnostics of Vehtari et al. (2021), the estimate uses ranks and folded values: here, each column's ranks and
-their distances from the middle rank. Ranks keep heavy tails from hiding the autocorrelation. Folding reveals a chain
-that jumps from side to side but is slow to change its distance from the centre.
+Each column gives two series, as in Vehtari et al. (2021). Its ranks ignore units and heavy tails. Its folded ranks
+reveal a chain that jumps from side to side but is slow to change its distance from the centre.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
+from torchquant._support.columns import transposed
 from torchquant._support.notices import ConvergenceWarning, InputWarning, warn
-from torchquant.diagnostics.effective_size import effective_sizes
-from torchquant.kernels.lengthscale import sample_indices
+from torchquant._support.tiles import tiles
+from torchquant.diagnostics.effective_size import MIN_LENGTH, autocovariances, effective_sizes
+from torchquant.diagnostics.ranks import average_ranks
 from torchquant.significance.samples import Sample
 
 # Ten blocks have 2⁹ distinct patterns of signs. With fewer, the p-value could not fall much below 0.01.
 _FEWEST_BLOCKS = 10
 # More blocks would add little power, and longer ones are safer if the autocorrelation has been underestimated.
 _MOST_BLOCKS = 64
-# Where the draws allow, a block is this many autocorrelation times long, so neighbours have a correlation of about
-# 1/40.
+# Where the draws allow, a block is this many autocorrelation times long, so neighbours have a correlation of 1/40.
 _EFFECTIVE_DRAWS_PER_BLOCK = 10
-# Below this effective sample size, the tests reject true null hypotheses too often, so the user is warned.
+# Below this effective sample size, the tests reject true null hypotheses too often.
 _LEAST_EFFECTIVE_SIZE = 30
-# A sequence in which only neighbours are correlated cannot have a greater correlation than this.
-_MOST_CORRELATION = 0.5
-# An autocorrelation is significant at this many standard errors. The threshold is high because many columns and lags
-# are examined, and independent draws should very seldom pass it in any of them.
-_Z_THRESHOLD = 5.0
-
-# To bound the time taken, the estimates read at most these numbers of draws, pairs of draws, and columns.
+# Independent draws are called autocorrelated with about this probability at most, over all their columns and lags.
+_FALSE_ALARMS = 1e-4
 _DRAWS_READ = 2**13
-_PAIRS_READ = 2**11
-_COLUMNS_READ = 64
-# An autocorrelation time is set by the slowest column, so this many that seem slowest are read too, however narrow.
-_SLOWEST_READ = 8
-# No autocorrelation is estimated from fewer draws than this.
-_FEWEST_DRAWS = 8
 
 
 class Blocks(NamedTuple):
@@ -55,28 +43,25 @@ class Blocks(NamedTuple):
 
 def blocks_for(*samples: Sample) -> Blocks:
     """Choose the blocks to suit the sample with the least effective size, and warn of any that is too short."""
-    least_size = math.inf
-    for sample in samples:
-        length = len(sample.points)
-        effective_size = length / autocorrelation_time(sample.points)
-        if effective_size < _LEAST_EFFECTIVE_SIZE:
+    sizes = [len(sample.points) / autocorrelation_time(sample.points) for sample in samples]
+    for sample, size in zip(samples, sizes, strict=True):
+        if size < _LEAST_EFFECTIVE_SIZE:
             warn(
                 ConvergenceWarning,
-                f"{sample.name} is too short to tell: its {length:,} draws are worth about {effective_size:.0f} "
+                f"{sample.name} is too short to tell: its {len(sample.points):,} draws are worth about {size:.0f} "
                 f"independent ones, and the p-value needs {_LEAST_EFFECTIVE_SIZE}; run the chain for longer, and "
                 "pass its draws in the order of sampling, as [n, d] or [chain, draw, d]",
             )
-        least_size = min(least_size, effective_size)
-    wanted = max(_FEWEST_BLOCKS, int(least_size / _EFFECTIVE_DRAWS_PER_BLOCK))
+    wanted = max(_FEWEST_BLOCKS, int(min(sizes) / _EFFECTIVE_DRAWS_PER_BLOCK))
     number = min(wanted, _MOST_BLOCKS, *(len(sample.points) for sample in samples))
-    # If the autocorrelation decays geometrically, the means of neighbouring blocks that are L autocorrelation times
-    # long have a correlation of about 1 / (4L). Here L = least_size / number.
-    return Blocks(number, min(number / (4 * least_size), _MOST_CORRELATION))
+    # Under geometric decay, the means of neighbouring blocks that are L autocorrelation times long have a correlation
+    # of about 1 / (4L). A sequence in which only neighbours are correlated cannot have a correlation above 1/2.
+    return Blocks(number, min(number / (4 * min(sizes)), 1 / 2))
 
 
 def warn_if_autocorrelated(*samples: Sample) -> None:
     for sample in samples:
-        if _significant_lag(sample.points) is not None and not _is_sorted(sample.points):
+        if _significant_lag(sample.points):
             warn(
                 InputWarning,
                 f"the rows of {sample.name} are autocorrelated, so the p-value may be far too small; pass chain=True "
@@ -86,94 +71,51 @@ def warn_if_autocorrelated(*samples: Sample) -> None:
 
 def autocorrelation_time(points: Tensor) -> float:
     """Estimate τ, the number of successive rows that are worth one independent draw, for the slowest column."""
-    time = _time_from_effective_size(points)
-    lag = _significant_lag(points)
-    if lag is None or lag == 1:
-        return time
-    # Interleaved chains look independent at lag 1, so τ is also measured on one chain and converted to rows.
-    return max(time, lag * _time_from_effective_size(points[::lag]))
+    # A long chain is thinned, and τ is then at least the stride, which errs towards longer blocks. Interleaved chains
+    # look independent at lag 1, so τ is also measured on the rows of one chain.
+    steps = {1, _significant_lag(points) or 1}
+    strides = [step * math.ceil(len(points) / step / _DRAWS_READ) for step in steps]
+    return max(max(stride, len(points) / _effective_size(points[::stride])) for stride in strides)
 
 
-def _time_from_effective_size(points: Tensor) -> float:
-    # A long chain is thinned, and τ is then taken to be at least the stride, which errs towards longer blocks.
-    stride = math.ceil(len(points) / _DRAWS_READ)
-    series = _rank_series(points, np.arange(0, len(points), stride), _SLOWEST_READ)
-    if len(series) == 0 or len(points) < _FEWEST_DRAWS:
-        return len(points)
-    least_size = float(effective_sizes(torch.from_numpy(series)[:, None]).min())
-    return max(stride, len(points) / least_size)
+def _effective_size(points: Tensor) -> float:
+    """The least over the columns. Draws that never move, or are too few to judge, are worth one."""
+    return min((float(effective_sizes(series[:, None]).min()) for series in _rank_series(points)), default=1.0)
 
 
 def _significant_lag(points: Tensor) -> int | None:
-    """Return a lag at which the rows are significantly autocorrelated, or `None` if none is found.
+    """A lag at which the last rows are positively autocorrelated, in any one series or in the sum of a tile's series.
 
-    The strongest lag is tried first, and then lag 1. If chains are interleaved, as emcee's are, the strongest lag is
-    the number of chains.
+    The strongest lag is tried before lag 1. If chains are interleaved, as emcee's are, that lag is their number.
     """
-    if len(points) < _FEWEST_DRAWS:
-        return None
-    for lag in sorted({1, _strongest_lag(points)}, reverse=True):
-        if _is_autocorrelated(points, lag):
-            return lag
+    for series in _rank_series(points[-_DRAWS_READ:], sorted_too=False):
+        strongest = 1 + int(autocovariances(series[None])[0, 1 : series.shape[1] // 4].argmax())
+        for lag in (strongest, 1):
+            products = series[:, lag:] * series[:, :-lag]
+            # Bonferroni's correction gives each series, or each tile's sum, a share that falls as 1 / lag².
+            share = _FALSE_ALARMS / (2 * points.shape[1] * lag**2)
+            if _is_positive(products, share) or _is_positive(products.sum(0, keepdim=True), share * len(series)):
+                return lag
     return None
 
 
-def _strongest_lag(points: Tensor) -> int:
-    """Return the lag with the greatest autocovariance, summed over the series, computed by a zero-padded FFT."""
-    last = points[-_DRAWS_READ:]
-    transform = np.fft.rfft(_rank_series(last, np.arange(len(last))), 2 * len(last))
-    autocovariances = np.fft.irfft(np.square(np.abs(transform)).sum(0))
-    return 1 + int(autocovariances[1 : len(last) // 4].argmax())
+def _is_positive(products: Tensor, level: float) -> bool:
+    """Whether any row's sum exceeds zero at this significance level, by the tail bound exp(−z² / 2)."""
+    # Each product has variance 1 under independence, but a rare value can let a few products dominate the sum.
+    variances = products.square().sum(1).clamp_min(products.shape[1])
+    return bool((products.sum(1) > (-2 * math.log(level) * variances).sqrt()).any())
 
 
-def _is_autocorrelated(points: Tensor, lag: int) -> bool:
-    """Whether the autocorrelation at this lag is significantly positive, in any one series or in their sum."""
-    firsts = np.arange(0, len(points) - lag, math.ceil(len(points) / _PAIRS_READ))
-    rows = np.union1d(firsts, firsts + lag)
-    series = _rank_series(points, rows)
-    products = series[:, np.searchsorted(rows, firsts)] * series[:, np.searchsorted(rows, firsts + lag)]
-    products = np.vstack([products, products.sum(0)])
-    # A product of independent standardised values has variance 1. But in a column with a rare value, a few large
-    # products can dominate the sum, so the observed sum of squares is used if it is larger.
-    squared_errors = np.maximum(np.square(products).sum(1), len(firsts))
-    return bool((products.sum(1) > _Z_THRESHOLD * np.sqrt(squared_errors)).any())
-
-
-def _is_sorted(points: Tensor) -> bool:
-    """Whether the rows are sorted by some column, which makes independent draws look autocorrelated.
-
-    Among several columns, one that only numbers the chains or the steps does not count. It is recognised by having few
-    distinct increments.
-    """
-    steps = np.diff(_evenly_spaced_rows(points), axis=0)
-    monotone = (steps >= 0).all(0) | (steps <= 0).all(0)
-    if points.shape[1] == 1:
-        return bool(monotone.all())
-    return any(len(np.unique(column)) > len(column) / 2 for column in steps.T[monotone])
-
-
-def _rank_series(points: Tensor, rows: ndarray, slowest: int = 0) -> ndarray:
-    """Return the standardised ranks and folded ranks of the columns, as `[series, rows]`, without constant series."""
-    spaced = _evenly_spaced_rows(points)
-    spreads = np.abs(spaced - spaced.mean(0)).mean(0)
-    # Only the widest columns are read, since they contribute most to the distances that a kernel sees.
-    widest = np.argsort(-spreads, kind="stable")[:_COLUMNS_READ]
-    if slowest and points.shape[1] > _COLUMNS_READ:
-        # A kernel with a lengthscale for each column sees the narrow ones too.
-        following = points[(sample_indices(len(points)) + 1) % len(points)].cpu().double().numpy()
-        steps = np.abs(following - spaced).mean(0)
-        speeds = np.divide(steps, spreads, out=np.full_like(steps, np.inf), where=np.ptp(spaced, axis=0) > 0)
-        widest = np.union1d(widest, np.argsort(speeds, kind="stable")[:slowest])
-    features = []
-    for column in points[torch.from_numpy(rows)[:, None], torch.from_numpy(widest)].cpu().double().numpy().T:
-        _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
-        # Tied values share their average rank, and the ranks are centred on zero.
-        ranks = (counts.cumsum() - counts / 2 - len(rows) / 2)[places]
-        features += [ranks, np.abs(ranks)]
-    series = np.array(features)
-    series = series[np.ptp(series, axis=1) > 0]
-    return (series - series.mean(1, keepdims=True)) / series.std(1, keepdims=True)
-
-
-def _evenly_spaced_rows(points: Tensor) -> ndarray:
-    return points[sample_indices(len(points))].cpu().double().numpy()
+def _rank_series(points: Tensor, sorted_too: bool = True) -> Iterator[Tensor]:
+    """Yield the standardised ranks and folded ranks of a few columns at a time, as `[series, n]`. None is constant."""
+    if len(points) < 2 * MIN_LENGTH:
+        return
+    for tile in tiles(points.shape[1], len(points)):
+        ranks = average_ranks(transposed(points[:, tile].cpu().double())) - (len(points) + 1) / 2
+        if not sorted_too:  # No stationary chain is monotone, so such a column was sorted or counts the rows.
+            ranks = ranks[(ranks.diff() > 0).any(1) & (ranks.diff() < 0).any(1)]
+        series = torch.cat([ranks, ranks.abs()])
+        series = series[(series != series[:, :1]).any(1)]
+        if len(series):
+            series -= series.mean(1, keepdim=True)
+            yield series / series.square().mean(1, keepdim=True).sqrt()

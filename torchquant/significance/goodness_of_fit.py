@@ -23,13 +23,13 @@ from torchquant.engine import Pool, Problem
 from torchquant.kernels import IMQKernel, Kernel, SteinKernel
 from torchquant.kernels.interface import check_takes
 from torchquant.significance.bins import bin_means, discrepancy
-from torchquant.significance.copies import warn_of_ties
+from torchquant.significance.copies import warn_of_copies
 from torchquant.significance.dependence import blocks_for, warn_if_autocorrelated
-from torchquant.significance.input_warnings import warn_if_scales_differ, warn_of_shapes
 from torchquant.significance.resampling import wild_bootstrap, without_near_pairs
 from torchquant.significance.result import Significance
 from torchquant.significance.samples import Sample, are_chains, read_sample
-from torchquant.significance.scales import spreads_of
+from torchquant.significance.scales import as_units, spreads_of, warn_if_scales_differ
+from torchquant.significance.shapes import warn_of_shapes
 
 # More bins than this would take longer and add almost no power.
 _MOST_BINS = 256
@@ -97,18 +97,16 @@ def ksd_test(
     if chained:
         number, correlation = blocks_for(sample)
         bins = np.array_split(np.arange(count), number)
-        gap = 1
     else:
         if chain is None:
             warn_if_autocorrelated(sample)
-        warn_of_ties(sample, spreads)
+        warn_of_copies(sample, units=as_units(spreads))
         bins = np.array_split(random.permutation(count), min(count, _MOST_BINS))
         correlation = 0.0
-        gap = 0
 
     means = bin_means(problem.evaluator, pool.rows, bins, progress)
     masses = np.array([len(members) / count for members in bins])
-    terms = without_near_pairs(np.outer(masses, masses) * means, gap)
+    terms = without_near_pairs(np.outer(masses, masses) * means, gap=1 if chained else 0)
     p_value = wild_bootstrap(terms, correlation, np.abs(terms).max(), resamples, random)
     return Significance(discrepancy(means, masses), p_value, problem.kernel)
 

@@ -1,12 +1,19 @@
 """Two samples indexed as one, with x first and then y, without copying them into one tensor."""
 
+import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from torchquant._support.notices import AccuracyWarning, warn
 from torchquant._support.precision import moved, wide_dtype, widen
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import Kernel
 from torchquant.kernels.lengthscale import sample_indices
+from torchquant.significance.bins import bin_means
+
+# Kernel means that vary by less than this fraction of their size have only a few significant digits left in float64.
+_LEAST_RELATIVE_VARIATION = 1e-11
 
 
 class Pooled:
@@ -37,6 +44,16 @@ class Pooled:
         x, y = self._x, self._y
         return x.dtype == y.dtype and x.device == y.device and torch.equal(x, y)
 
-    def is_constant(self) -> bool:
-        rows = self.rows(sample_indices(sum(self.sizes)))
-        return bool((rows == rows[0]).all())
+    def bin_means(self, bins: list[ndarray], progress: bool | None) -> ndarray:
+        """The kernel's `[bins, bins]` means, with a warning if rounding hides the centred part, which is the MMD's."""
+        means = bin_means(self.evaluator, self.rows, bins, progress)
+        centred = means - means.mean(0) - means.mean(1)[:, None] + means.mean()
+        if np.abs(centred).max() < _LEAST_RELATIVE_VARIATION * np.abs(means).max():
+            rows = self.rows(sample_indices(sum(self.sizes)))
+            if (rows != rows[0]).any():
+                warn(
+                    AccuracyWarning,
+                    "the kernel's values on these draws differ by little more than rounding, so the test can find "
+                    "nothing; shorten the lengthscale, or centre the columns of a LinearKernel",
+                )
+        return means

@@ -23,16 +23,16 @@ from numpy import ndarray
 from torchquant._support.checks import as_count, check_instance
 from torchquant._support.points import check_same_width
 from torchquant.kernels import EnergyKernel, Kernel, RadialKernel, SteinKernel
-from torchquant.significance.bins import bin_means, discrepancy
-from torchquant.significance.copies import warn_of_unshared_ties
+from torchquant.significance.bins import discrepancy
+from torchquant.significance.copies import warn_of_copies
 from torchquant.significance.coresets import coresets
 from torchquant.significance.dependence import Blocks, blocks_for, warn_if_autocorrelated
-from torchquant.significance.input_warnings import warn_if_lost_in_rounding, warn_if_scales_differ, warn_of_shapes
 from torchquant.significance.pooled import Pooled
 from torchquant.significance.resampling import p_value, permutations, wild_bootstrap, without_near_pairs
 from torchquant.significance.result import Significance
 from torchquant.significance.samples import are_chains
-from torchquant.significance.scales import default_kernel, spreads_of
+from torchquant.significance.scales import as_units, default_kernel, spreads_of, warn_if_scales_differ
+from torchquant.significance.shapes import warn_of_shapes
 from torchquant.significance.tables import read_pair
 
 # The smaller sample is cut into about this many bins. More would take longer and add almost no power.
@@ -41,7 +41,7 @@ _BINS = 128
 _COMPRESSED_BINS = 16
 # The larger sample has at most this many times as many bins as the smaller. Its other draws are leftovers.
 _MOST_BIN_RATIO = 3
-# Whatever that ratio, up to this many draws of the larger sample go into bins. Otherwise a tiny sample would allow too
+# Whatever the ratio, up to this many draws of the larger sample go into bins. Otherwise a tiny sample would allow too
 # few permutations for a small p-value.
 _ENOUGH_DRAWS = 500
 # When compressing, this many leftover draws are read for each draw of the smaller sample. The variance of the
@@ -77,7 +77,7 @@ def mmd_test(
             which are one-hot encoded together.
         y: other draws, independent of those, of any number and the same dimension.
         kernel: by default a `GaussianKernel`, with a lengthscale for each column if their spreads differ by more than
-            a factor of two. That, or a `"median"` lengthscale, is taken from both samples together.
+            a factor of two. The spreads, or a `"median"` lengthscale, are taken from both samples together.
         chain: whether the rows of either sample are successive draws of Markov chains. If so, their autocorrelation is
             estimated and allowed for, with a warning if they are too few. `None` means yes for `[chain, draw, d]`, and
             otherwise no, with a warning if they are plainly autocorrelated.
@@ -121,7 +121,7 @@ def mmd_test(
         return _swap_blocks(pooled, blocks_for(first, second), to_keep, resamples, random, progress)
     if chain is None:
         warn_if_autocorrelated(first, second)
-    warn_of_unshared_ties(first, second, spreads)
+    warn_of_copies(first, second, units=as_units(spreads))
     return _permute_bins(pooled, to_keep, resamples, random, progress)
 
 
@@ -159,8 +159,7 @@ def _permute_bins(
     # Bins stay exchangeable only if all are compressed alike, so each is treated as if it were in the smaller sample.
     importances = np.concatenate([np.full(len(in_x), bin_size / smaller), np.abs(rest_masses)])
     bins = coresets(pooled, x_bins + y_bins + rests, importances, to_keep, random, progress)
-    means = bin_means(pooled.evaluator, pooled.rows, bins, progress)
-    warn_if_lost_in_rounding(means, pooled)
+    means = pooled.bin_means(bins, progress)
     observed = masses(in_x[None])[0]
     permuted = map(masses, permutations(in_x, resamples, random))
     p = p_value(means, observed @ means @ observed, permuted, np.abs(means).max())
@@ -183,8 +182,7 @@ def _swap_blocks(
     blocks = np.array_split(np.arange(n), count) + np.array_split(n + np.arange(m), count)
     masses = np.array([len(block) for block in blocks]) / np.repeat([n, -m], count)
     bins = coresets(pooled, blocks, np.ones(2 * count), to_keep, random, progress)
-    means = bin_means(pooled.evaluator, pooled.rows, bins, progress)
-    warn_if_lost_in_rounding(means, pooled)
+    means = pooled.bin_means(bins, progress)
     # Entry (a, b) is the inner product of dₐ and d_b, where dₐ is the kernel mean of block a of x minus that of block a
     # of y. Swapping those blocks negates dₐ, so random swaps are the wild bootstrap's random signs.
     differences = means[:count, :count] + means[count:, count:] - means[:count, count:] - means[count:, :count]
