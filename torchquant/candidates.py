@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchquant._support.conversion import as_tensor
+from torchquant._support.conversion import as_data
 from torchquant._support.labels import Labels, for_each_point, labels_of
 from torchquant._support.points import as_points, as_scores
 
@@ -33,7 +33,7 @@ class Candidates:
         restore: Callable[[Tensor], Any] | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        original = as_tensor(points, "candidates").detach()
+        original = as_data(points, "candidates").detach()
         self.points = as_points(original, "candidates", source=points)
         self.labels = labels_of(points)
         self.restore = original.__getitem__ if restore is None else restore

@@ -10,13 +10,16 @@ import torch
 from torchquant._support.checks import require
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
-from torchquant.draws.draws import Draws
+from torchquant.candidates import Candidates
+from torchquant.draws.contents import draws_from, without_bookkeeping
+from torchquant.draws.draws import Draws, as_draws
+from torchquant.draws.scores import with_scores
 from torchquant.draws.usable import with_columns
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import SteinKernel
 from torchquant.kernels.interface import takes_scores
 from torchquant.selection import Selection
-from torchquant.sources import read_draws
+from torchquant.sources import adapted, read_contents
 from torchquant.targets import Empirical
 from torchquant.thinning.angles import with_angles_wrapped
 from torchquant.thinning.pooling import evenly
@@ -84,9 +87,9 @@ def plot_points(
             axes.scatter(*others[:, pair].T, s=4, color=_OTHERS, alpha=0.3, lw=0, rasterized=True, label="candidates")
             axes.scatter(*chosen[:, pair].T, s=areas, color=_CHOSEN, edgecolors="white", lw=0.6, label="chosen")
         if row == side - 1:
-            axes.set_xlabel(names[columns[column]])
+            axes.set_xlabel(names[columns[column]], parse_math=False)
         if column == 0:
-            axes.set_ylabel(names[columns[row + 1]] if len(columns) > 1 else "density")
+            axes.set_ylabel(names[columns[row + 1]] if len(columns) > 1 else "density", parse_math=False)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 
@@ -127,11 +130,18 @@ def plot_discrepancy(
 
 def _draws(selection: Selection, source: Any, group_by_chain: bool, scores: Any = None, scored: bool = False) -> Draws:
     compared = None if selection.report is None else compared_names(selection.report)
-    draws = read_draws(source, scores, group_by_chain=group_by_chain, scored=scored, lenient=True, focus=compared)
+    source = adapted(source, scored=scored and scores is None)
+    contents = None
+    if isinstance(source, Candidates):
+        draws = as_draws(source)
+    else:
+        contents = without_bookkeeping(read_contents(source, group_by_chain))
+        draws = draws_from(contents)
     if compared is not None and draws.constrained is None and draws.density.scores is None:
-        # Weights, and columns that are not finite, may have been left out.
+        # Weights, counters and columns that are not finite may have been left out.
         kept = [column for column, name in enumerate(draws.column_names) if name in compared]
         draws = with_columns(draws, kept) if 0 < len(kept) < draws.table.shape[1] else draws
+    draws = with_scores(draws, scores, contents)
     if selection.indices.max() >= len(draws):
         raise ValueError(f"source has only {len(draws)} draws; pass it as it was passed for the selection")
     by_recipe = selection.report is not None and isinstance(selection.target, Empirical)

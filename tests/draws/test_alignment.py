@@ -72,10 +72,10 @@ def test_a_frame_of_scores_for_an_array_or_a_site():
 def test_pandas_rows_go_by_their_index():
     source = FRAME.set_axis(range(100, 160))
     other = source.iloc[SHUFFLE]
-    draws = read_draws(source, -other, other["a"], weights=other["b"].abs())
+    draws = read_draws(source, -other, other["a"])
     assert_array_equal(draws.scores, -X)
     assert_array_equal(draws.density.values, X[:, 0])
-    np.testing.assert_allclose(draws.weights, abs(X[:, 1]) / abs(X[:, 1]).sum())
+    np.testing.assert_allclose(read_draws(source, weights=other["b"].abs()).weights, abs(X[:, 1]) / abs(X[:, 1]).sum())
     assert_array_equal(focused(source, other[["c"]]), X[:, 2:])
     assert_array_equal(read_draws(source["a"], -other["a"]).scores, -X[:, :1])
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 import torchquant as tq
 from tests.reference import normal
 
-FRAME = pd.DataFrame(normal(80, 3).numpy() * [1, 2, 3], columns=["a", "chain", "lp__"])
+FRAME = pd.DataFrame(normal(80, 3).numpy() * [1, 2, 3], columns=["a", "chain", "draw"])
 
 
 def new_stream():

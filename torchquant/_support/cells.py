@@ -1,55 +1,97 @@
-"""The columns and cells of a frame, for saying which of them is not a number."""
+"""Opening a pandas, Polars or Arrow frame or a structured array, and reading its cells as numbers."""
 
+import re
 from typing import Any
 
 import numpy as np
 
-from torchquant._support.labels import column_names
+FEW_CATEGORIES = 20  # up to this many values may be categories even if most spell numbers, as "1", "2" and "3+" do
+_WITH_COMMAS = re.compile(r"\W*[\d.\s]*\d,\d[\d.,]*([eE][-+]?\d+)?\W*")
 
 
-def column_at(frame: Any, place: int) -> np.ndarray:
-    if hasattr(frame, "iloc"):  # This goes by position, since pandas allows a name to be repeated.
-        return frame.iloc[:, place].to_numpy()
-    column = frame[column_names(frame)[place]]
-    # Arrow turns a missing category into one of the others on the way to NumPy, unless it is decoded first.
-    if hasattr(getattr(column, "type", None), "index_type"):
-        column = column.cast(column.type.value_type)
-    return np.asarray(column)
+def is_frame(source: Any) -> bool:
+    if isinstance(source, np.ndarray):
+        return source.dtype.names is not None
+    if hasattr(type(source), "collect_schema") and hasattr(type(source), "collect"):
+        raise TypeError("a lazy frame holds no values yet; call .collect() on it first")
+    kind = type(source)
+    return hasattr(kind, "__getitem__") and (hasattr(kind, "columns") or hasattr(kind, "column_names"))
+
+
+def column_labels(frame: Any) -> list[Any]:
+    """The columns' labels as the frame has them, or none if it is not a frame."""
+    if not is_frame(frame):
+        return []
+    if isinstance(frame, np.ndarray):
+        return list(frame.dtype.names or ())
+    is_arrow = hasattr(type(frame), "column_names")  # Arrow's `columns` are the values themselves
+    return list(frame.column_names if is_arrow else frame.columns)
+
+
+def column_names(frame: Any) -> list[str]:
+    """A distinct string for each column. anesthetic pairs a name with a label in TeX, which is left out."""
+    header = column_labels(frame)
+    if hasattr(frame, "iloc") and frame.columns.nlevels > 1 and "labels" in frame.columns.names:
+        header = frame.columns.droplevel("labels")
+    names: dict[str, None] = {}
+    for place, name in enumerate(header):
+        names[f"{name} ({place})" if str(name) in names else str(name)] = None
+    return list(names)
+
+
+def open_column(frame: Any, place: int, label: Any) -> tuple[np.ndarray, bool]:
+    """A column's cells, and whether the frame declares them to be categories."""
+    if isinstance(frame, np.ndarray):
+        return frame.reshape(-1)[label], False
+    column = frame.iloc[:, place] if hasattr(frame, "iloc") else frame[label]  # pandas allows a label to be repeated
+    kind: Any = getattr(column, "dtype", getattr(column, "type", None))
+    # Arrow turns a missing category into one of the others on the way to NumPy, unless the column is decoded first.
+    if hasattr(kind, "index_type"):
+        column = column.cast(kind.value_type)
+    return np.asarray(column), type(kind).__name__.startswith(("Categorical", "Enum", "Dictionary"))
 
 
 def is_missing(cell: Any) -> bool:
-    """Whether this is `None`, NaN, or one of pandas' marks, which are told by name so that it need not be imported."""
+    """pandas' marks for a missing value are told by name, so that pandas need not be imported."""
     if isinstance(cell, float | np.floating):
         return bool(np.isnan(cell))
     return cell is None or type(cell).__name__ in ("NAType", "NaTType")
 
 
-def is_number(cell: Any) -> bool:
-    """Whether this converts to a float, as the text of a number does."""
+def as_number(cell: Any) -> float | complex | None:
     try:
-        float(cell)
+        return cell if isinstance(cell, complex) else np.nan if is_missing(cell) else float(cell)
     except (TypeError, ValueError):
-        return False
-    return True
+        return None
 
 
-def first_bad_cell(table: Any) -> str | None:
-    """Describe a cell of a frame or series that is not a number, with the cure, to follow "the argument has"."""
-    if hasattr(table, "iloc") and table.ndim == 1:
-        table = table.to_frame()
-    for place, label in enumerate(column_names(table)):
-        column = column_at(table, place)
-        if column.dtype.kind in "mM":
-            return f"dates or times in column {label!r}; convert them to numbers, such as days, or leave it out"
-        # A nullable column of numbers arrives here as floats, with NaN for what is missing.
-        if column.dtype.kind not in "OSU" and not (column.dtype.kind == "f" and np.isnan(column).any()):
-            continue
-        for row, cell in enumerate(column.tolist()):
-            if is_missing(cell):
-                return f"a missing value in row {row}, column {label!r}; fill it in, or remove such rows"
-            if not is_number(cell):
-                return (
-                    f"{cell!r:.60} in row {row}, column {label!r}, which is not a number; repair it, leave the column "
-                    "out, or encode it as numbers (one-hot for categories, as pandas.get_dummies does)"
-                )
+def as_numbers(cells: np.ndarray, subject: str) -> np.ndarray | None:
+    """The cells as numbers, or `None` for text and dates. Text that was meant to be numbers is refused."""
+    if cells.dtype.kind not in "OSU":
+        return None if cells.dtype.kind in "mMV" else cells
+    if len(cells) and np.ndim(cells[0]):
+        if len({np.shape(cell) for cell in cells}) > 1:
+            raise ValueError(f"{subject} has cells that differ in length; make them equal, or leave it out")
+        numbers = as_numbers(np.concatenate(list(cells)), subject)
+        return None if numbers is None else numbers.reshape(len(cells), *np.shape(cells[0]))
+    present = [cell for cell in cells.tolist() if not is_missing(cell)]
+    text = [cell for cell in present if as_number(cell) is None]
+    if not text:
+        return np.array([as_number(cell) for cell in cells.tolist()])
+    with_commas = [cell for cell in text if _WITH_COMMAS.fullmatch(str(cell))]
+    if len(text) - len(with_commas) >= len(present) / 2:
+        return None
+    if with_commas:
+        raise TypeError(
+            f"{subject} holds numbers written with commas, such as {with_commas[0]!r}; read the file again with "
+            "decimal=',' or thousands=',' (in Polars, decimal_comma=True), or make the column categorical if it is text"
+        )
+    if len(set(map(str, present))) > min(FEW_CATEGORIES, len(present) / 2):
+        raise TypeError(f"{subject} holds numbers, but has {first_text(cells)}; repair or remove that row")
     return None
+
+
+def first_text(cells: np.ndarray) -> str:
+    """The first cell that is not a number, with its row, for a message."""
+    row = next((row for row, cell in enumerate(cells) if as_number(cell) is None), 0)
+    return f"{str(cells[row])[:60]!r} in row {row}"

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.cells import first_bad_cell
+from torchquant._support.cells import is_frame
+from torchquant._support.roles import Column, compared_columns, numbers_of, read_columns
 
 _MAPPED_MARK = "torchquant_mapped"
 
@@ -27,6 +28,19 @@ def as_tensor(values: Any, name: str) -> Tensor:
     return tensor
 
 
+def as_data(values: Any, name: str) -> Tensor:
+    """As `as_tensor`, but of a frame only the columns that are data."""
+    if not is_frame(values):
+        return as_tensor(values, name)
+    return as_tensor(side_by_side(compared_columns(read_columns(values, name), name), name), name)
+
+
+def side_by_side(columns: list[Column], name: str) -> np.ndarray:
+    if not columns:
+        raise ValueError(f"{name} has no columns to compare, apart from any bookkeeping; pass at least one variable")
+    return np.column_stack([numbers_of(column, name) for column in columns])
+
+
 def _as_array(values: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(values):
         values = values.astype(np.float64).filled(np.nan)
@@ -35,20 +49,24 @@ def _as_array(values: Any, name: str) -> np.ndarray:
         if array.dtype.kind == "O" and array.ndim:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        _refuse_bad_cell(values, name)
+        if is_frame(values) or hasattr(values, "to_frame"):
+            return _from_cells(values, name)
         raise TypeError(
             f"{name} is not a rectangular array of numbers ({error}); remove text and missing values, "
             "and give every row the same length"
         ) from error
     if array.dtype.kind not in "biufc" and array.dtype.name != "bfloat16":
-        _refuse_bad_cell(values, name)
+        if is_frame(values) or hasattr(values, "to_frame"):
+            return _from_cells(values, name)
         raise TypeError(f"{name} must be a tensor, array, list or data frame of numbers, not {type(values).__name__}")
     return array.astype(np.float64) if array.dtype.kind == "f" and array.itemsize > 8 else array
 
 
-def _refuse_bad_cell(values: Any, name: str) -> None:
-    if found := first_bad_cell(values):
-        raise TypeError(f"{name} has {found}") from None
+def _from_cells(table: Any, name: str) -> np.ndarray:
+    """A frame or series that NumPy could not convert. It has missing values, or is refused with the cell at fault."""
+    if is_frame(table):
+        return side_by_side(read_columns(table, name), name)
+    return _from_cells(table.to_frame(), name)[:, 0]
 
 
 def _from_numpy(array: np.ndarray) -> Tensor:

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchquant._support.cells import column_labels, is_frame
+from torchquant._support.headers import CHAINS, STEPS, WEIGHTS, key
 from torchquant._support.notices import InputWarning, warn
+from torchquant._support.roles import chain_and_step, compared_labels
 
-CHAIN_COLUMNS = ("chain__", ".chain", "chain", "Chain", "walker")
-TIME_COLUMNS = ("iter__", ".iteration", "iteration", "Iteration", "iter", "draw__", ".draw", "draw", "Draw")
 USUAL_SAMPLE_DIMS = (("chain", "draw"), ("chain", "sample"), ("sample",), ("__sample__",), ("draw",))
 
 
@@ -24,7 +25,7 @@ class Labels:
 
     index: Any = None  # of the rows, as a pandas index
     chain_and_time: tuple[np.ndarray, np.ndarray] | None = None  # of a frame's rows
-    columns: Sequence[Any] = ()  # of a frame, whether or not they are compared, or of an xarray's one own dimension
+    columns: Sequence[Any] = ()  # of a frame, apart from its bookkeeping, or of an xarray's one own dimension
     coordinates: Mapping[str, Any] = field(default_factory=dict)  # the index of each xarray dimension that has one
     own_dims: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of each variable of an xarray dataset
     sample_dims: tuple[str, ...] = ()  # the xarray dimensions that count draws
@@ -35,9 +36,11 @@ def labels_of(values: Any, sample_dims: tuple[str, ...] | None = None) -> Labels
     """The labels of a frame, a series or an xarray object. `sample_dims` is needed only if they have unusual names."""
     if values is None or isinstance(values, Tensor):
         return Labels()
+    if is_frame(values):
+        chain, step = chain_and_step(values)
+        return Labels(_index(values), None if chain is None or step is None else (chain, step), compared_labels(values))
     if not _is_xarray(values):
-        chain, time = chain_and_time(values)
-        return Labels(_index(values), None if chain is None or time is None else (chain, time), column_names(values))
+        return Labels(_index(values))
     dims = tuple(values.dims)
     sample_dims = sample_dims or usual_sample_dims(values) or dims[: 2 if len(dims) == 3 else 1]
     labels = Labels(coordinates={dim: values.indexes[dim] for dim in dims if dim in values.indexes})
@@ -62,43 +65,17 @@ def usual_sample_dims(values: Any) -> tuple[str, ...] | None:
 
 def chains_first(dims: Sequence[str]) -> tuple[str, ...]:
     """ArviZ lists the dimensions that count draws in any order, but here the last must run along a chain."""
-    return tuple(sorted(dims, key=lambda dim: (dim not in CHAIN_COLUMNS, dim in TIME_COLUMNS)))
-
-
-def column_names(frame: Any) -> list[Any]:
-    if isinstance(frame, np.ndarray):
-        return list(frame.dtype.names or ())
-    is_arrow = hasattr(type(frame), "column_names")  # whose `columns` are the values themselves
-    return list(frame.column_names if is_arrow else getattr(frame, "columns", ()))
-
-
-def chain_and_time(frame: Any) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """Which chain each of a frame's rows is from, and its step in that chain, as far as its columns or index say."""
-    names = column_names(frame)
-    levels = getattr(_index(frame), "names", ()) if names else ()
-    known = CHAIN_COLUMNS + TIME_COLUMNS
-    found = {name: frame.index.get_level_values(name).to_numpy() for name in levels if name in known}
-    for name in known:
-        if name in names and counts_draws(column := _column(frame, names.index(name))):
-            found[name] = column
-    chain = next((found[name] for name in CHAIN_COLUMNS if name in found), None)
-    time = next((found[name] for name in TIME_COLUMNS if name in found and found[name].dtype.kind in "iuf"), None)
-    return chain, time
+    return tuple(sorted(dims, key=lambda dim: (key(dim) not in CHAINS, key(dim) in STEPS)))
 
 
 def warn_of_index_weights(values: Any, name: str, cure: str) -> None:
     """anesthetic keeps weights in a level of the index, where they are lost when the values are read as an array."""
     index = _index(values)
     for level in getattr(index, "names", ()):
-        if str(level).lower() in ("weight", "weights") and index.get_level_values(level).nunique() > 1:
+        if WEIGHTS.fullmatch(key(level)) and index.get_level_values(level).nunique() > 1:
             warn(
                 InputWarning, f"the index level {level!r} of {name} holds unequal weights, which were not used; {cure}"
             )
-
-
-def counts_draws(column: np.ndarray) -> bool:
-    """A parameter might be called `draw` or `chain`, but it would not then hold only whole numbers."""
-    return column.dtype.kind != "f" or bool((column == column.round()).all())
 
 
 def for_each_point(values: Any, labels: Labels, name: str, *, points: str = "points", strict: bool = False) -> Any:
@@ -115,7 +92,7 @@ def for_each_point(values: Any, labels: Labels, name: str, *, points: str = "poi
     places = _places_by_chain(labels, theirs)
     if places is None:
         places = row_places(labels.index, theirs.index)
-        if places is not None and (_merely_counts(labels.index) or _merely_counts(theirs.index)):
+        if places is not None and (_is_default_index(labels.index) or _is_default_index(theirs.index)):
             _doubt(
                 strict,
                 f"{name} has the index of {points} in another order",
@@ -196,18 +173,12 @@ def _index(values: Any) -> Any:
     return values.index if hasattr(values, "iloc") else None
 
 
-def _column(frame: Any, place: int) -> np.ndarray:
-    if hasattr(frame, "iloc"):  # by position, since pandas allows a name to be repeated
-        return frame.iloc[:, place].to_numpy()
-    return np.asarray(frame[column_names(frame)[place]]).reshape(-1)
-
-
 def _without(dims: Sequence[str], unwanted: Sequence[str]) -> tuple[str, ...]:
     return tuple(dim for dim in dims if dim not in unwanted)
 
 
-def _merely_counts(index: Any) -> bool:
-    """An index that counts from 0 may name the rows, or may be only what pandas gave to an array."""
+def _is_default_index(index: Any) -> bool:
+    """A default index paired with a permuted one is ambiguous, since pandas gives every array such an index."""
     return bool(index.tolist() == list(range(len(index))))
 
 
@@ -249,10 +220,10 @@ def _in_dimension_order(values: Any, labels: Labels) -> Any:
 
 def _columns_in_order(values: Any, labels: Labels) -> Any:
     if not _is_xarray(values):
-        places = column_places(labels.columns, column_names(values))
-        if places is None:
+        if not is_frame(values) or column_places(labels.columns, compared_labels(values)) is None:
             return values
-        return values.select(places) if hasattr(type(values), "column_names") else values[list(labels.columns)]
+        order = [*labels.columns, *(label for label in column_labels(values) if label not in labels.columns)]
+        return values.select(order) if hasattr(type(values), "column_names") else values[order]
     if labels.value_dims and {*labels.value_dims} < {*values.dims}:
         values = values.transpose(..., *labels.value_dims)
     theirs = labels_of(values)

@@ -66,17 +66,18 @@ class PerformanceWarning(TorchquantWarning):
     """
 
 
-_for_the_report: ContextVar[list[str] | None] = ContextVar("torchquant_warnings", default=None)
+# While warnings are being noted: the name of the job, and the messages given so far.
+_noted: ContextVar[tuple[str, list[str]] | None] = ContextVar("torchquant_warnings", default=None)
 
 
 def warn(kind: type[TorchquantWarning], message: str) -> None:
-    """Give a warning that points at the user's own line, and note it for the report if one is being made."""
-    given = _for_the_report.get()
-    if given is not None:
+    """Give a warning that points at the user's own line, and note it if `noting_warnings` is in force."""
+    if (noted := _noted.get()) is not None:
+        job, given = noted
         if message in given:
             return
         given.append(message)
-        message = f"thin: {message}."
+        message = f"{job}: {message}."
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchquant", "torch"):
         frame, level = frame.f_back, level + 1
@@ -84,13 +85,12 @@ def warn(kind: type[TorchquantWarning], message: str) -> None:
 
 
 @contextmanager
-def noting_warnings(already_given: Iterable[str] = ()) -> Iterator[list[str]]:
-    """Within this, each warning is given once and its message is listed. A nested use adds to the same list."""
-    outer = _for_the_report.get()
-    given = [] if outer is None else outer
+def noting_warnings(job: str, already_given: Iterable[str] = ()) -> Iterator[list[str]]:
+    """Give each warning once, headed by the name of the `job`, and list its message. A nested use joins the outer."""
+    job, given = _noted.get() or (job, [])
     given += [message for message in already_given if message not in given]
-    token = _for_the_report.set(given)
+    token = _noted.set((job, given))
     try:
         yield given
     finally:
-        _for_the_report.reset(token)
+        _noted.reset(token)

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchquant._support.conversion import as_tensor
-from torchquant._support.labels import column_names
+from torchquant._support.conversion import as_data, as_tensor
 from torchquant._support.precision import moved, wide_dtype, widen
 from torchquant._support.private_apis import is_inside_transform
+from torchquant._support.roles import compared_labels
 from torchquant._support.tiles import tile_elements, tiles
 
 
@@ -18,7 +18,7 @@ def as_points(values: Any, name: str, *, allow_empty: bool = False, source: Any 
 
     If `values` was converted from a frame, that is the `source`, whose columns an error will name.
     """
-    points = as_tensor(values, name)
+    points = as_data(values, name)
     if points.ndim not in (1, 2):
         raise ValueError(
             f"{name} must have shape [n] or [n, d], not {list(points.shape)}; reshape it to one row per point"
@@ -75,7 +75,7 @@ def check_finite(values: Tensor, name: str, row_numbers: Tensor | None = None, s
         row += tile.start
         found = "NaN" if values[row, column].isnan() else "an infinite value"
         users_row = row if row_numbers is None else int(row_numbers[row])
-        names = column_names(source)
+        names = compared_labels(source)
         label = repr(names[column]) if len(names) == values.shape[1] else column
         raise ValueError(
             f"{name} has {found} in row {users_row}, column {label}; remove or repair the rows that are not finite"

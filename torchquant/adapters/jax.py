@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchquant._support.autodiff import log_density
-from torchquant._support.checks import REFUSALS
+from torchquant._support.fallbacks import Attempt
 from torchquant.draws.log_prob import Form
 
 
 def jax_forms(function: Callable[[Any], Any]) -> Iterator[Form]:
-    """The ways of calling it with JAX's arrays. No function can be in JAX unless that has been imported."""
+    """The ways of calling the function with JAX's arrays. No function can be in JAX unless JAX has been imported."""
     if "jax" in sys.modules:
         yield partial(_in_jax, function, False)
         yield partial(_in_jax, function, True)
@@ -26,10 +26,9 @@ def _in_jax(function: Callable[[Any], Any], of_one: bool, points: Tensor) -> tup
 
     rows = points.numpy(force=True)
     # JAX can trace some NumPy code, but in less precision, and only where it happens to be imported.
-    try:
+    gives_jax = True
+    with Attempt("log_prob on NumPy's arrays", "JAX's own arrays", TypeError, ValueError):
         gives_jax = isinstance(function(rows[0].copy() if of_one else rows.copy()), jax.Array)
-    except REFUSALS:  # it needs JAX's own arrays, if it works at all
-        gives_jax = True
     if not gives_jax:
         raise TypeError("this is not a JAX function")
     values, pull_back = jax.vjp(jax.vmap(function) if of_one else function, jax.numpy.asarray(rows))

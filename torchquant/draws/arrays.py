@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
 from torchquant._support.labels import labels_of
-from torchquant._support.notices import InputWarning, warn
 from torchquant.draws.contents import Contents
 from torchquant.draws.table import VariableDraws
 
@@ -14,7 +13,8 @@ _MANY_CHAINS = 100  # and four times their length: such an array is more often [
 _CHAINS_TO_COMPARE = 20
 
 
-def read_array(source: Any, group_by_chain: bool, may_be_chains: bool = True) -> Contents:
+def read_array(source: Any, group_by_chain: bool) -> Contents:
+    doubts = []
     if is_ragged(source, group_by_chain) or group_by_chain:
         stack, chains = by_chain(source, "source")
     else:
@@ -25,13 +25,14 @@ def read_array(source: Any, group_by_chain: bool, may_be_chains: bool = True) ->
                 "for [chain, draw, ...], pass group_by_chain=True, and for [n, ...], pass {'x': source}"
             )
         stack, chains = by_chain(values, "source") if values.ndim == 3 else (VariableDraws([values]), [])
-        if may_be_chains and chains and _looks_swapped(values):
-            warn(
-                InputWarning,
+        if chains and _looks_swapped(values):
+            doubts.append(
                 f"source was read as {len(chains)} chains of {chains[0]} draws. If it is [draw, chain, d], as from "
-                "emcee or CmdStanPy, pass source.swapaxes(0, 1); if not, pass group_by_chain=True",
+                "emcee or CmdStanPy, pass source.swapaxes(0, 1); if not, pass group_by_chain=True"
             )
-    return Contents({"x": stack}, stack.__getitem__, None, chains=chains or None, labels=labels_of(source))
+    return Contents(
+        {"x": stack}, stack.__getitem__, None, chains=chains or None, labels=labels_of(source), doubts=doubts
+    )
 
 
 def _looks_swapped(values: Tensor) -> bool:

@@ -8,19 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.headers import BOOKKEEPING
 from torchquant._support.labels import Labels
+from torchquant._support.roles import Column
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.draws.draws import Draws, NotFinite, Run
 from torchquant.draws.sites import Layout
 from torchquant.draws.table import VariableDraws, rows_from
 
-# What Stan's interfaces, R's posterior and BlackJAX keep beside the parameters.
-BOOKKEEPING = {
-    *("lp__", "accept_stat__", "stepsize__", "treedepth__", "n_leapfrog__", "divergent__", "energy__", "int_time__"),
-    *("chain__", "iter__", "draw__", "log_p__", "log_g__", "lp_approx__", "path__"),
-    *(".chain", ".iteration", ".draw", ".log_weight", "logdensity", "logdensity_grad"),
-}
 DIVERGENCE_FLAGS = ("divergent__", "diverging")  # as Stan and ArviZ call them
+SAMPLERS_LOG_DENSITIES = ("lp", "logp", "lp__")  # in sample_stats, as ArviZ, nutpie and Stan call it
 COMPLEX = "complex"  # as a reason to be carried along
 _MAX_LISTED = 12
 
@@ -39,6 +36,8 @@ class Contents:
     order: Tensor | None = None
     labels: Labels = field(default_factory=Labels)
     carried: dict[str, str] = field(default_factory=dict)  # what is returned but not compared, and why
+    columns: list[Column] = field(default_factory=list)  # a frame's, or a tree's text, with their roles
+    doubts: list[str] = field(default_factory=list)  # about which dimension counts the chains
     log_densities: Tensor | None = None  # the sampler's own
     divergences: int = 0  # if they are flagged elsewhere than in a variable of the usual name
     record: Callable[[Any, Mapping[str, Any]], None] | None = None  # writes attributes on the restored draws
@@ -47,26 +46,35 @@ class Contents:
     def layout(self) -> Layout:
         return Layout({name: stack.shape for name, stack in self.variables.items()})
 
+    @property
+    def compared(self) -> dict[str, VariableDraws]:
+        return {name: stack for name, stack in self.variables.items() if name not in self.carried}
+
+    def __len__(self) -> int:
+        return next(map(len, self.variables.values()), 0)
+
     def label(self, name: str) -> str:
         return "source" if self.noun is None else f"{self.noun} {name!r}"
 
 
-def draws_from(contents: Contents, carry: bool = True, lenient: bool = False) -> Draws:
-    """With `carry`, bookkeeping and variables that are always NaN are left out of the comparison.
-
-    If `lenient`, other values that are not finite are listed in the run, and not refused.
-    """
+def draws_from(contents: Contents) -> Draws:
+    """The variables that are not carried along, side by side. Any that are not finite are listed in the run."""
     check_counts(contents)
     flags = [contents.variables[name].whole() for name in DIVERGENCE_FLAGS if name in contents.variables]
     divergences = contents.divergences or sum(
         int((flag == 1).sum()) for flag in flags if ((flag == 0) | (flag == 1)).all()
     )
-    contents, not_finite = _comparable(contents, carry and contents.noun is not None, lenient)
+    contents = replace(contents, variables=contents.compared)
     layout = contents.layout
     if layout.width == 0:
         carried = f", only {listed(list(contents.carried))}" if contents.carried else ""
         raise ValueError(f"source has no numbers to compare{carried}; pass at least one variable's draws")
     named = contents.noun is not None
+    not_finite, start = [], 0
+    for name, stack in contents.variables.items():
+        if _first_non_finite(stack) is not None:
+            not_finite.append(NotFinite(contents.label(name), _cure(contents), range(start, start + stack.width)))
+        start += stack.width
     notes = [_carried_note(contents.carried, reason) for reason in dict.fromkeys(contents.carried.values())]
     return Draws(
         rows_from(list(contents.variables.values())),
@@ -77,7 +85,9 @@ def draws_from(contents: Contents, carry: bool = True, lenient: bool = False) ->
         chains=contents.chains,
         order=contents.order,
         labels=contents.labels,
-        run=Run(contents.log_densities, notes, record=contents.record, divergences=divergences, not_finite=not_finite),
+        run=Run(
+            contents.log_densities, notes, record=contents.record, divergences=divergences, not_finite=(*not_finite,)
+        ),
     )
 
 
@@ -102,38 +112,33 @@ def check_counts(contents: Contents) -> None:
             )
 
 
-def _comparable(contents: Contents, carry: bool, lenient: bool) -> tuple[Contents, tuple[NotFinite, ...]]:
-    variables = {}
-    not_finite = []
-    start = 0
-    carried = dict(contents.carried)
-    cure = "remove or repair those draws"
-    if contents.noun is not None:
-        cure += ", or leave it out" + " with adapters.from_arviz(data, var_names=...)" * (contents.noun == "variable")
-    for name, stack in contents.variables.items():
-        if carry and (name in carried or is_bookkeeping(name)):
-            carried.setdefault(name, "bookkeeping")
-            continue
-        flawed = _first_non_finite(stack) is not None
-        if carry and flawed:
+def without_bookkeeping(contents: Contents) -> Contents:
+    """Carry along what samplers record beside the parameters, and values that are NaN in every draw."""
+    check_counts(contents)
+    if contents.noun is None:
+        return contents
+    variables, carried = dict(contents.variables), dict(contents.carried)
+    for name, stack in contents.compared.items():
+        if name in BOOKKEEPING or name.startswith(("logdensity_grad.", "logdensity_grad[")):
+            carried[name] = "bookkeeping"
+        elif stack[:1].isnan().any():
             missing = torch.stack([stack[tile].isnan().all(0) for tile in _tiles(stack)]).all(0)
             if missing.all():
                 carried[name] = "always NaN"
-                continue
-            if missing.any():  # a constant takes no part in the comparison
+            elif missing.any():  # a constant takes no part in the comparison
                 carried[f"part of {name}"] = "always NaN"
-                stack = VariableDraws([stack.whole().masked_fill(missing, 0)])
-        if flawed and lenient:
-            not_finite.append(NotFinite(contents.label(name), cure, range(start, start + stack.width)))
-        elif flawed:
-            refuse_non_finite(stack, contents.label(name), cure)
-        variables[name] = stack
-        start += stack.width
-    return replace(contents, variables=variables, carried=carried), tuple(not_finite)
+                variables[name] = VariableDraws([stack.whole().masked_fill(missing, 0)])
+    return replace(contents, variables=variables, carried=carried)
 
 
-def is_bookkeeping(name: str) -> bool:
-    return name in BOOKKEEPING or name.startswith(("logdensity_grad.", "logdensity_grad["))
+def check_finite_variables(contents: Contents) -> None:
+    for name, stack in contents.compared.items():
+        refuse_non_finite(stack, contents.label(name), _cure(contents))
+
+
+def _cure(contents: Contents) -> str:
+    how = " with adapters.from_arviz(data, var_names=...)" if contents.noun == "variable" else ""
+    return "remove or repair those draws" + ("" if contents.noun is None else f", or leave it out{how}")
 
 
 def _tiles(stack: VariableDraws) -> Any:

@@ -50,11 +50,11 @@ class Density:
     scores: Rows | None = None  # its gradient at each draw
     values: Tensor | None = None  # at each draw, up to a constant
     function: DensityFunction | None = None
-    sampled_exactly: bool = False  # whether the draws are from a sampler that is unbiased for it once converged
-    log_ratios: Tensor | None = None  # of it to the density that the draws are from, if that is a known guide
+    sampled_exactly: bool = False  # whether the sampler is unbiased for the target once converged
+    log_ratios: Tensor | None = None  # of the target's density to that of a known guide
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "function": None}  # it holds the model, which may not pickle
+        return {**vars(self), "function": None}  # the function holds the model, which may not pickle
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +66,10 @@ class Run:
     warnings: list[str] = field(default_factory=list)  # that have been given already, for the report
     record: Callable[[Any, Mapping[str, Any]], None] | None = None  # writes attributes on the restored draws
     divergences: int = 0  # transitions of a Hamiltonian sampler whose energy error blew up
-    repeats: Tensor | None = None  # how long the chain stayed at each row, if the weights are such counts
-    stored_rows: Tensor | None = None  # the row that each draw is a copy of, once those counts have been undone
+    repeats: Tensor | None = None  # how long the chain stayed at each row, if the weights count repeats
+    stored_rows: Tensor | None = None  # the row that each draw is a copy of, once repeats have been expanded
     weight_columns: tuple[WeightColumn, ...] = ()
-    not_finite: tuple[NotFinite, ...] = ()  # only `thin` lets these in, and `usable` deals with them
+    not_finite: tuple[NotFinite, ...] = ()  # `usable` removes or refuses these values
 
 
 @dataclass(eq=False, repr=False)
@@ -80,11 +80,11 @@ class Draws(Candidates):
     restore: Callable[[Tensor], Any]
     names: list[str] | None = None
     layout: Layout | None = None  # of named variables
-    nest: Callable[[dict[str, Any]], Any] | None = None  # from those to what the user's functions take
+    nest: Callable[[dict[str, Any]], Any] | None = None  # from named variables to what the user's functions take
     constrained: Variables | None = None  # if the rows are not in the user's own space
     labels: Labels = field(default_factory=Labels)
     chains: list[int] | None = None  # their lengths, if they are known
-    order: Tensor | None = None  # that puts the rows one chain after another, if they are not
+    order: Tensor | None = None  # the permutation that puts the rows one chain after another, if any is needed
     weights: Tensor | None = None
     density: Density = field(default_factory=Density)
     run: Run = field(default_factory=Run)
@@ -104,7 +104,7 @@ class Draws(Candidates):
             self.names = self.layout = None
         self.table = points
         self.constrained = None
-        self.density = replace(self.density, values=None, function=None, log_ratios=None)  # they were of other points
+        self.density = replace(self.density, values=None, function=None, log_ratios=None)  # stale for new points
 
     @property
     def scores(self) -> Tensor | None:
@@ -112,7 +112,7 @@ class Draws(Candidates):
 
     @scores.setter
     def scores(self, scores: Tensor | None) -> None:
-        self.density = Density(scores)  # the rest was of another target
+        self.density = Density(scores)  # the old values and function were of another target
 
     def __len__(self) -> int:
         return len(self.table)
@@ -188,7 +188,7 @@ def keeping_warnings(adapter: Callable[Arguments, Candidates]) -> Callable[Argum
 
     @wraps(adapter)
     def read(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Candidates:
-        with noting_warnings() as given:
+        with noting_warnings("thin") as given:
             draws = as_draws(adapter(*args, **kwargs))
         return replace(draws, run=replace(draws.run, warnings=list(given)))
 

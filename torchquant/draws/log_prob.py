@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchquant._support.autodiff import log_density, value_and_score
-from torchquant._support.checks import REFUSALS
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.notices import CorrectionWarning, warn
 from torchquant._support.points import check_finite
 from torchquant._support.precision import floating
@@ -62,13 +62,16 @@ def _trial_points(draws: Draws) -> Tensor:
 
 
 def _working_form(function: Function, other_forms: Forms, points: Tensor) -> Form:
-    errors = []
+    errors: list[Exception | None] = []
     for form in _forms(function, other_forms):
+        # A form that does not suit the function fails in torch, in JAX, or in the checks of what it returned.
+        attempt = Attempt("log_prob", "another way of calling it", RuntimeError, TypeError, ValueError)
         try:
-            with _QuietScalars(), np.errstate(all="ignore"):
+            with attempt, _QuietScalars(), np.errstate(all="ignore"):
                 _check_draws_are_kept_apart(form, points)
-            return form
-        except (*REFUSALS, DeprecationWarning) as error:  # NumPy gives that on meeting a tensor
+                return form
+            errors.append(attempt.error)
+        except DeprecationWarning as error:  # NumPy warns on meeting a tensor, and the user's filters may raise that
             errors.append(error)
     raise ValueError(
         f"log_prob failed on the draws ({type(errors[0]).__name__}: {errors[0]}). It must map many draws to one value "
@@ -77,7 +80,7 @@ def _working_form(function: Function, other_forms: Forms, points: Tensor) -> For
 
 
 class _QuietScalars(TorchFunctionMode):
-    """Torch warns when a tensor with a gradient becomes a float. In a trial that only shows that the form is wrong."""
+    """Torch warns when a tensor with a gradient becomes a float. In a trial, the warning is only noise."""
 
     def __torch_function__(self, function: Function, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if function in (Tensor.__float__, Tensor.item):
@@ -122,10 +125,9 @@ def _values_alone(function: Function, convert: Function, points: Tensor) -> tupl
 
 def _anywhere(form: Any, like: Tensor, points: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
     """A function that refuses a point, as a distribution does outside its support, gives it no density."""
-    try:
+    with Attempt("log_prob near the draws", "fewer points at a time", RuntimeError, ValueError):
         return form(points.to(like))
-    except Exception:  # a simulator may refuse a point with an error of its own, and this one worked on every draw
-        if len(points) == 1:
-            return like.new_full((1,), -torch.inf), torch.full_like(like, torch.nan)
+    if len(points) == 1:
+        return like.new_full((1,), -torch.inf), torch.full_like(like, torch.nan)
     halves = [_anywhere(form, like, half, near) for half in points.chunk(2)]
     return torch.cat([values.to(like) for values, _ in halves]), torch.cat([scores for _, scores in halves])

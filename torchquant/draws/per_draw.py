@@ -1,6 +1,5 @@
 """Arguments that hold something for each draw: scores, log densities, weights and quantities of interest."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,16 @@ from torchquant._support.labels import for_each_point
 from torchquant._support.notices import InputWarning, warn
 from torchquant._support.points import check_finite
 from torchquant.draws.arrays import is_ragged
+from torchquant.draws.contents import Contents
 from torchquant.draws.draws import Draws
 from torchquant.draws.table import VariableDraws
-from torchquant.draws.weight_signs import as_repeats
 
 _ROWS_CHECKED = 2048
 _MIN_REPEATS = 10
 
 
 def per_draw(
-    values: Any, name: str, draws: Draws, shape: tuple[int, ...] | None = None, strict: bool = True
+    values: Any, name: str, draws: Draws | Contents, shape: tuple[int, ...] | None = None, strict: bool = True
 ) -> VariableDraws:
     """`values` is flat, or grouped by chain as the draws are. Each draw's entry has `shape`, if that is given."""
     chains = draws.chains if draws.order is None else None
@@ -59,7 +58,7 @@ def _length(values: Any) -> int | None:
     return len(values) if isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0 else None
 
 
-def _leading_dimensions(values: Tensor, draws: Draws) -> list[int]:
+def _leading_dimensions(values: Tensor, draws: Draws | Contents) -> list[int]:
     """Each number of first dimensions that could be counting the draws."""
     count = len(draws)
     grouped = values.ndim >= 2 and values.shape[0] * values.shape[1] == count
@@ -68,7 +67,7 @@ def _leading_dimensions(values: Tensor, draws: Draws) -> list[int]:
     return [2] * grouped + [1] * (values.shape[:1] == (count,))
 
 
-def numbers_per_draw(values: Any, name: str, draws: Draws) -> Tensor:
+def numbers_per_draw(values: Any, name: str, draws: Draws | Contents) -> Tensor:
     return per_draw(values, name, draws, ()).whole().flatten().cpu().double()
 
 
@@ -95,27 +94,3 @@ def _misaligned(draws: Draws, values: Tensor) -> bool:
     repeats = (rows[1:] == rows[:-1]).all(1)
     same_value = values[1 : len(rows)].isclose(values[: len(rows) - 1], rtol=1e-4, atol=1e-2)
     return int(repeats.sum()) >= _MIN_REPEATS and float(same_value[repeats].double().mean()) < 0.5
-
-
-def check_weights(values: Tensor, name: str) -> None:
-    if (values < 0).any():
-        raise ValueError(
-            f"{name} is negative in row {int((values < 0).nonzero()[0])}; "
-            "pass weights of 0 or more, and for log weights w, pass exp(w - w.max())"
-        )
-    check_finite(values[:, None], name)
-    if not values.any():
-        raise ValueError("weights are all zero; for log weights w, pass exp(w - w.max()), which cannot underflow")
-
-
-def read_weights(weights: Any, draws: Draws) -> Tensor:
-    values = numbers_per_draw(weights, "weights", draws)
-    check_weights(values, "weights")
-    return values
-
-
-def with_weights(draws: Draws, values: Tensor, may_be_counts: bool = True) -> Draws:
-    """`values` have been checked."""
-    repeats = as_repeats(values, draws.table[:_ROWS_CHECKED][:, 0].cpu().double()) if may_be_counts else None
-    values = values / values.max()  # so that their sum cannot overflow
-    return replace(draws, weights=values / values.sum(), run=replace(draws.run, repeats=repeats))

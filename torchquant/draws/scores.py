@@ -6,10 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from torchquant._support.cells import is_frame
 from torchquant._support.notices import InputWarning, warn
 from torchquant.draws.contents import Contents, listed, refuse_non_finite
 from torchquant.draws.draws import Density, Draws
-from torchquant.draws.frames import is_frame, is_list_of_frames, joined, read_beside
+from torchquant.draws.frames import is_list_of_frames, joined, read_beside
 from torchquant.draws.per_draw import per_draw
 from torchquant.draws.sites import Layout
 from torchquant.draws.table import VariableDraws, rows_from
@@ -120,7 +121,9 @@ def _by_name(ours: list[str], theirs: list[str]) -> dict[str, str] | None:
 def _by_position(ours: list[str], theirs: list[str]) -> dict[str, str]:
     shared = set(ours) & set(theirs)
     pairs = list(zip(ours, theirs, strict=True))
-    if all((our in shared) == (their in shared) for our, their in pairs):  # at most, these have changed places
+    if all(
+        (our in shared) == (their in shared) for our, their in pairs
+    ):  # the shared names have at most changed places
         return {our: our if our in shared else their for our, their in pairs}
     # The names may be counted from 1 and not from 0, so a shared one need not mean the same.
     moved = next(our for our, their in pairs if our in shared and our != their)

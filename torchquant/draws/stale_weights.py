@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.cells import column_names
+from torchquant._support.weight_signs import are_whole
 from torchquant.draws.draws import WeightColumn
-from torchquant.draws.headers import pandas_names
 
 
 def with_own_weights(points: Any, columns: Sequence[WeightColumn], count: int, unequal: Tensor | None) -> Any:
@@ -27,7 +28,7 @@ def _replaced(points: Any, column: WeightColumn, values: np.ndarray) -> Any:
         old = points[name]
         if isinstance(old, Tensor):
             new = torch.from_numpy(values).to(old.device)
-            return {**points, name: new.to(old.dtype) if old.is_floating_point() or _are_whole(values) else new}
+            return {**points, name: new.to(old.dtype) if old.is_floating_point() or are_whole(values) else new}
         return {**points, name: _like(np.asarray(old), values)}
     if isinstance(points, np.ndarray):
         values = _like(points[name], values)
@@ -51,18 +52,14 @@ def _replaced(points: Any, column: WeightColumn, values: np.ndarray) -> Any:
         levels[place] = pandas.Index(_like(levels[place].to_numpy(), values), name=name)
         points.index = pandas.MultiIndex.from_arrays(levels) if points.index.nlevels > 1 else levels[0]
     else:
-        place = pandas_names(points).index(name)
+        place = column_names(points).index(name)
         points.isetitem(place, _like(points.iloc[:, place].to_numpy(), values))
     return points
 
 
-def _are_whole(values: np.ndarray) -> bool:
-    return bool((values == values.round()).all())
-
-
 def _like(old: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The values in the old dtype, if that can hold them."""
-    fits = old.dtype.kind == "f" or (old.dtype.kind in "iu" and _are_whole(values))
+    fits = old.dtype.kind == "f" or (old.dtype.kind in "iu" and are_whole(values))
     return values.astype(old.dtype) if fits else values
 
 

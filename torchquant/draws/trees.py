@@ -2,18 +2,19 @@
 
 import copy
 import dataclasses
-import numbers
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._support.cells import as_numbers
 from torchquant._support.conversion import as_tensor
 from torchquant._support.labels import labels_of, warn_of_index_weights, with_same_columns
-from torchquant._support.notices import InputWarning, warn
+from torchquant._support.roles import Column, Role
 from torchquant.draws.arrays import by_chain, is_ragged
 from torchquant.draws.contents import COMPLEX, Contents
 from torchquant.draws.sites import take
@@ -30,7 +31,7 @@ def is_tree(source: Any) -> bool:
         return True
     if not isinstance(source, list | tuple) or not source:
         return False
-    if isinstance(source[0], tuple) and all(isinstance(cell, numbers.Real) for cell in source[0]):
+    if isinstance(source[0], tuple) and all(isinstance(cell, Real) for cell in source[0]):
         return False  # rows, whether or not their cells have names
     if not all(hasattr(part, "shape") for part in source):
         return is_tree(source[0]) or is_tree(source[-1])
@@ -42,7 +43,7 @@ def _has_fields(node: Any) -> bool:
     return isinstance(node, Mapping) or hasattr(node, "_fields") or dataclasses.is_dataclass(node)
 
 
-def read_tree(source: Any, group_by_chain: bool, may_be_chains: bool = True) -> Contents:
+def read_tree(source: Any, group_by_chain: bool) -> Contents:
     if isinstance(source, list | tuple) and _are_alike(source):
         return _read_list_of_trees(source, group_by_chain)
     # A list of equal arrays is a site's draws, unless only the arrays themselves agree with the other sites.
@@ -51,8 +52,8 @@ def read_tree(source: Any, group_by_chain: bool, may_be_chains: bool = True) -> 
     if not group_by_chain and len(_lengths(leaves)) > 1 and len(_lengths(split)) == 1:
         leaves = split
     contents = _read_leaves(source, leaves, group_by_chain)
-    if may_be_chains and not group_by_chain:
-        _warn_if_grouped(list(contents.variables.values()))
+    if not group_by_chain:
+        contents.doubts = _doubts_of_grouping(list(contents.variables.values()))
     return contents
 
 
@@ -65,11 +66,19 @@ def _read_leaves(source: Any, leaves: dict[Path, Any], group_by_chain: bool) -> 
         raise ValueError(f"two sites of source have the same name among {list(names.values())}; rename one")
     first = next(iter(leaves))
     warn_of_index_weights(leaves[first], f"site {names[first]!r}", "pass the frame that it is a column of")
-    variables, carried, chains = {}, {}, None
+    variables, carried, text, chains = {}, {}, [], None
+    longest = max(length or 0 for length in _lengths(leaves))
     for path, leaf in leaves.items():
         label = f"site {names[path]!r}"
         if _is_text(leaf):
+            cells = np.asarray(leaf)
+            is_column = cells.shape == (longest,) and not group_by_chain
+            numbers = as_numbers(cells, label) if is_column else None
+            if numbers is not None:
+                variables[names[path]] = VariableDraws.of(numbers, label)
+                continue
             carried[names[path]] = "not numbers"
+            text += [Column(names[path], cells, None, Role.TEXT)] if is_column else []
         elif _is_complex(leaf):
             carried[names[path]] = COMPLEX
         elif group_by_chain:
@@ -91,6 +100,7 @@ def _read_leaves(source: Any, leaves: dict[Path, Any], group_by_chain: bool) -> 
         scores_by_name=partial(_scores_by_name, names, leaves),
         chains=chains,
         carried=carried,
+        columns=text,
     )
 
 
@@ -185,19 +195,18 @@ def _with_draws(values: Tensor, label: str) -> Tensor:
     return values
 
 
-def _warn_if_grouped(stacks: list[VariableDraws]) -> None:
+def _doubts_of_grouping(stacks: list[VariableDraws]) -> list[str]:
     seconds = {stack.shape[:1] for stack in stacks}
     if len(seconds) != 1 or seconds == {()}:
-        return
+        return []
     first, second = len(stacks[0]), stacks[0].shape[0]
     differ_after = len({stack.shape[1:] for stack in stacks}) > 1
     if second < _CHAIN_LIKE or not (second > first or (differ_after and 4 * second >= first)):
-        return
-    warn(
-        InputWarning,
+        return []
+    return [
         f"every site has shape [{first}, {second}, ...], which was read as {first} draws. "
-        f"If it is {first} chains of {second} draws, pass group_by_chain=True",
-    )
+        f"If it is {first} chains of {second} draws, pass group_by_chain=True"
+    ]
 
 
 def _take(

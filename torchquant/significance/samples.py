@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchquant._support.cells import first_bad_cell
-from torchquant._support.conversion import as_tensor
-from torchquant._support.labels import CHAIN_COLUMNS, column_names, labels_of, usual_sample_dims, warn_of_index_weights
-from torchquant._support.notices import InputWarning, warn
+from torchquant._support.cells import is_frame
+from torchquant._support.conversion import as_tensor, side_by_side
+from torchquant._support.labels import labels_of, usual_sample_dims, warn_of_index_weights
 from torchquant._support.points import as_points
+from torchquant._support.roles import Column, Role, compared_columns, compared_labels, read_columns
 from torchquant.draws.contents import listed
-from torchquant.draws.frames import is_frame, is_list_of_frames, read_frame
-from torchquant.draws.weight_columns import certain_columns
+from torchquant.draws.frames import is_list_of_frames
 from torchquant.selection import Selection
 
 _WEIGHTS_CURE = (
@@ -49,9 +48,9 @@ def read_sample(values: Any, name: str) -> Sample:
     if is_list_of_frames(values):
         raise TypeError(f"{name} is a list of frames; join them into one, chain after chain, and pass chain=True")
     if is_frame(values):
-        check_columns(values, name)
-    else:
-        warn_of_index_weights(values, name, _WEIGHTS_CURE)
+        numbers = side_by_side(tested_columns(values, name), name)
+        return Sample(name, as_points(numbers, name, source=values), (), compared_labels(values))
+    warn_of_index_weights(values, name, _WEIGHTS_CURE)
     tensor = as_tensor(values, name).detach()
     sample_dims = labels_of(values).sample_dims
     # An ArviZ variable names its chain and draw dimensions. They go first, and all its others are flattened into one.
@@ -68,28 +67,19 @@ def read_sample(values: Any, name: str) -> Sample:
             f"{name} must have shape [n], [n, d] or [chain, draw, d], not {list(tensor.shape)}; "
             f"reshape it to one row per draw, as {name}.reshape(len({name}), -1) does for a batch of images"
         )
-    return Sample(name, as_points(tensor, name, source=values), (), column_names(values))
+    return Sample(name, as_points(tensor, name), ())
 
 
-def check_columns(frame: Any, name: str) -> None:
-    """Refuse a frame with columns that are bookkeeping or not numbers, and warn of one whose rows are weighted."""
-    contents = read_frame(frame)
-    warn_of_index_weights(frame, name, _WEIGHTS_CURE)
-    for label, weights in certain_columns(contents, is_table=True).items():
-        if (weights != weights[0]).any():
-            warn(
-                InputWarning,
-                f"column {label!r} of {name} holds weights, but was compared as a variable; {_WEIGHTS_CURE}",
-            )
-    carried = contents.carried
-    if unwanted := [label for label, reason in carried.items() if reason != "not numbers" or label in CHAIN_COLUMNS]:
+def tested_columns(frame: Any, name: str) -> list[Column]:
+    """A frame's data. A sampler's own columns are refused, since a p-value depends on how the rows form chains."""
+    columns = read_columns(frame, name)
+    if samplers := [column.name for column in columns if column.role in (Role.CHAIN, Role.STEP, Role.STATISTIC)]:
         raise ValueError(
-            f"{name} has the columns {listed(unwanted)}, which are bookkeeping, but a test compares every column; "
-            "leave them out, or rename them if they are variables"
+            f"{name} has the columns {listed(samplers)}, which are a sampler's bookkeeping; put the rows one chain "
+            "after another, leave those columns out and pass chain=True, or rename them if they are variables"
         )
-    if carried:
-        found = first_bad_cell(frame) or f"the columns {listed(list(carried))}, which are not numbers; convert them"
-        raise ValueError(f"{name} has {found}")
+    warn_of_index_weights(frame, name, _WEIGHTS_CURE)
+    return compared_columns(columns, name, _WEIGHTS_CURE)
 
 
 def are_chains(chain: Any, *samples: Sample) -> bool:

@@ -8,21 +8,18 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from torchquant._support.cells import column_at, is_missing, is_number
+from torchquant._support.cells import FEW_CATEGORIES, is_frame, is_missing
 from torchquant._support.checks import check_memory
-from torchquant._support.labels import CHAIN_COLUMNS, column_names, labels_of, with_same_columns
+from torchquant._support.labels import labels_of, with_same_columns
 from torchquant._support.notices import InputWarning, warn
-from torchquant._support.points import as_points
+from torchquant._support.roles import Column, numbers_of
 from torchquant.draws.contents import listed
-from torchquant.draws.frames import is_frame
-from torchquant.significance.samples import Sample, check_columns, read_sample
+from torchquant.significance.samples import Sample, read_sample, tested_columns
 
-Columns = dict[Any, ndarray]
+Columns = dict[str, ndarray]
 
 # Each category costs a column. Text with more values than this is usually a name or an identifier.
 _MOST_CATEGORIES = 1000
-# Up to this many values are taken for categories even if few are repeated, as happens in a small table.
-_FEW_CATEGORIES = 20
 _ONE_HOT_CURE = (
     "if they are one-hot, pass the categorical columns as they were before encoding, or encode both frames together; "
     "otherwise give both the same columns"
@@ -31,58 +28,28 @@ _ONE_HOT_CURE = (
 
 def read_pair(x: Any, y: Any) -> tuple[Sample, Sample]:
     """Read two samples, with the columns of y in the order of those of x."""
-    if _has_unique_columns(x) and _has_unique_columns(y):
-        declared = _declared_categorical(x) & _declared_categorical(y)
-        ours, theirs = _columns(x, "x", declared), _columns(y, "y", declared)
-        has_categories = any(column.dtype.kind == "O" for column in (*ours.values(), *theirs.values()))
-        if has_categories or ours.keys() != theirs.keys():
-            return _encoded(*_matched(ours, theirs))
-    return read_sample(x, "x"), read_sample(with_same_columns(y, labels_of(x), "x and y", strict=True), "y")
+    if not (is_frame(x) and is_frame(y) and len(x) and len(y)):
+        return read_sample(x, "x"), read_sample(with_same_columns(y, labels_of(x), "x and y", strict=True), "y")
+    ours, theirs = tested_columns(x, "x"), tested_columns(y, "y")
+    declared = {one.name for one in ours if one.categorical} & {one.name for one in theirs if one.categorical}
+    return _encoded(*_matched(_values(ours, "x", declared), _values(theirs, "y", declared)))
 
 
-def _has_unique_columns(values: Any) -> bool:
-    if isinstance(values, ndarray) or not is_frame(values):
-        return False
-    names = column_names(values)
-    return len(values) > 0 and 0 < len(names) == len(set(names))
-
-
-def _declared_categorical(frame: Any) -> set[Any]:
-    """The names of the columns that pandas, Polars or Arrow holds as categories, which may be numbers or intervals."""
-    columns = {label: frame[label] for label in column_names(frame)}
-    types = {label: getattr(column, "dtype", getattr(column, "type", "")) for label, column in columns.items()}
-    return {label for label, kind in types.items() if str(kind).lower().startswith(("categor", "enum", "dictionary"))}
-
-
-def _columns(frame: Any, name: str, declared: set[Any]) -> Columns:
-    """The frame's columns. Only categories have the dtype `object`, and hold text or, where missing, `None`."""
-    columns, numeric = {}, []
-    for place, label in enumerate(column_names(frame)):
-        column = column_at(frame, place)
-        if label not in CHAIN_COLUMNS and (label in declared or _is_text(column)):
-            columns[label] = np.array([_category(cell) for cell in column], dtype=object)
+def _values(columns: list[Column], name: str, declared: set[str]) -> Columns:
+    """Only categories have the dtype `object`. They hold text or, where missing, `None`."""
+    if not columns:
+        raise ValueError(f"{name} has no columns to compare; pass at least one variable")
+    values = {}
+    for column in columns:
+        if column.name in declared or (column.numbers is None and column.cells.dtype.kind in "OSU"):
+            values[column.name] = np.array([_category(cell) for cell in column.cells], dtype=object)
         else:
-            numeric.append(label)
-            is_convertible = column.dtype.kind in "OSU" and all(map(is_number, column))
-            columns[label] = column.astype(np.float64) if is_convertible else column
-    if numeric:
-        numbers = frame.select(numeric) if hasattr(type(frame), "column_names") else frame[numeric]
-        check_columns(numbers, name)
-        if not all(columns[label].dtype.kind in "biuf" and np.isfinite(columns[label]).all() for label in numeric):
-            # The general reader names the cell and the cure.
-            as_points(numbers, name)
-    return columns
-
-
-def _is_text(column: ndarray) -> bool:
-    """Whether a column is of text. Many numbers with a little text among them are a damaged column instead."""
-    if column.dtype.kind not in "OSU":
-        return False
-    texts = {cell for cell in column if isinstance(cell, str)}
-    if all(map(is_number, texts)):
-        return False
-    values = set(map(_category, column)) - {None}
-    return len(values) <= _FEW_CATEGORIES or sum(map(is_number, values)) <= len(values) / 2
+            values[column.name] = numbers_of(column, name)
+            for row in np.argwhere(~np.isfinite(values[column.name]))[:1, 0]:
+                raise ValueError(
+                    f"{name} has {column.cells[row]} in row {row}, column {column.name!r}; repair or remove such rows"
+                )
+    return values
 
 
 def _category(cell: Any) -> str | None:
@@ -139,19 +106,20 @@ def _encoded(ours: Columns, theirs: Columns) -> tuple[Sample, Sample]:
                 'repair the text, or make both categorical, as with .astype("category")'
             )
         both = np.concatenate([column, theirs[label]])
-        parts.append(_indicators(both, label) if both.dtype.kind == "O" else both[:, None])
+        parts.append(_indicators(both, label) if both.dtype.kind == "O" else both.reshape(len(both), -1))
         names += [label] * parts[-1].shape[1]
-    x, y = np.split(np.hstack(parts, dtype=np.float64), [len(column)])
+    x, y = np.split(np.hstack(parts), [len(column)])
     return read_sample(x, "x")._replace(columns=names), read_sample(y, "y")._replace(columns=names)
 
 
 def _indicators(column: ndarray, label: Any) -> ndarray:
     """An indicator for each category in sorted order, and then one for missing values if there are any."""
     categories = sorted(set(column), key=lambda category: (category is None, category))
-    if len(categories) > min(_MOST_CATEGORIES, max(_FEW_CATEGORIES, len(column) / 2)):
+    if len(categories) > min(_MOST_CATEGORIES, max(FEW_CATEGORIES, len(column) / 2)):
         raise ValueError(
-            f"column {label!r} has {len(categories):,} different values in the {len(column):,} rows of x and y, which "
-            "is too many to encode as categories; leave it out if it names the rows, or merge its rare values"
+            f"column {label!r} has {len(categories):,} different values in the {len(column):,} rows of x and y, such "
+            f"as {categories[0]!r:.60}, which is too many to encode as categories; leave it out if it names the "
+            "rows, convert it if it holds numbers, or merge its rare values"
         )
     check_memory(8 * len(column) * len(categories), f"encoding column {label!r}", "merge its rare values")
     codes = {category: code for code, category in enumerate(categories)}

@@ -5,24 +5,25 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchquant._support.checks import as_count, check_memory
-from torchquant._support.conversion import as_tensor
+from torchquant._support.conversion import as_tensor, side_by_side
 from torchquant._support.formats import check_header, check_settings, header
 from torchquant._support.labels import column_places
+from torchquant._support.roles import compared_columns
 from torchquant.adapters.pyro.draws import read_hook
 from torchquant.candidates import Candidates, labels_by_name
-from torchquant.draws.arrays import is_ragged
-from torchquant.draws.frames import is_frame, is_list_of_frames
+from torchquant.draws.contents import check_finite_variables, draws_from, refuse_complex
+from torchquant.draws.draws import as_draws
+from torchquant.draws.scores import with_scores
 from torchquant.draws.trees import is_tree
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.interface import annotations, check_takes, takes_scores
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection
-from torchquant.sources import read_draws
+from torchquant.sources import adapted, read_contents
 from torchquant.strategies import Simultaneous
 from torchquant.streaming.reservoir import Reservoir
 from torchquant.targets import Empirical
@@ -77,8 +78,20 @@ class StreamingQuantiser:
     def update(self, points: Any, *, scores: Any = None) -> None:
         """Take in `[b]` or `[b, d]` points or a dict of `[b, ...]` sites, with scores like them for a Stein kernel."""
         check_takes(self._quantiser.kernel, scores)
+        points = adapted(points, scored=scores is None)
+        if isinstance(points, Candidates):
+            self._add(with_scores(as_draws(points), scores), None)
+            return
         sites = _as_sites(points) if isinstance(points, Mapping) else None
-        self._add(read_draws(points, scores, carry=False), sites, _as_array(points))
+        contents = read_contents(points)
+        array = None
+        if contents.noun is None:
+            array = contents.variables["x"][:1]
+        elif contents.noun == "column":
+            array = as_tensor(side_by_side(compared_columns(contents.columns, "points"), "points"), "points")
+        refuse_complex(contents)
+        check_finite_variables(contents)
+        self._add(with_scores(draws_from(contents), scores, contents), sites, array)
 
     def __call__(self, kernel: Any, samples: Mapping[str, Tensor], stage: str, step: int) -> None:
         """Pyro's `hook_fn`."""
@@ -174,12 +187,3 @@ def _as_sites(points: Mapping[Any, Any]) -> dict[str, Tensor]:
         if not isinstance(name, str) or is_tree(values):
             raise TypeError(f"site {name!r} of points must be one array with a string for its name; use a flat dict")
     return {name: as_tensor(values, f"site {name!r}") for name, values in points.items()}
-
-
-def _as_array(points: Any) -> Tensor | None:
-    """The points as they are, if they are one plain array or frame."""
-    if isinstance(points, Candidates) or is_tree(points) or is_list_of_frames(points) or is_ragged(points, False):
-        return None
-    if isinstance(points, np.ndarray) and is_frame(points):
-        return None
-    return as_tensor(points, "points")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from torchquant.kernels import SteinKernel
 from torchquant.kernels.interface import takes_scores
 from torchquant.quantiser import Quantiser
 from torchquant.selection import Selection, unequal_weights
-from torchquant.sources import read_draws
+from torchquant.sources import adapted, read_draws
 from torchquant.targets import Empirical
 from torchquant.thinning.angles import with_angles_wrapped
 from torchquant.thinning.choosing.focus import Focus, read_focus
@@ -84,57 +85,78 @@ def thin(
     size = None if size is None else as_count(size, "size")
     tolerance = None if tolerance is None else as_positive(tolerance, "tolerance")
     seed = as_count(seed, "seed", 0)
+    if scores is not None and callable(log_prob):
+        raise ValueError("scores and log_prob were both given; pass only one, or the stored values of log_prob")
     if quantiser is None:
         scored = bool(correct)
+        has_density = scores is not None or log_prob is not None
+        choose = partial(
+            _by_recipe, aim=Aim(size, tolerance, None, scored), focus=focus, has_density=has_density, progress=progress
+        )
+        scores = scores if scored else None
     else:
         _check_quantiser(quantiser, correct, focus, tolerance)
         scored = takes_scores(quantiser.kernel)
-    unscored = quantiser is None and not scored
-    with phases("Thinning", progress) as announce, noting_warnings(_given_before(source)) as warnings:
+        choose = partial(_by_quantiser, quantiser=quantiser, size=size)
+    log_prob = log_prob if scored else None
+    with phases("Thinning", progress) as announce, noting_warnings("thin", _given_before(source)) as warnings:
         announce("reading the draws")
+        needs_model = scored and weights is None and scores is None and not callable(log_prob)
+        source = adapted(source, scored=needs_model, progress=progress)
         draws = read_draws(
-            source,
-            None if unscored else scores,
-            log_prob,
-            weights=weights,
-            group_by_chain=group_by_chain,
-            scored=scored,
-            weighted=True,
-            lenient=True,
-            focus=focus,
-            progress=progress,
+            source, scores, log_prob, weights=weights, focus=focus, group_by_chain=group_by_chain, progress=progress
         )
-        count = len(draws)
-        repeats = draws.run.repeats
-        as_chain = quantiser is None and repeats is not None and (size or 0) <= int(repeats.count_nonzero())
-        weighted = draws.weights is not None and not as_chain
-        if quantiser is None and (unscored or weighted):  # candidates may bring their own, which would guide the choice
-            draws = draws.with_density(Density())
-        if quantiser is None:
-            draws = with_angles_wrapped(draws)
-        wanted = None if focus is None else read_focus(focus, draws)
-        draws, rows, wanted = _usable(draws, wanted, as_chain)
-
-        findings = Findings(list(draws.run.notes), warnings, announce)
-        if as_chain:
-            findings.note(f"the weights were read as counts of repeats, so the {count:,} rows are {len(draws):,} draws")
-        if weighted and quantiser is None and (scores is not None or log_prob is not None):
-            findings.note("the weights were taken to be exact, so neither scores nor log_prob was used")
-        if quantiser is None:
-            aim = Aim(size, tolerance, wanted, scored and not weighted)
-            selection = _by_recipe(draws, aim, findings, seed, progress)
-        else:
-            announce("choosing")
-            selection = _with_target(quantiser, draws)(draws, size)
-            with _default_device(torch.device("cpu")):
-                report_on(selection, with_angles_wrapped(draws), findings, seed)
+        selection, rows = choose(draws, Findings([], warnings, announce), seed)
     if rows is not None:
         selection.indices = rows[selection.indices.cpu()].to(selection.indices.device)
     own_weights = unequal_weights(selection)
     selection.points = with_own_weights(selection.points, draws.run.weight_columns, len(selection), own_weights)
     if draws.run.record is not None:
-        draws.run.record(selection.points, attributes(selection.report, count, own_weights))
+        draws.run.record(selection.points, attributes(selection.report, len(draws), own_weights))
     return selection
+
+
+def _by_recipe(
+    draws: Draws, findings: Findings, seed: int, *, aim: Aim, focus: Any, has_density: bool, progress: bool | None
+) -> tuple[Selection, Tensor | None]:
+    """The selection, and the source's row for each draw that it indexes, unless the two are the same."""
+    count, repeats = len(draws), draws.run.repeats
+    as_chain = repeats is not None and (aim.size or 0) <= int(repeats.count_nonzero())
+    weighted = draws.weights is not None and not as_chain
+    if weighted or not aim.correct:  # Discard stored scores, so that they cannot affect the selection.
+        draws = draws.with_density(Density())
+    draws = with_angles_wrapped(draws)
+    draws, rows, wanted = _usable(draws, None if focus is None else read_focus(focus, draws), as_chain)
+    if aim.size is not None and aim.size > len(draws):
+        raise ValueError(
+            f"size is {aim.size}, but there are only {len(draws)} draws; "
+            "lower size or, if those are chains, pass group_by_chain=True"
+        )
+    findings.notes += draws.run.notes
+    if as_chain:
+        findings.note(f"the weights were read as counts of repeats, so the {count:,} rows are {len(draws):,} draws")
+    if weighted and has_density:
+        findings.note("the weights were taken to be exact, so neither scores nor log_prob was used")
+    # The recipe works on the CPU, and the user's own functions must still see their default device.
+    if draws.density.function is not None:
+        draws = draws.knowing(function=_keeping_default_device(draws.density.function))
+    if wanted is not None:
+        wanted = wanted._replace(at=_keeping_default_device(wanted.at))
+    aim = aim._replace(focus=wanted, correct=aim.correct and not weighted)
+    with _default_device(torch.device("cpu")):
+        return summarise(draws, aim, findings, seed, progress), rows
+
+
+def _by_quantiser(
+    draws: Draws, findings: Findings, seed: int, *, quantiser: Quantiser, size: int | None
+) -> tuple[Selection, Tensor | None]:
+    draws, rows, _ = usable(draws, None, as_chain=False)
+    findings.notes += draws.run.notes
+    findings.announce("choosing")
+    selection = _with_target(quantiser, draws)(draws, size)
+    with _default_device(torch.device("cpu")):
+        report_on(selection, with_angles_wrapped(draws), findings, seed)
+    return selection, rows
 
 
 def _usable(draws: Draws, focus: Focus | None, as_chain: bool) -> tuple[Draws, Tensor | None, Focus | None]:
@@ -150,21 +172,6 @@ def _usable(draws: Draws, focus: Focus | None, as_chain: bool) -> tuple[Draws, T
 def _given_before(source: Any) -> list[str]:
     """The warnings that an adapter gave when it made these candidates."""
     return source.run.warnings if isinstance(source, Draws) else []
-
-
-def _by_recipe(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: bool | None) -> Selection:
-    if aim.size is not None and aim.size > len(draws):
-        raise ValueError(
-            f"size is {aim.size}, but there are only {len(draws)} draws; "
-            "lower size or, if those are chains, pass group_by_chain=True"
-        )
-    # The recipe works on the CPU, and the user's own functions must still see their default device.
-    if draws.density.function is not None:
-        draws = draws.knowing(function=_keeping_default_device(draws.density.function))
-    if aim.focus is not None:
-        aim = aim._replace(focus=aim.focus._replace(at=_keeping_default_device(aim.focus.at)))
-    with _default_device(torch.device("cpu")):
-        return summarise(draws, aim, findings, seed, progress)
 
 
 def _check_quantiser(quantiser: Quantiser, correct: bool, focus: Any, tolerance: float | None) -> None:

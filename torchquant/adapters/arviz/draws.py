@@ -7,18 +7,26 @@ from typing import Any
 
 from torch import Tensor
 
+from torchquant._support.cells import is_frame
 from torchquant._support.checks import require
 from torchquant._support.conversion import as_tensor, is_mapped
 from torchquant._support.labels import chains_first, for_each_point, labels_of, usual_sample_dims
-from torchquant._support.notices import InputWarning, warn
 from torchquant._support.precision import floating
 from torchquant.adapters.arviz.groups import groups_of, restore
 from torchquant.candidates import Candidates
 from torchquant.draws.arrays import read_array
-from torchquant.draws.contents import COMPLEX, DIVERGENCE_FLAGS, Contents, chains_from, draws_from, refuse_complex
+from torchquant.draws.contents import (
+    COMPLEX,
+    DIVERGENCE_FLAGS,
+    SAMPLERS_LOG_DENSITIES,
+    Contents,
+    chains_from,
+    check_finite_variables,
+    draws_from,
+    refuse_complex,
+    without_bookkeeping,
+)
 from torchquant.draws.draws import keeping_warnings
-from torchquant.draws.frames import is_frame
-from torchquant.draws.headers import SAMPLERS_LOG_DENSITIES
 from torchquant.draws.scores import with_scores
 from torchquant.draws.table import VariableDraws
 
@@ -48,8 +56,9 @@ def from_arviz(
     >>> tq.thin(candidates, 10).points["posterior"].mu.shape
     (1, 10)
     """
-    contents = read_groups(data, var_names, group, sample_dims)
+    contents = without_bookkeeping(read_groups(data, var_names, group, sample_dims))
     refuse_complex(contents)
+    check_finite_variables(contents)
     draws = with_scores(draws_from(contents), scores, contents)
     if len(contents.variables) == 1 and isinstance(draws.table, Tensor) and not is_mapped(draws.table):
         draws.table = floating(draws.table).clone()  # or changing `points` in place would change the data
@@ -112,13 +121,13 @@ def read_data_array(source: Any, group_by_chain: bool) -> Contents:
     unnamed = all(str(dim).startswith("dim_") for dim in source.dims)
     if not unnamed and not group_by_chain and source.ndim != 3:
         raise _no_sample_dims(source, "rename them")
-    contents = read_array(source.data, group_by_chain, may_be_chains=unnamed)
+    contents = read_array(source.data, group_by_chain)
     contents.labels = labels_of(source, source.dims[: 2 if contents.chains else 1])
     contents.scores_by_name = partial(_scores_by_name, {"x": source}, contents.labels.sample_dims, "posterior")
     if not unnamed and not group_by_chain:
-        warn(
-            InputWarning, f"the dimensions {source.dims} were read as chain, draw and variable. Rename them to be sure"
-        )
+        contents.doubts = [
+            f"the dimensions {source.dims} were read as chain, draw and variable. Rename them to be sure"
+        ]
     return contents
 
 

@@ -14,15 +14,15 @@ from torchquant._support.checks import as_count, check_instance, check_memory
 from torchquant._support.labels import labels_of, warn_of_index_weights
 from torchquant._support.points import as_weights
 from torchquant._support.precision import moved
-from torchquant.advice import warn_if_slow
 from torchquant.candidates import as_candidates, labels_by_name
 from torchquant.engine import Pool, Problem
 from torchquant.engine.distributed.ranks import Ranks
 from torchquant.engine.distributed.shards import ShardedPool
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.interface import check_takes
+from torchquant.quantiser.advice import warn_if_slow
+from torchquant.quantiser.sharding import check_shardable, description, read_shard
 from torchquant.selection import Selection
-from torchquant.sharding import check_shardable, description, read_shard
 from torchquant.strategies import Greedy, Strategy
 from torchquant.strategies.base import Task, WeightedChoice
 from torchquant.strategies.swaps import refine

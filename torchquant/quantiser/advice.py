@@ -9,7 +9,7 @@ from torchquant.kernels import SteinKernel
 from torchquant.strategies import Greedy, Herding, NonMyopic, Regularised, Simultaneous, Strategy
 
 _SLOW = 3e11  # multiply-adds that take the compiled loops about ten seconds on two cores
-_TORCH_ON_CPU = 20  # how many times slower that is than the compiled loops
+_TORCH_ON_CPU = 20  # how many times slower plain torch is than the compiled loops
 _WORTH_COMPRESSING = 2**14  # points of a target
 _NEED_EVERY_MEAN = (Greedy, Herding, NonMyopic, Regularised, Simultaneous)
 
@@ -43,7 +43,7 @@ def warn_if_slow(problem: Problem, strategy: Strategy, refine: int) -> None:
 
 
 def _needs_every_mean(problem: Problem, strategy: Strategy) -> bool:
-    if strategy.weighted:  # these begin with greedy steps, unless the candidates are the target
+    if strategy.weighted:  # weighted strategies begin with greedy steps, unless the candidates are the target
         return problem.target.weights_on(problem.pool) is None
     return isinstance(strategy, _NEED_EVERY_MEAN)
 
