@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 import torchquant as tq
 from tests.ensembles.networks import Recurrent, outputs, perturbed, replay, small, with_own
 from torchquant.adapters.networks import read_members, read_probed
-from torchquant.ensembles.distillation import discrepancy, distiller, training, training_batches, widening
+from torchquant.ensembles.distillation import augmentation, distiller, loss, training, training_batches
 from torchquant.ensembles.distillation.budget import budget_for
 from torchquant.ensembles.distillation.coordinates import Coordinates
 from torchquant.networks.heads import Head, Reading
@@ -30,7 +30,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")
 
 @pytest.fixture(autouse=True)
 def _less_work(monkeypatch):
-    monkeypatch.setattr(training_batches, "WIDENED", 1000)
+    monkeypatch.setattr(training_batches, "SYNTHETIC", 1000)
 
 
 def errors(ensemble, everything, *inputs):
@@ -197,7 +197,7 @@ def test_the_report_is_of_probes_that_neither_train_nor_validate(monkeypatch):
         return result
 
     used, training_now = set(), []
-    monkeypatch.setattr(training_batches, "WIDENED", 0)
+    monkeypatch.setattr(training_batches, "SYNTHETIC", 0)
     monkeypatch.setattr(distiller, "train", watched_train)
     model, x = Watched(4, 3), torch.randn(100, 4)
     members = perturbed(model, 20)
@@ -247,10 +247,10 @@ def test_tokens_are_swapped_within_their_place_and_padding_stays():
     mask = (torch.arange(6) < torch.randint(2, 7, (50, 1))).long()
     tokens = (100 * torch.arange(1, 7) + torch.arange(50)[:, None]) * mask
     generator = torch.Generator().manual_seed(0)
-    (new, new_mask), _ = widening.blended(((tokens, mask), {}), 500, generator, far=False)
+    (new, new_mask), _ = augmentation.blended(((tokens, mask), {}), 500, generator, far=False)
     assert torch.equal(new // 100, torch.arange(1, 7) * new_mask)
     assert len(new.unique(dim=0)) > 250
-    (new, new_mask), _ = widening.shuffled(((tokens, mask), {}), generator)
+    (new, new_mask), _ = augmentation.shuffled(((tokens, mask), {}), generator)
     assert torch.equal(new != 0, mask == 1)
     assert torch.equal(new.sort(1).values, tokens.sort(1).values)
     assert not torch.equal(new, tokens)
@@ -405,13 +405,13 @@ def test_the_callback_distils_towards_the_whole_run_and_resumes_exactly():
 def test_the_discrepancy_is_zero_for_the_whole_ensemble_and_positive_for_its_mean(seed, output):
     values = torch.randn(6, 5, 3, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
     values = values.softmax(-1) if output == "logits" else values[..., None]
-    moments = discrepancy.mean_features(values, Head(output, -1 if output == "logits" else None, binary=False))
+    moments = loss.mean_features(values, Head(output, -1 if output == "logits" else None, binary=False))
 
     def compare(members):
         weights = torch.full((len(members),), 1 / len(members), dtype=torch.float64)
         if output == "regression":
-            return discrepancy.regression_errors(members, weights, moments)
-        return discrepancy.classifier_errors(members, weights, moments, 0.1)
+            return loss.regression_errors(members, weights, moments)
+        return loss.classifier_errors(members, weights, moments, 0.1)
 
     assert compare(values).discrepancy.abs().max() < 1e-12
     collapsed = compare(values.mean(0, keepdim=True))
@@ -424,8 +424,8 @@ def test_the_discrepancy_is_zero_for_the_whole_ensemble_and_positive_for_its_mea
 def test_the_regression_discrepancy_is_the_wasserstein_distance_between_normals():
     teachers, students = torch.randn(40, 5, 1).double(), 2 + 3 * torch.randn(4, 5, 1).double()
     weights = torch.tensor([0.1, 0.2, 0.3, 0.4], dtype=torch.float64)
-    moments = discrepancy.mean_features(teachers, Head("regression", None, binary=False))
-    found = discrepancy.regression_errors(students, weights, moments).discrepancy
+    moments = loss.mean_features(teachers, Head("regression", None, binary=False))
+    found = loss.regression_errors(students, weights, moments).discrepancy
     wanted, own = teachers[..., 0].numpy(), students[..., 0].numpy()
     means = np.average(own, 0, weights)
     deviations = np.sqrt(np.cov(own.T, aweights=weights, ddof=0).diagonal())
@@ -436,8 +436,8 @@ def test_the_regression_discrepancy_is_the_wasserstein_distance_between_normals(
 def test_a_classifiers_errors_are_those_of_the_weighted_mixture():
     teachers, students = (torch.randn(count, 5, 3).double().softmax(-1) for count in (40, 4))
     weights = torch.tensor([0.1, 0.2, 0.3, 0.4], dtype=torch.float64)
-    moments = discrepancy.mean_features(teachers, Head("probabilities", -1, binary=False))
-    found = discrepancy.classifier_errors(students, weights, moments, 0.0)
+    moments = loss.mean_features(teachers, Head("probabilities", -1, binary=False))
+    found = loss.classifier_errors(students, weights, moments, 0.0)
     wanted, own = teachers.mean(0), np.average(students, 0, weights)
     # Mutual information is the members' average divergence from their mixture.
     information = np.average(stats.entropy(students, own[None], axis=-1), 0, weights)

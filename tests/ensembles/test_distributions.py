@@ -202,7 +202,7 @@ def test_members_are_chosen_for_their_noise_too():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*FAMILIES, *JOINT, "cauchy", "no moments"])
 def test_choosing_beats_chance_and_distilling_beats_choosing(name, monkeypatch):
-    monkeypatch.setattr(training_batches, "WIDENED", 1000)
+    monkeypatch.setattr(training_batches, "SYNTHETIC", 1000)
     transform = {
         **{key: lambda y, make=make: make(*y.unbind(-1)) for key, (make, _) in FAMILIES.items()},
         **{key: make for key, (make, _) in JOINT.items()},
@@ -228,7 +228,7 @@ def test_the_callback_distils_distributions_and_resumes_exactly(monkeypatch):
     def watch(distil=100):
         return tq.EnsembleCallback(model, 3, inputs=x, output="distribution", capacity=6, distil=distil)
 
-    monkeypatch.setattr(training_batches, "WIDENED", 1000)
+    monkeypatch.setattr(training_batches, "SYNTHETIC", 1000)
     model, (x, unseen) = Noisy(), torch.randn(2, 200, 3)
     members, file = perturbed(model, 40, 0.15), io.BytesIO()
     unbroken, resumed = replay(watch(), members[:15]), watch()

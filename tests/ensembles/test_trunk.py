@@ -19,7 +19,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")
 
 @pytest.fixture(autouse=True)
 def _less_work(monkeypatch):
-    monkeypatch.setattr(training_batches, "WIDENED", 1000)
+    monkeypatch.setattr(training_batches, "SYNTHETIC", 1000)
 
 
 def differing(ensemble):

@@ -25,7 +25,7 @@ def row_tensors(call: Call) -> list[Tensor]:
     return [values for values in tensors_in(call) if values.shape[:1] == (count,)]
 
 
-def joined(calls: list[Call]) -> Call:
+def joined_rows(calls: list[Call]) -> Call:
     """Concatenate the rows of calls whose other arguments are the same."""
     columns = zip(*map(row_tensors, calls), strict=True)
     return map_rows(calls[0], lambda _: torch.cat(next(columns)))

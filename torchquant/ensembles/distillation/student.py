@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchquant._support.private_apis import tree_map_only
 from torchquant._support.transfers import fetched
+from torchquant.ensembles.distillation.augmentation import can_shuffle, has_mixed_units
 from torchquant.ensembles.distillation.coordinates import Coordinates
-from torchquant.ensembles.distillation.discrepancy import (
+from torchquant.ensembles.distillation.loss import (
     Errors,
     classifier_errors,
     density_errors,
@@ -18,7 +19,6 @@ from torchquant.ensembles.distillation.discrepancy import (
 from torchquant.ensembles.distillation.predictions import Predictions, row_tiles
 from torchquant.ensembles.distillation.teacher import with_rare_classes_pooled
 from torchquant.ensembles.distillation.training_batches import ProbeBatch
-from torchquant.ensembles.distillation.widening import can_shuffle, has_mixed_units
 from torchquant.networks.prober import Prober
 from torchquant.networks.rows import row_tensors, take_rows
 from torchquant.networks.states import Stack, State

@@ -12,7 +12,7 @@ from torchquant._support.checks import REFUSALS
 from torchquant._support.progress import Progress, track
 from torchquant._support.randomness import PrivateGenerators
 from torchquant.ensembles.distillation.coordinates import Coordinates
-from torchquant.ensembles.distillation.discrepancy import density_features, mean_features
+from torchquant.ensembles.distillation.loss import density_features, mean_features
 from torchquant.ensembles.distillation.predictions import Predictions, row_tiles
 from torchquant.ensembles.distillation.training_batches import (
     MOST_CLASSES,

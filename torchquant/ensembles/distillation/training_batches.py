@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torchquant._support.private_apis import tree_leaves
+from torchquant.ensembles.distillation.augmentation import blended, can_blend, can_jitter, jittered, shuffled
 from torchquant.ensembles.distillation.budget import Budget
-from torchquant.ensembles.distillation.widening import blended, can_blend, can_widen, jittered, shuffled
 from torchquant.networks.prober import Prober
-from torchquant.networks.rows import count_rows, joined, row_tensors, take_rows
+from torchquant.networks.rows import count_rows, joined_rows, row_tensors, take_rows
 from torchquant.networks.running.arguments import Call
 
 # These fractions of the probes, up to `MOST_HELD_OUT` for each, are held out of training.
@@ -31,12 +31,12 @@ MOST_NUMBERS = 2**25
 # At each output, only this many of the likeliest classes are stored separately. The rest are pooled into one class.
 MOST_CLASSES = 256
 # This many synthetic probes are made, if memory and time allow.
-WIDENED = 36_000
+SYNTHETIC = 36_000
 # Running every member on the synthetic probes may cost this much, in the units of `networks/running/tracing.py`. That
 # is about half a minute.
-WIDENED_COST_BUDGET = 3e10
+SYNTHETIC_COST_BUDGET = 3e10
 # The time budget never reduces the number of synthetic probes below this.
-LEAST_WIDENED = 4000
+LEAST_SYNTHETIC = 4000
 # Each synthetic probe is to be trained on at least this often, since a short run has no use for more of them.
 LEAST_VISITS = 4
 # This share of the synthetic probes is far from the user's.
@@ -117,8 +117,8 @@ def plan_batches(prober: Prober, members: int, budget: Budget, seed: int) -> lis
         *_gathered(probes, (ranks >= validation) & (ranks < held_out), held_out=True, graded=True),
     ]
 
-    within_time = max(LEAST_WIDENED, int(WIDENED_COST_BUDGET / (members * prober.cost_per_row)))
-    per_probe = min(WIDENED, within_memory, within_time, budget.steps * budget.rows / LEAST_VISITS) / kept
+    within_time = max(LEAST_SYNTHETIC, int(SYNTHETIC_COST_BUDGET / (members * prober.cost_per_row)))
+    per_probe = min(SYNTHETIC, within_memory, within_time, budget.steps * budget.rows / LEAST_VISITS) / kept
     # Each batch is augmented from its own rows only, so that no held-out probe leaks into training.
     widened = []
     for batch in filter(lambda batch: can_blend(batch.call), given):
@@ -146,7 +146,7 @@ def _gathered(probes: list[Call], wanted: Tensor, held_out: bool, graded: bool =
     for call, mask in zip(probes, wanted.split([count_rows(call) for call in probes]), strict=True):
         if mask.any():
             alike[_kind(call)].append(take_rows(call, mask.nonzero()[:, 0]))
-    calls = map(joined, alike.values())
+    calls = map(joined_rows, alike.values())
     return [ProbeBatch(call, count_rows(call), held_out, widened=False, graded=graded) for call in calls]
 
 
@@ -173,7 +173,7 @@ def _whole_calls(prober: Prober, probes: list[Call], generator: torch.Generator)
                 return batches
             if copy > 0:
                 call = jittered(call, generator)
-            if copy == 0 or can_widen(call):
+            if copy == 0 or can_jitter(call):
                 batches.append(ProbeBatch(call, 1, held_out=False, widened=copy > 0, part=(VALIDATION + GRADING, 1)))
                 batches.append(replace(batches[-1], held_out=True, part=(0, VALIDATION)))
                 numbers += 2 * count_rows(call) * _numbers_per_row(prober, call)

@@ -16,7 +16,7 @@ from torchquant._support.notices import InputWarning, warn
 from torchquant.draws.sites import Layout, count_draws
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.copying import unwrapped
-from torchquant.networks.members.contents import AveragedWeights, find_weights, flattened
+from torchquant.networks.members.checkpoints import AveragedWeights, find_weights, flattened
 from torchquant.networks.members.spool import Spool
 from torchquant.networks.members.statistics import StatisticsCheck
 from torchquant.networks.running.arguments import Call

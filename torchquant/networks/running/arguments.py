@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchquant._support.checks import COPY_REFUSALS
 from torchquant._support.private_apis import tree_leaves, tree_map_only
-from torchquant.networks.running.contents import parts, reachable
+from torchquant.networks.running.holdings import parts, reachable
 
 # A call is the positional and keyword arguments of one forward pass.
 Call = tuple[tuple[Any, ...], dict[str, Any]]

@@ -13,7 +13,7 @@ from torchquant._support.notices import InputWarning, warn
 from torchquant._support.private_apis import is_inside_transform, tree_leaves, version_of
 from torchquant.networks.distributions import marginal
 from torchquant.networks.running.arguments import Call
-from torchquant.networks.running.contents import reachable
+from torchquant.networks.running.holdings import reachable
 from torchquant.networks.running.outputs import Prediction
 from torchquant.networks.running.tracing import Trace, Tracer
 from torchquant.networks.running.worker import Worker

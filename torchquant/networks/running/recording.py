@@ -19,7 +19,7 @@ from torchquant._support.checks import REFUSALS
 from torchquant._support.private_apis import ValidationPasses, run_while_tracing, tree_map_only
 from torchquant.networks.copying import duplicate
 from torchquant.networks.running.arguments import Call, copied
-from torchquant.networks.running.contents import reachable
+from torchquant.networks.running.holdings import reachable
 from torchquant.networks.running.outputs import Outputs, Prediction, stacked, vectorised
 from torchquant.networks.running.sharing import CannotShare, SharedWork
 from torchquant.networks.running.worker import Worker

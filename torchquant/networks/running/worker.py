@@ -10,7 +10,7 @@ from torch import nn
 from torchquant._support.private_apis import tensor_slots
 from torchquant.networks.copying import copy_sharing_state
 from torchquant.networks.running.arguments import Call, copied
-from torchquant.networks.running.contents import Holdings, reachable
+from torchquant.networks.running.holdings import Holdings, reachable
 from torchquant.networks.states import State, state_of
 
 # A slot is a place where a module stores a tensor: its dict of parameters or of buffers, and the key in that dict.

@@ -46,7 +46,7 @@ def has_mixed_units(values: Tensor) -> bool:
     return len(deviations) > 1 and bool(deviations.max() > MIXED_UNITS * deviations.min())
 
 
-def can_widen(call: Call) -> bool:
+def can_jitter(call: Call) -> bool:
     return any(map(is_continuous, tensors_in(call)))
 
 
