@@ -40,7 +40,7 @@ def uncompiled(module: Any) -> nn.Module:
     return children_by_name(module).get("_orig_mod", module)
 
 
-def run_while_tracing(function: Callable[[str], bool]) -> Callable[[str], bool]:
+def run_while_tracing(function: Callable[..., bool]) -> Callable[..., bool]:
     """Make `torch.compile` call this function when it traces, and leave it out of the graph.
 
     This is `torch.compiler.assume_constant_result`, which would import the compiler and so add seconds to our import.
@@ -80,11 +80,28 @@ def keep_unvalidated(distribution: Distribution) -> None:
     distribution._validate_args = False
 
 
+_VALIDATORS = {
+    f"torch.distributions.{name}" for name in ("distribution", "constraints", "geometric", "continuous_bernoulli")
+}
+
+
 class ValidationPasses(TorchFunctionMode):
-    """Makes distributions' checks of their arguments pass, in this thread alone. The public switch is global."""
+    """Makes every check by `torch.distributions` pass, in this thread alone. The public switch is global.
+
+    A check asks `torch._is_all_true(valid)`, or `bool(valid.all())` in torch 2.6 and in a few families.
+    """
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return True if function is torch._is_all_true else function(*args, **(kwargs or {}))
+        if function is Tensor.__bool__ or function is torch._is_all_true:
+            caller: Any = inspect.currentframe()
+            while caller.f_code.co_name in ("__torch_function__", "handle_torch_function"):
+                caller = caller.f_back
+            if caller.f_globals.get("__name__") in _VALIDATORS:
+                # A distribution that is made here may be given samples after this mode has ended.
+                if caller.f_code.co_name == "__init__":
+                    keep_unvalidated(caller.f_locals["self"])
+                return True
+        return function(*args, **(kwargs or {}))
 
 
 def example_size(size: torch.SymInt | torch.SymFloat | torch.SymBool) -> Any:

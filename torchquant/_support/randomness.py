@@ -15,6 +15,7 @@ import torch
 from torch import Generator, Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.private_apis import takes_generator, tree_map_only
 
 _CPU = torch.device("cpu")
@@ -103,11 +104,9 @@ def private_random_numbers(owned: Iterable[Any] = ()) -> Iterator[PrivateGenerat
 
 @cache
 def _has_generator(device: torch.device) -> bool:
-    try:
+    with Attempt(f"drawing random numbers on {device}", "drawing them on the CPU", RuntimeError) as attempt:
         Generator(device)
-    except RuntimeError:
-        return False
-    return True
+    return attempt.error is None
 
 
 def _drawn_on_host(function: Callable[..., Any], args: Any, kwargs: dict[str, Any], device: torch.device) -> Tensor:

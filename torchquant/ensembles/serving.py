@@ -12,14 +12,12 @@ from torchquant._support.notices import InputWarning, warn
 from torchquant._support.private_apis import own_tensor
 from torchquant.ensembles.signature import method_signature
 from torchquant.networks.candidates import ALL_THE_SAME
-from torchquant.networks.head_check import tried_head
-from torchquant.networks.heads import Head, Reading, find_head, head_of, is_doubtful
+from torchquant.networks.head_check import try_head
+from torchquant.networks.heads import Head, Reading, find_head, head_of
 from torchquant.networks.running.arguments import Call
 from torchquant.networks.running.outputs import Outputs
-from torchquant.networks.running.planning import Plan
 from torchquant.networks.running.recording import Recorder, is_being_recorded
 from torchquant.networks.running.runner import Runner
-from torchquant.networks.running.tracing import Trace
 from torchquant.networks.states import Stack, names_by_key, state_of
 
 
@@ -78,12 +76,16 @@ class Server:
         stack = self._cached_stack(self.stack(count))
         if self._head is None and count > 1 and not self.varying:
             warn(InputWarning, ALL_THE_SAME)
-        if self._head is None or self._head_is_doubtful:
-            plan = self._runner.plan(stack, call)
-            if self._head is None or len(plan.shape) > 1:
-                self._head = tried_head(self._runner, stack, call, self.reading, self._noise_allowed)
-                self._head_is_doubtful = is_doubtful(plan) and self._head.output in ("logits", "probabilities")
-        return self._runner(stack, call)
+        if self._head is None:
+            self._find_head(stack, call)
+        outputs = self._runner(stack, call)
+        if self._head_is_doubtful and isinstance(outputs, Tensor) and outputs.ndim > 2:
+            self._find_head(stack, call)
+        return outputs
+
+    def _find_head(self, stack: Stack, call: Call) -> None:
+        trial = try_head(self._runner, stack, call, self.reading, self._noise_allowed)
+        self._head, self._head_is_doubtful = trial.head, trial.doubtful
 
     def _cached_stack(self, stack: Stack) -> Stack:
         """Return the previous call's stack if its tensors are the same objects in the same memory, or else `stack`.
@@ -105,7 +107,7 @@ class Server:
             return head_of(outputs)
         if self._head is None:
             shape = tuple(outputs.shape[1:])
-            return find_head(self.reading, Plan(Trace(), shape, input_sizes=shape))
+            return find_head(self.reading, shape, layer=None, input_sizes=shape)
         return self._head
 
     def saved(self) -> dict[str, Any]:

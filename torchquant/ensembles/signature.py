@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchquant._support.fallbacks import Attempt
 from torchquant.networks.inputs import parameters_of
 
 
@@ -16,11 +17,10 @@ def method_signature(model: nn.Module) -> inspect.Signature | None:
     """The signature of a method that takes what the model takes, or `None` if that is hidden, as in TorchScript."""
     # The wrapper of a Pyro model hands its arguments on.
     inner = model.module if hasattr(model, "pyro_sites") else model
-    try:
+    with Attempt("reading the model's signature", "taking any arguments", ValueError):
         instance = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
         return inspect.Signature([instance, *parameters_of(inner).values()])
-    except (TypeError, ValueError):
-        return None
+    return None
 
 
 class SignedMethod:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchquant._support.checks import COPY_REFUSALS
 from torchquant._support.private_apis import children_by_name, is_compiled, uncompiled
+from torchquant.networks.running.attempts import ModelAttempt, on_users_behalf
 from torchquant.networks.states import state_of
 
 _PARALLEL = (nn.DataParallel, nn.parallel.DistributedDataParallel)
@@ -42,11 +42,10 @@ def duplicate(model: nn.Module, replacements: Iterable[tuple[Tensor, Tensor]] = 
     memo: dict[int, Any] = {id(original): replacement for original, replacement in replacements}
     # A scripted layer copies its weights with `clone`, which autograd would record if gradients were enabled.
     # `torch.export` would record the change of mode, as an empty block that it cannot load again.
-    with _DetachOnCopy(), nullcontext() if torch.compiler.is_compiling() else torch.no_grad():
-        try:
-            return copy.deepcopy(model, dict(memo))
-        except COPY_REFUSALS:
-            return copy.deepcopy(model, memo | _uncopyable_attributes(model))
+    with nullcontext() if torch.compiler.is_compiling() else torch.no_grad():
+        with ModelAttempt("copying the model", "sharing the attributes that cannot be copied"):
+            return deep_copy(model, memo)
+        return deep_copy(model, memo | _uncopyable_attributes(model))
 
 
 def copy_sharing_state(model: nn.Module) -> nn.Module:
@@ -54,15 +53,20 @@ def copy_sharing_state(model: nn.Module) -> nn.Module:
     return duplicate(model, [(tensor, tensor) for tensor in state_of(model).values()])
 
 
-class _DetachOnCopy(TorchFunctionMode):
-    """Makes `deepcopy` detach any tensor that is not a leaf of the autograd graph.
+def deep_copy(value: Any, memo: dict[int, Any], keep_graph: bool = False) -> Any:
+    """`copy.deepcopy`, which also takes tensors that are not leaves of the autograd graph, such as a stored loss."""
+    with _CopyTensors(keep_graph):
+        return on_users_behalf(copy.deepcopy, value, dict(memo))
 
-    Torch otherwise refuses to copy such a tensor, and a module may hold one, such as a loss that it keeps in a list.
-    """
+
+class _CopyTensors(TorchFunctionMode):
+    def __init__(self, keep_graph: bool) -> None:
+        super().__init__()
+        self._keep_graph = keep_graph
 
     def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function is Tensor.__deepcopy__ and not args[0].is_leaf:
-            return args[0].detach().clone()
+        if function is Tensor.__deepcopy__ and (self._keep_graph or not args[0].is_leaf):
+            return args[0].clone() if self._keep_graph else args[0].detach().clone()
         return function(*args, **(kwargs or {}))
 
 
@@ -71,10 +75,10 @@ def _uncopyable_attributes(model: nn.Module) -> dict[int, Any]:
     parts = {id(part): part for part in [*model.modules(), *model.parameters(), *model.buffers()]}
     found = {}
     for module in model.modules():
-        for value in vars(module).values():
-            try:
-                copy.deepcopy(value, dict(parts))
-            except COPY_REFUSALS:
+        for name, value in vars(module).items():
+            with ModelAttempt(f"copying the attribute {name!r}", "sharing it") as attempt:
+                deep_copy(value, parts)
+            if attempt.error is not None:
                 found[id(value)] = value
     return found
 

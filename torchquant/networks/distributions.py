@@ -52,6 +52,12 @@ def map_tensors(value: Any, function: Callable[[Tensor], Tensor], copies: dict[i
     return copy
 
 
+def tensors_of(prediction: Tensor | Distribution) -> list[Tensor]:
+    tensors: list[Tensor] = []
+    map_tensors(prediction, tensors.append)  # type: ignore[arg-type]
+    return tensors
+
+
 def marginal(distribution: Distribution) -> Distribution:
     """Undo `Independent`, so that each independent part of an event is an entry of the batch."""
     return marginal(distribution.base_dist) if isinstance(distribution, Independent) else distribution

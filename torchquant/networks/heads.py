@@ -1,6 +1,7 @@
 """Interpreting a model's output as class probabilities, binary labels, the values of a regression or distributions."""
 
 import numbers
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,8 @@ from torch import Tensor
 from torchquant._support.checks import check_choice
 from torchquant._support.notices import InputWarning, warn
 from torchquant.networks.distributions import Stacked, is_of_binary_labels, is_of_classes
+from torchquant.networks.last_layers import Layer
 from torchquant.networks.running.outputs import Outputs, Prediction, Transform, prediction_in
-from torchquant.networks.running.planning import Plan
-from torchquant.networks.running.tracing import Layer
 
 OUTPUTS = ("logits", "probabilities", "regression", "distribution")
 # With fewer classes than this, torch's softmax is several times slower over the last dimension than over another.
@@ -130,16 +130,17 @@ def head_of(outputs: Stacked) -> Head:
     return Head("distribution", -1 if is_of_classes(first) else None, is_of_binary_labels(first))
 
 
-def find_head(reading: Reading, plan: Plan) -> Head:
-    """Infer the head from the forward pass traced in `plan`, which may have been of one example with no batch."""
-    shape = plan.shape
-    layer = plan.trace.last_layer
+def find_head(reading: Reading, shape: tuple[int, ...], layer: Layer | None, input_sizes: Container[int]) -> Head:
+    """Infer the head from a forward pass, which may have been of one example with no batch.
+
+    `shape` is of the pass's output, `layer` is its last layer, and `input_sizes` are its inputs' lengths.
+    """
     if reading.output == "regression":
         return Head(reading.output, None, binary=False)
     if reading.class_dim is None or not shape:
         return Head(reading.output, None, binary=True)
     if len(shape) == 1 and reading.class_dim in (-1, 1):
-        classes = shape[0] > 1 and _is_one_row_of_classes(plan)
+        classes = shape[0] > 1 and _is_one_row_of_classes(shape[0], layer, input_sizes)
         return Head(reading.output, -1 if classes else None, binary=not classes)
 
     dimensions = len(shape) + int(_lacks_batch(shape, layer))
@@ -152,22 +153,17 @@ def find_head(reading: Reading, plan: Plan) -> Head:
     return Head(reading.output, axis, binary=shape[axis] == 1)
 
 
-def is_doubtful(plan: Plan) -> bool:
+def is_doubtful(shape: tuple[int, ...], layer: Layer | None) -> bool:
     """Whether the output is a vector for which the last layer does not show if it holds classes or binary labels."""
-    layer = plan.trace.last_layer
-    if len(plan.shape) != 1:
-        return False
-    return layer is None or layer.width not in (1, *plan.shape) or layer.width not in layer.shape
+    return len(shape) == 1 and (layer is None or layer.width not in (1, *shape) or layer.width not in layer.shape)
 
 
-def _is_one_row_of_classes(plan: Plan) -> bool:
+def _is_one_row_of_classes(length: int, layer: Layer | None, input_sizes: Container[int]) -> bool:
     """Whether a vector output holds the classes of one example, and not one binary label for each of a batch."""
-    (length,) = plan.shape
-    layer = plan.trace.last_layer
-    if layer is not None and not is_doubtful(plan):
+    if layer is not None and not is_doubtful((length,), layer):
         return layer.width == length and (layer.convolution or length not in layer.shape[:-1])
     # An output as long as a dimension of the input probably has one entry for each example.
-    if length in plan.input_sizes:
+    if length in input_sizes:
         return False
     if layer is not None and not layer.batched:
         return True

@@ -1,17 +1,23 @@
-"""Finding a model's last layers, by following one forward pass from its weights to its prediction."""
+"""Finding a model's last layers, by following one forward pass."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchquant.networks.distributions import map_tensors
-from torchquant.networks.running.arguments import tensors_in
+from torchquant.networks.distributions import tensors_of
+from torchquant.networks.running.operations import PRODUCTS, Observer, is_convolution
 from torchquant.networks.running.outputs import Prediction
-from torchquant.networks.running.tracing import is_layer
 from torchquant.networks.states import State
+
+
+class Layer(NamedTuple):
+    """The output of a linear layer or a convolution. Its `width` is the number of features or channels."""
+
+    shape: tuple[int, ...]
+    width: int
+    convolution: bool
+    batched: bool
 
 
 class _Origin(NamedTuple):
@@ -21,33 +27,36 @@ class _Origin(NamedTuple):
     of_data: bool
 
 
-class LastLayers(TorchFunctionMode):
+class LastLayers(Observer):
     """A context manager that follows the named `weights` through the operations of a pass.
 
     Attributes:
         earlier: the names of the weights whose results went through a later layer.
+        latest: the last layer that ran, unless there was none or it was an `einsum`.
+        squashed: whether a sigmoid came after the last layer.
     """
 
     def __init__(self, weights: State) -> None:
         super().__init__()
         self.earlier: set[str] = set()
+        self.latest: Layer | None = None
+        self.squashed = False
         self._origins = WeakIdKeyDictionary()
         for name, tensor in weights.items():
             self._origins[tensor] = _Origin(frozenset([name]), of_data=False)
 
     def behind(self, prediction: Prediction) -> set[str]:
         """The names of the weights in the last layer of each path to the prediction, and of any that come after."""
-        tensors: list[Any] = []
-        map_tensors(prediction, tensors.append)  # type: ignore[arg-type]
-        return {name for tensor in tensors for name in self._origin(tensor).names}
+        return {name for tensor in tensors_of(prediction) for name in self._origin(tensor).names}
 
     def _origin(self, tensor: Tensor) -> _Origin:
         return self._origins.get(tensor, _Origin(frozenset(), of_data=True))
 
-    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = function(*args, **(kwargs or {}))
-        name = getattr(function, "__name__", "")
-        operands = tensors_in((args, kwargs))
+    def observe(self, name: str, operands: list[Tensor], results: list[Tensor]) -> None:
+        layer = _layer(name, operands, tuple(results[0].shape))
+        is_layer = layer is not None or name == "einsum"
+        self.latest = layer if is_layer else self.latest
+        self.squashed = name in ("sigmoid", "sigmoid_", "expit") or (self.squashed and layer is None)
         # These take only a dtype or a shape from their other operands.
         if name in ("to", "type_as", "view_as", "expand_as", "reshape_as"):
             operands = operands[:1]
@@ -55,9 +64,20 @@ class LastLayers(TorchFunctionMode):
         of_data, of_weights = (
             frozenset().union(*(origin.names for origin in origins if origin.of_data is kind)) for kind in (True, False)
         )
-        if of_weights and is_layer(name):
+        if of_weights and is_layer:
             self.earlier |= of_data
             of_data = frozenset()
-        for tensor in tensors_in(args[0] if name == "__setitem__" else result) if operands else ():
+        for tensor in results if operands else ():
             self._origins[tensor] = _Origin(of_data | of_weights, any(origin.of_data for origin in origins))
-        return result
+
+
+def _layer(name: str, operands: list[Tensor], shape: tuple[int, ...]) -> Layer | None:
+    if is_convolution(name):
+        spatial = operands[1].ndim - 2
+        return Layer(shape, shape[-spatial - 1], convolution=True, batched=len(shape) > spatial + 1)
+    if name not in PRODUCTS:
+        return None
+    by_vector = operands[2 if name == "addmm" else 1].ndim == 1
+    if by_vector:
+        return Layer(shape, 1, convolution=False, batched=len(shape) > 0)
+    return Layer(shape, shape[-1], convolution=False, batched=len(shape) > 1)

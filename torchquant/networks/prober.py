@@ -11,7 +11,7 @@ from torchquant._support.precision import autocast_dtype, floating
 from torchquant._support.randomness import private_random_numbers
 from torchquant._support.tiles import tiles
 from torchquant.networks.architecture import Architecture
-from torchquant.networks.head_check import tried_head
+from torchquant.networks.head_check import try_head
 from torchquant.networks.heads import Reading
 from torchquant.networks.last_layers import LastLayers
 from torchquant.networks.padding import Padding
@@ -41,7 +41,7 @@ class Prober:
         leaves_out: whether the model returns more than the prediction that is read from it.
         classes: the length of the output's class axis, or 1 if it has none.
         outputs_per_row: the number of output elements for each row of input.
-        cost_per_row: the estimated time for one member and one row, in the units of `running/tracing.py`.
+        cost_per_row: the work for one member and one row, as `running/tracing.py` counts it.
         most_rows: the most rows for which one member's largest activation stays within `ACTIVATION_NUMBERS`.
         pieces: the probes, split into calls of at most `most_rows` rows if they are separable.
     """
@@ -59,21 +59,21 @@ class Prober:
         with private_random_numbers() as generators:
             self.separable = rows_are_examples(lambda call: comparable(self.run(example, call)), largest, dtype)
             self.trial = for_model(take_rows(largest, slice(TRIAL_ROWS)) if self.separable else largest, own)
-            self.head = tried_head(self.runner, example, self.trial, reading)
-            plan = self.runner.plan(example, self.trial)
+            self.head, _, shape, leaves_out = try_head(self.runner, example, self.trial, reading)
+            trace = self.runner.plan(example, self.trial).trace
             self.padding = Padding(architecture.template, self.trial, self._shape_without_classes)
             outputs = self.run(example, self.trial)
         # A model may draw random numbers that do not affect its output, as LayerDrop does in eval mode.
         self._uses_random_numbers = generators.used
         # Beside its logits a classifier may return hidden states, which nobody takes for predictions.
-        self.leaves_out = plan.leaves_out and (self.head.kind == "values" or reading.transform is not None)
-        shape = self.head.predictions(outputs).shape[1:] if self.head.kind == "classes" else plan.shape
+        self.leaves_out = leaves_out and (self.head.kind == "values" or reading.transform is not None)
+        shape = self.head.predictions(outputs).shape[1:] if self.head.kind == "classes" else shape
         self.classes = 1 if self.head.axis is None else shape[self.head.axis]
 
         rows = max(1, count_rows(self.trial))
         self.outputs_per_row = math.prod(shape) / rows
-        self.cost_per_row = max(1, plan.trace.work) / rows
-        self.most_rows = max(2, ACTIVATION_NUMBERS * rows // plan.trace.largest)
+        self.cost_per_row = max(1, trace.shared.work + trace.varying.work) / rows
+        self.most_rows = max(2, ACTIVATION_NUMBERS * rows // max(trace.shared.largest, trace.varying.largest))
         self.probes = probes
         self.pieces = [piece for call in probes for piece in self._cut(call)]
 
@@ -91,8 +91,8 @@ class Prober:
             members = Stack(1, shared, {name: shared.pop(name)[None] for name in sorted(varied)})
         with private_random_numbers():
             trace = self.runner.plan(members, self.trial).trace
-        work = trace.work + (count - 1) * trace.varying_work
-        numbers = trace.numbers + (count - 1) * trace.varying_numbers
+        work = trace.shared.work + count * trace.varying.work
+        numbers = trace.shared.numbers + count * trace.varying.numbers
         rows = max(1, count_rows(self.trial))
         return max(1, work) / rows, max(1, numbers) / rows
 
@@ -101,7 +101,7 @@ class Prober:
         state = {name: tensor.clone() for name, tensor in self._example.member(0).items()}
         layers = LastLayers({name: state[name] for name in names})
         with private_random_numbers():
-            prediction = self.runner.once(state, self.trial, layers)
+            _, prediction = self.runner.observed(state, self.trial, layers)
         return layers.behind(prediction), layers.earlier
 
     def _cut(self, call: Call) -> Iterator[Call]:

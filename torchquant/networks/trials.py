@@ -3,25 +3,22 @@
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.checks import REFUSALS
 from torchquant._support.precision import moved
 from torchquant._support.private_apis import tree_map_only
 from torchquant._support.randomness import private_random_numbers
 from torchquant.networks.rows import TRIAL_ROWS, take_rows
 from torchquant.networks.running.arguments import Call, copied
+from torchquant.networks.running.attempts import ModelAttempt, on_users_behalf
 
 
 def runs_on(model: nn.Module, call: Call) -> bool:
     """Run the model on a few rows of the call, or on all of it if it refuses those, and return whether it ran."""
     like = next(iter([*model.parameters(), *model.buffers()]), torch.empty(0))
-    for attempt in (take_rows(call, slice(TRIAL_ROWS)), call):
-        try:
-            args, kwargs = copied(for_model(attempt, like))
-            with private_random_numbers(), torch.no_grad():
-                model(*args, **kwargs)
-        except REFUSALS:
-            continue
-        return True
+    for name, rows in (("a few rows", take_rows(call, slice(TRIAL_ROWS))), ("a whole batch", call)):
+        args, kwargs = copied(for_model(rows, like))
+        with ModelAttempt(f"trying the model on {name}", "going on without"), private_random_numbers(), torch.no_grad():
+            on_users_behalf(model, *args, **kwargs)
+            return True
     return False
 
 

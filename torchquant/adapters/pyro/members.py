@@ -1,6 +1,5 @@
 """Pyro's draws as the members of an ensemble. Importing this imports Pyro."""
 
-import contextlib
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -10,7 +9,6 @@ import torch
 from pyro.poutine.util import site_is_subsample
 from torch import nn
 
-from torchquant._support.checks import REFUSALS
 from torchquant._support.conversion import as_tensor
 from torchquant._support.private_apis import is_pyro_module, pyro_own_parameters, pyro_priors
 from torchquant.adapters.pyro.isolation import PYRO_LOCK, isolated
@@ -20,6 +18,7 @@ from torchquant.draws.sites import count_draws
 from torchquant.networks.copying import copy_sharing_state
 from torchquant.networks.rows import TRIAL_ROWS, take_rows
 from torchquant.networks.running.arguments import Call
+from torchquant.networks.running.attempts import ModelAttempt, on_users_behalf
 
 
 def condition_on(model: Callable[..., Any], draws: Any, probe: Call | None) -> tuple[Conditioned, Sites]:
@@ -105,8 +104,9 @@ def _traced(model: Callable[..., Any], probe: Call | None) -> dict[str, Any]:
         return {}
     args, kwargs = take_rows(probe, slice(TRIAL_ROWS))
     trace = pyro.poutine.trace(copy_sharing_state(model) if isinstance(model, nn.Module) else model)
-    with isolated(pyro), contextlib.suppress(*REFUSALS):  # a prior may be improper, or too vague to run
-        return dict(trace.get_trace(*args, **kwargs).nodes)
+    # A prior may be improper, or too vague to run.
+    with isolated(pyro), ModelAttempt("running the model from its prior", "taking the draws as they are given"):
+        return dict(on_users_behalf(trace.get_trace, *args, **kwargs).nodes)
     return {}
 
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchquant._support.notices import InputWarning, warn
 from torchquant.adapters.pyro.isolation import isolated
+from torchquant.networks.running.attempts import on_users_behalf
 from torchquant.networks.states import same
 
 MODULE_DIVIDER = param_with_module_name("", "")  # in the names of parameters that a plain module holds itself
@@ -109,7 +110,7 @@ class Conditioned(nn.Module):
         fix = _Fix(self.draws(), self.stored_parameters())
         # An empty parameter store makes a module use its own parameters, not the global store's.
         with isolated(pyro), pyro.get_param_store().scope(), fix:
-            returned = self.module(*args, **kwargs)
+            returned = on_users_behalf(self.module, *args, **kwargs)
         for name, msg in fix.fixed.items():
             if returned is msg["value"]:
                 warn(

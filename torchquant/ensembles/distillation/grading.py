@@ -1,6 +1,5 @@
 """Measuring the student before and after training, on probes that training never saw."""
 
-from contextlib import suppress
 from typing import Any
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from torchquant.ensembles.distillation.report import Pair
 from torchquant.ensembles.distillation.student import Student
+from torchquant.networks.running.attempts import ModelAttempt
 from torchquant.networks.states import State
 
 
@@ -19,8 +19,8 @@ def grades(student: Student, position: State) -> dict[str, Any]:
     found |= _compared("spread", before.spread, after.spread, owners)
     if before.log_likelihood is not None and after.log_likelihood is not None:
         found["gain"] = mean_and_error(after.log_likelihood - before.log_likelihood, owners)
-    # On such strange inputs a distribution may get a parameter that its constructor refuses.
-    with suppress(ValueError):
+    # On shuffled probes a distribution may get a parameter that its constructor refuses.
+    with ModelAttempt("grading on shuffled probes", "reporting no such error", only=ValueError):
         if student.shifted:
             (before, owners), (after, _) = (student.errors(at, student.shifted) for at in (student.start, position))
             found |= _compared("shifted", before.centre, after.centre, owners)

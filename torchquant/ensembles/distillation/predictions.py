@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchquant._support.fallbacks import log_path
 from torchquant._support.tiles import tiles
 from torchquant.ensembles.distillation.training_batches import ProbeBatch
 from torchquant.networks.distributions import Stacked
@@ -72,6 +73,7 @@ class Predictions:
         try:
             return getattr(densities, name).reshape(*densities.batch_shape, -1)
         except NotImplementedError:
+            log_path("distilling", "by likelihood alone", f"the members' distribution has no {name}")
             return torch.full((*densities.batch_shape, 1), torch.nan, device=device)
 
     def _laid_out(self, values: Tensor) -> Tensor:

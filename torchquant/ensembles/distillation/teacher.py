@@ -3,12 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchquant._support.checks import REFUSALS
 from torchquant._support.progress import Progress, track
 from torchquant._support.randomness import PrivateGenerators
 from torchquant.ensembles.distillation.coordinates import Coordinates
@@ -24,6 +24,7 @@ from torchquant.ensembles.distillation.training_batches import (
 from torchquant.networks.members.members import Members
 from torchquant.networks.prober import Prober
 from torchquant.networks.rows import count_rows
+from torchquant.networks.running.attempts import ModelAttempt
 from torchquant.networks.states import Stack
 
 MEMBERS_AT_ONCE = 32
@@ -46,13 +47,12 @@ class Teacher:
         """Add these members to the running means. If running them raises an error, the teacher is left unchanged."""
         generators = PrivateGenerators(seed=self.seen, on_host=True)
         updated = []
+        # A model may reject synthetic probes, as when it uses floats as indices. Torch may refuse to sample there too.
+        expected = [RuntimeError] if prober.head.kind == "densities" else []
         for batch in self.lessons:
-            try:
+            attempt = ModelAttempt("running synthetic probes", "dropping them", *expected)
+            with attempt if batch.widened else nullcontext():
                 updated.append(self._updated(batch, prober, members, generators))
-            except REFUSALS:
-                # A model may reject synthetic probes, as when it uses floats as indices. Training does without them.
-                if not batch.widened:
-                    raise
         self.lessons = updated
         self.seen += members.count
 

@@ -1,14 +1,12 @@
 """Copying the arguments of a forward pass, since a model may modify them."""
 
-import copy
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
-from torchquant._support.checks import COPY_REFUSALS
 from torchquant._support.private_apis import tree_leaves, tree_map_only
+from torchquant.networks.copying import deep_copy
+from torchquant.networks.running.attempts import ModelAttempt
 from torchquant.networks.running.holdings import parts, reachable
 
 # A call is the positional and keyword arguments of one forward pass.
@@ -35,23 +33,11 @@ def _copy_leaf(value: Any) -> Any:
     if _is_shared(value):
         return value
     shared = {id(part): part for part in reachable(value) if _is_shared(part)}
-    # An object that cannot be copied, such as one that holds a lock, is shared too.
-    try:
-        with _Cloning():
-            return copy.deepcopy(value, shared)
-    except COPY_REFUSALS:
-        return value
+    with ModelAttempt("copying an argument", "sharing it between members"):
+        return deep_copy(value, shared, keep_graph=True)
+    return value
 
 
 def _is_shared(value: Any) -> bool:
     """An object with no contents may be a sentinel that the model compares by identity. A module is costly to copy."""
     return isinstance(value, nn.Module) or not (isinstance(value, Tensor | dict | list | set) or parts(value))
-
-
-class _Cloning(TorchFunctionMode):
-    """Makes `deepcopy` clone tensors, which keeps them in the autograd graph."""
-
-    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function is Tensor.__deepcopy__:
-            return args[0].clone()
-        return function(*args, **(kwargs or {}))

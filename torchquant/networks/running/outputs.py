@@ -8,7 +8,15 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchquant._support.precision import floating, without_autocast
-from torchquant.networks.distributions import Stacked, expectation, is_of_binary_labels, is_of_classes, map_tensors
+from torchquant.networks.distributions import (
+    Stacked,
+    expectation,
+    is_of_binary_labels,
+    is_of_classes,
+    map_tensors,
+    tensors_of,
+)
+from torchquant.networks.running.attempts import on_users_behalf
 
 Transform = Callable[[Any], Any]
 # This is one member's prediction, and then those of m members with a leading dimension for them.
@@ -17,7 +25,7 @@ Outputs = Tensor | Stacked
 
 
 def prediction_in(returned: Any, output: str, transform: Transform | None) -> Prediction:
-    prediction = returned if transform is None else transform(returned)
+    prediction = returned if transform is None else on_users_behalf(transform, returned)
     if isinstance(prediction, Distribution):
         return _read_distribution(prediction, output)
     if output == "distribution":
@@ -102,9 +110,7 @@ def comparable(outputs: Outputs) -> Tensor:
     marginals = outputs.marginals()
     if is_of_classes(marginals.components[0]):
         return marginals.mean
-    tensors: list[Any] = []
-    map_tensors(marginals.components[0], tensors.append)  # type: ignore[arg-type]
-    like = next(tensor for tensor in tensors if tensor.is_floating_point())
+    like = next(tensor for tensor in tensors_of(marginals.components[0]) if tensor.is_floating_point())
     value = like.new_full(marginals.batch_shape[1:] + marginals.event_shape, 0.5)
     # The bare formula tells members apart even if the value is outside their support.
     with without_autocast(value.device):

@@ -7,7 +7,6 @@ be undone afterwards. Each member therefore has its own copy of the model's modu
 import uuid
 import weakref
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,10 +14,11 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchquant._support.checks import REFUSALS
+from torchquant._support.fallbacks import PLAIN_TORCH, log_path, plain_torch_only
 from torchquant._support.private_apis import ValidationPasses, run_while_tracing, tree_map_only
 from torchquant.networks.copying import duplicate
 from torchquant.networks.running.arguments import Call, copied
+from torchquant.networks.running.attempts import log_outside_graph
 from torchquant.networks.running.holdings import reachable
 from torchquant.networks.running.outputs import Outputs, Prediction, stacked, vectorised
 from torchquant.networks.running.sharing import CannotShare, SharedWork
@@ -26,6 +26,7 @@ from torchquant.networks.running.worker import Worker
 from torchquant.networks.states import Stack, State, count_numbers, state_of
 
 _RECORDERS: "weakref.WeakValueDictionary[str, Recorder]" = weakref.WeakValueDictionary()
+_STEP = "recording the members"
 
 
 def is_being_recorded() -> bool:
@@ -55,6 +56,7 @@ class Recorder:
     def __call__(self, members: Stack, call: Call) -> Outputs:
         if torch.jit.is_tracing():
             # This tracer runs real tensors, and refuses `functional_call`.
+            log_path(_STEP, "a loop, for torch.jit.trace")
             worker = Worker(self._template)
             return stacked([worker.run(members.member(index), call, self._read) for index in range(members.count)])
         rows = [{name: values[index] for name, values in members.varying.items()} for index in range(self._count)]
@@ -62,12 +64,12 @@ class Recorder:
             # A distribution's checks branch on values, which a graph may not do. The compiler turns them off itself.
             with ValidationPasses():
                 return stacked(self._exported(members.shared, rows, call) * (members.count // self._count))
-        _prepare(self._key)
-        if self._vectorise:
+        if _prepare(self._key):
             try:
                 return self._vectorised(self._copies[-1], members, call)
-            except REFUSALS:
-                pass
+            except RuntimeError:
+                # The compiler cannot trace an `Attempt`, which reads the traceback.
+                log_outside_graph(_STEP, "a loop", "vmap refused the model")
         predictions = [self._predict(self._copies[index], members.shared, call, row) for index, row in enumerate(rows)]
         return stacked(predictions * (members.count // self._count))
 
@@ -80,10 +82,16 @@ class Recorder:
     def _exported(self, shared: State, rows: list[State], call: Call) -> list[Prediction]:
         """Export has replaced the template's tensors by stand-ins, so the copies that are made here cannot be kept."""
         work, predictions = SharedWork(), []
-        with suppress(CannotShare):
-            for module, row in zip(self._new_copies(len(rows)), rows, strict=True):
-                with work.of_member(row.values()):
-                    predictions.append(self._predict(module, shared, call, row))
+        if plain_torch_only():
+            log_path(_STEP, "a loop", f"{PLAIN_TORCH} is set")
+        else:
+            try:
+                for module, row in zip(self._new_copies(len(rows)), rows, strict=True):
+                    with work.of_member(row.values()):
+                        predictions.append(self._predict(module, shared, call, row))
+                log_path(_STEP, "a loop that does shared work once")
+            except CannotShare as reason:
+                log_path(_STEP, "a loop that repeats shared work", str(reason))
         rest = rows[len(predictions) :]
         pairs = zip(self._new_copies(len(rest)), rest, strict=True)
         return predictions + [self._predict(module, shared, call, row) for module, row in pairs]
@@ -92,9 +100,14 @@ class Recorder:
         tensors = [(value, value) for value in reachable(self._template) if isinstance(value, Tensor)]
         return [duplicate(self._template, tensors) for _ in range(count)]
 
-    def keep_copies(self) -> None:
-        """Keep one for each member, and one for `vmap`, which may fail half way through a pass."""
+    def prepare(self) -> bool:
+        """Keep a copy for each member, and one for `vmap`, which may fail half way. Return whether to try `vmap`."""
         self._copies = self._copies or self._new_copies(self._count + self._vectorise)
+        if plain_torch_only():
+            log_path(_STEP, "a loop", f"{PLAIN_TORCH} is set")
+            return False
+        log_path(_STEP, "vmap, as most weights are shared" if self._vectorise else "a loop")
+        return self._vectorise
 
     def _predict(self, module: nn.Module, shared: State, call: Call, varying: State) -> Prediction:
         args, kwargs = (
@@ -118,5 +131,4 @@ class _LinearOnRows(TorchFunctionMode):
 @run_while_tracing
 def _prepare(key: str) -> bool:
     """Make a recorder's copies. The compiler cannot trace a deep copy, and can pass this only a constant."""
-    _RECORDERS[key].keep_copies()
-    return True
+    return _RECORDERS[key].prepare()

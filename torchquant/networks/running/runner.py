@@ -1,14 +1,16 @@
-"""Computing many members' outputs, with `vmap` or with a loop, whichever is estimated to be quicker."""
+"""Computing many members' outputs, with `vmap` or with a loop, by the rule in `planning.py`."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
-from torchquant._support.checks import REFUSALS
+from torchquant._support.fallbacks import PLAIN_TORCH, log_path, plain_torch_only
 from torchquant._support.private_apis import tree_leaves
 from torchquant._support.tiles import tiles
 from torchquant.networks.running.arguments import Call
+from torchquant.networks.running.attempts import ModelAttempt
+from torchquant.networks.running.operations import Observer
 from torchquant.networks.running.outputs import Outputs, Prediction, joined, stacked, vectorised
 from torchquant.networks.running.planning import Plan, make_plan
 from torchquant.networks.running.worker import Worker
@@ -16,6 +18,7 @@ from torchquant.networks.states import Stack, State, state_of
 
 # This bounds the elements in any one activation, summed over the members that run together. It is 16 MiB in float32.
 ACTIVATION_NUMBERS = 2**22
+STEP = "running the members"
 
 
 class Runner:
@@ -43,23 +46,29 @@ class Runner:
         plan = self._plan(worker, members, call)
 
         def predict(varying: State) -> Prediction:
-            state = members.shared | varying
-            return worker.run(state | {name: state[name].clone() for name in plan.written}, call, self._read)
+            return worker.run(plan.protected(members.shared | varying), call, self._read)
 
         outputs = None
-        group = min(members.count, ACTIVATION_NUMBERS // plan.trace.largest_varying)
-        if not members.varying:
-            outputs = stacked([predict({})] * members.count)
-        elif group > 1 and not plan.vmap_fails and plan.trace.favours_vmap(group):
+        group = min(members.count, ACTIVATION_NUMBERS // plan.trace.varying.largest)
+        if plain_torch_only():
+            log_path(STEP, "a loop", f"{PLAIN_TORCH} is set")
+        elif not members.varying or members.count == 1:
+            outputs = stacked([predict(members.rows[0])] * members.count)
+            log_path(STEP, "one pass, as there is one distinct member")
+        elif group < 2 or not plan.favours_vmap:
+            log_path(STEP, "a loop, as each member has much work of its own")
+        elif plan.obstacle is not None:
+            log_path(STEP, "a loop", plan.obstacle)
+        else:
             groups = [members] if group == members.count else map(members.part, tiles(members.count, 1, group))
-            try:
+            # `vmap` refuses a branch on a member's values. The loop raises any real fault of the model's again.
+            with ModelAttempt(STEP, "a loop", RuntimeError) as attempt:
                 outputs = joined([vectorised(predict, part.varying) for part in groups])
-            except REFUSALS:
-                # `vmap` fails on branches that depend on a member's values. If the error is instead a real fault in the
-                # model, the loop raises it again.
+                log_path(STEP, "vmap, as their own operations are tiny or much of the work is shared")
+            if attempt.error is not None:
                 worker = Worker(self._template)
                 outputs = stacked([predict(row) for row in members.rows])
-                plan.vmap_fails = True
+                plan.obstacle = f"vmap failed on an earlier call, with {type(attempt.error).__name__}"
         if outputs is None:
             outputs = stacked([predict(row) for row in members.rows])
         # A worker is not given back after an exception, which may have left it in any state.
@@ -72,9 +81,12 @@ class Runner:
         self._idle.append(worker)
         return plan
 
-    def once(self, state: State, call: Call, observer: Any) -> Prediction:
-        """Run one member on its very tensors, with no plan. The model may write to them."""
-        return Worker(self._template).run(state, call, self._read, observer)
+    def observed(self, state: State, call: Call, observer: Observer) -> tuple[Any, Prediction]:
+        """Run one member on `state` itself, which the model may write to. Return its whole output and prediction."""
+        worker = self._borrow()
+        result = worker.run(state, call, lambda returned: (returned, self._read(returned)), observer)
+        self._idle.append(worker)
+        return result
 
     def _borrow(self) -> Worker:
         try:

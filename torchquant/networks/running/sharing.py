@@ -34,7 +34,7 @@ class SharedWork(TorchFunctionMode):
 
     def of_member(self, varying: Iterable[Tensor]) -> "SharedWork":
         if any(version_of(tensor) != version for tensor, version in self._versions_read):
-            raise CannotShare
+            raise CannotShare("the model overwrites a tensor that the members share")
         self._passes += 1
         self._varying = {id(tensor): tensor for tensor in varying}
         self._uses: Counter[Any] = Counter()
@@ -48,7 +48,7 @@ class SharedWork(TorchFunctionMode):
             # A tensor that was made in inference mode keeps no count of its changes.
             self._versions_read += [(tensor, version_of(tensor)) for tensor in shared if not tensor.is_inference()]
             if self._passes > 1 and any(tensor.is_inference() for tensor in shared):
-                raise CannotShare
+                raise CannotShare("changes to a tensor cannot be seen in inference mode")
             result = function(*args, **kwargs)
             self._varying |= {id(tensor): tensor for tensor in tensors_in(result)}
             return result
@@ -63,7 +63,7 @@ class SharedWork(TorchFunctionMode):
             if not operands and not tensors_in(result):
                 return result
             if self._passes > 1:
-                raise CannotShare
+                raise CannotShare("the members take different paths through the model")
             self._results[key].append((result, operands))
         return result.copy() if isinstance(result, list) else result
 

@@ -1,5 +1,6 @@
 """A copy of the model that can run any member. It is used by one call at a time."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -10,22 +11,9 @@ from torch import nn
 from torchquant._support.private_apis import tensor_slots
 from torchquant.networks.copying import copy_sharing_state
 from torchquant.networks.running.arguments import Call, copied
+from torchquant.networks.running.attempts import on_users_behalf
 from torchquant.networks.running.holdings import Holdings, reachable
 from torchquant.networks.states import State, state_of
-
-# A slot is a place where a module stores a tensor: its dict of parameters or of buffers, and the key in that dict.
-Slots = dict[str, list[tuple[dict[str, Any], str]]]
-
-
-def slots_of(model: nn.Module) -> Slots:
-    """Return the slots of each of the model's tensors, by name. A tied tensor has more than one."""
-    names = {id(tensor): name for name, tensor in state_of(model).items()}
-    slots: Slots = {name: [] for name in names.values()}
-    for module in model.modules():
-        for holder, key in tensor_slots(module):
-            if id(holder[key]) in names:
-                slots[names[id(holder[key])]].append((holder, key))
-    return slots
 
 
 class Worker:
@@ -46,11 +34,16 @@ class Worker:
         # A later call may need gradients, which tensors made in inference mode do not allow.
         with torch.inference_mode(False):
             self._module = copy_sharing_state(self._template)
-        self._slots = slots_of(self._module)
+        # A slot is a module's dict of parameters or of buffers, with a key in it. A tied tensor has several slots.
+        names = {id(tensor): name for name, tensor in state_of(self._module).items()}
+        self._slots: dict[str | None, list[tuple[dict[str, Any], str]]] = defaultdict(list)
+        for module in self._module.modules():
+            for holder, key in tensor_slots(module):
+                self._slots[names.get(id(holder[key]))].append((holder, key))
         self._recurrent = [module for module in self._module.modules() if _can_train_without_noise(module)]
         # Objects that were not copied, such as loggers, belong to the user and must never be put back.
         common = set(map(id, reachable(self._template))).intersection(map(id, reachable(self._module)))
-        self._contents = Holdings(reachable(self._module, common))
+        self._holdings = Holdings(reachable(self._module, common))
         self.source = Holdings(reachable(self._template, common))
 
     def run(self, state: State, call: Call, read: Callable[[Any], Any], observer: Any = None) -> Any:
@@ -64,9 +57,9 @@ class Worker:
         for layer in self._recurrent if torch.is_grad_enabled() else ():
             vars(layer).update(training=True, dropout=0.0)
         with observer or nullcontext():
-            result = read(self._module(*args, **kwargs))
+            result = read(on_users_behalf(self._module, *args, **kwargs))
         self._load(self._own)
-        if not self._contents.restore():
+        if not self._holdings.restore():
             self._copy_template()
         return result
 
