@@ -17,12 +17,12 @@ from torch.utils.data import DataLoader
 
 import torchquant as tq
 from tests.ensembles.networks import Recurrent, outputs, perturbed, replay, small, with_own
-from torchquant.adapters.networks import read_members, read_probed
 from torchquant.ensembles.distillation import augmentation, distiller, loss, training, training_batches
 from torchquant.ensembles.distillation.budget import budget_for
 from torchquant.ensembles.distillation.coordinates import Coordinates
 from torchquant.networks.heads import Head, Reading
 from torchquant.networks.inputs import read_probes
+from torchquant.networks.libraries import read_members, read_probed
 from torchquant.networks.states import Stack
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]

@@ -1,10 +1,15 @@
 """Other libraries' draws and networks as `Candidates`. Each library is imported only when its adapter is used."""
 
 from torchquant.adapters.arviz.draws import from_arviz
+from torchquant.adapters.huggingface.library import HuggingFaceLibrary
 from torchquant.adapters.huggingface.trainer import to_transformers
 from torchquant.adapters.lightning import to_lightning
-from torchquant.adapters.networks import from_networks
 from torchquant.adapters.numpyro.draws import from_numpyro
 from torchquant.adapters.pyro.draws import from_pyro
+from torchquant.adapters.pyro.library import PyroLibrary
+from torchquant.networks.candidates import from_networks
+from torchquant.networks.libraries import LIBRARIES
 
 __all__ = ["from_arviz", "from_networks", "from_numpyro", "from_pyro", "to_lightning", "to_transformers"]
+
+LIBRARIES[:0] = [PyroLibrary(), HuggingFaceLibrary()]

@@ -17,7 +17,6 @@ from torchquant._support.notices import ConvergenceWarning, warn
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
 from torchquant._support.private_apis import tree_map_only
-from torchquant.adapters.networks import check_model, read_architecture
 from torchquant.ensembles.chosen import Chosen
 from torchquant.ensembles.compress import default_quantiser
 from torchquant.ensembles.distillation.budget import as_steps
@@ -31,6 +30,7 @@ from torchquant.networks.architecture import Architecture
 from torchquant.networks.descriptions import WIDTH, References, count_points, describe, draw_references, features
 from torchquant.networks.heads import Reading
 from torchquant.networks.inputs import read_probes
+from torchquant.networks.libraries import library_of
 from torchquant.networks.prober import Prober
 from torchquant.networks.states import Stack, State, has_nan, state_of
 from torchquant.streaming.reservoir import Reservoir
@@ -87,7 +87,7 @@ class EnsembleCallback:
         seed: int = 0,
     ) -> None:
         check_instance(model, "model", nn.Module, "nn.Linear(3, 2)")
-        check_model(model)
+        library_of(model)  # This refuses a scripted model now, and not at the first step.
         self._reading = Reading(output, class_dim, transform)
         self.model = model
         self.size = as_count(size, "size")
@@ -129,7 +129,7 @@ class EnsembleCallback:
         if self._probing is None or _has_moved(self.model, self._probing[0]):
             self._probing = None
             with torch.inference_mode(False), torch.no_grad():
-                architecture = read_architecture(self.model)
+                architecture = library_of(self.model).architecture(self.model)
                 architecture.share_memory_with_model()
                 example = _as_stack(architecture.own, architecture)
                 prober = Prober(architecture, self._reading, self._probes, example)
@@ -202,7 +202,7 @@ class EnsembleCallback:
                 size = distiller.count_to_choose(self.held)
             indices = self._best_indices(self._moments, size, prober.head.kind)
             # The ensemble takes over its architecture, so it gets one of its own.
-            own = read_architecture(self.model)
+            own = library_of(self.model).architecture(self.model)
             own.share_memory_with_model()  # until the ensemble puts its members there
             chosen = Chosen(own, self._snapshots.stacked(indices.tolist(), own), indices, prober.head)
             if distiller is not None and self._teacher is not None:
@@ -243,7 +243,7 @@ class EnsembleCallback:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Carry on from a `state_dict()`, exactly as an unbroken run would."""
-        check_header(state, "EnsembleCallback")
+        check_header(state, "EnsembleCallback", ["steps", "moments", "probes", "networks", "seen", "held"])
         # The callback works on the CPU, wherever the state was loaded to.
         state = tree_map_only(Tensor, Tensor.cpu, _FORMAT_1_DEFAULTS | dict(state))
         check_settings(state, self._settings(), "EnsembleCallback")

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchquant._support.checks import as_count, check_instance
 from torchquant._support.progress import Progress, shared_bar
-from torchquant.adapters.networks import read_probed
 from torchquant.ensembles.chosen import Chosen, choose
 from torchquant.ensembles.distillation.budget import as_steps
 from torchquant.ensembles.distillation.distiller import Distiller
@@ -18,6 +17,7 @@ from torchquant.ensembles.ensemble import Ensemble
 from torchquant.kernels import EnergyKernel, LinearKernel, SteinKernel
 from torchquant.networks.candidates import by_predictions
 from torchquant.networks.heads import Reading
+from torchquant.networks.libraries import read_probed
 from torchquant.networks.members.members import Members
 from torchquant.networks.prober import Prober
 from torchquant.networks.rows import count_rows

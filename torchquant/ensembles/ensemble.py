@@ -12,12 +12,10 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchquant._support.formats import check_header, header
+from torchquant._support.formats import check_entries, check_header, header
 from torchquant._support.notices import InputWarning, warn
 from torchquant._support.points import as_weights
 from torchquant._support.precision import average, floating, ready_for
-from torchquant.adapters.checkpoints import read_checkpoint
-from torchquant.adapters.networks import read_members
 from torchquant.ensembles.chosen import Chosen, choose
 from torchquant.ensembles.distillation.report import DistillationReport
 from torchquant.ensembles.predictive.mixture import Mixture, predictive_of
@@ -25,7 +23,9 @@ from torchquant.ensembles.saved import decoded, encoded, prepare_to_load, saved_
 from torchquant.ensembles.serving import Server
 from torchquant.ensembles.signature import SignedMethod
 from torchquant.networks.copying import duplicate
+from torchquant.networks.files import naming_errors, read_checkpoint, read_torch_file
 from torchquant.networks.heads import Head, Reading, entropy
+from torchquant.networks.libraries import read_members
 from torchquant.networks.running.outputs import Outputs
 from torchquant.networks.states import state_of
 
@@ -314,15 +314,28 @@ class Ensemble(nn.Module):
         >>> len(tq.Ensemble.load(model, tq.Ensemble(model, torch.randn(5, 8), output="logits").state_dict()))
         5
         """
-        if isinstance(saved, str | os.PathLike) or hasattr(saved, "read"):
-            is_safetensors = isinstance(saved, str | os.PathLike) and Path(saved).suffix == ".safetensors"
-            saved = read_checkpoint(Path(saved)) if is_safetensors else torch.load(saved, "cpu", weights_only=True)
+        if isinstance(saved, str | os.PathLike):
+            with naming_errors(os.fspath(saved)):
+                return cls._from_state_dict(model, read_checkpoint(Path(saved)), transform)
+        if hasattr(saved, "read"):
+            with naming_errors(str(getattr(saved, "name", "the file"))):
+                return cls._from_state_dict(model, read_torch_file(saved), transform)
+        return cls._from_state_dict(model, saved, transform)
+
+    @classmethod
+    def _from_state_dict(cls, model: Callable[..., Any], saved: Any, transform: Callable[[Any], Any] | None) -> Self:
         extra: Any = decoded(saved.get("_extra_state")) if isinstance(saved, Mapping) else None
-        check_header(extra, "Ensemble")
+        check_header(extra, "Ensemble", ["output", "sites"])
+        check_entries(saved, "Ensemble", ["indices", "weights"])
         # `transform` is passed only if it was given, because a subclass's constructor may not accept it.
         options: dict[str, Any] = {} if transform is None else {"transform": transform}
         ensemble = cls(model, saved_members({**saved, "_extra_state": extra}), output=extra["output"], **options)
-        ensemble.load_state_dict(saved)
+        missing, unexpected = ensemble.load_state_dict(saved, strict=False)
+        if missing or unexpected:
+            raise ValueError(
+                f"this saved Ensemble {'lacks' if missing else 'has an extra'} {[*missing, *unexpected][0]!r}; pass "
+                "the model that it was made with, and the whole of its state dict"
+            )
         return ensemble
 
     def extra_repr(self) -> str:

@@ -125,7 +125,7 @@ class Server:
         """Return a server for the same members with the settings in `saved`, or raise if those are incompatible."""
         if saved is None:
             return self
-        check_header(saved, "Ensemble")
+        check_header(saved, "Ensemble", ["output"])
         if saved.get("transformed") and self.reading.transform is None:
             raise ValueError("this Ensemble was saved with a transform; pass the same one as transform=")
         reading = Reading(saved["output"], saved.get("class_dim", self.reading.class_dim), self.reading.transform)

@@ -75,7 +75,8 @@ class Architecture:
         if unknown:
             raise ValueError(
                 f"{owner} has {unknown[0]!r}, which model lacks (its names are like {next(iter(self.own))!r}); "
-                "pass the model that it came from, and strip any prefix that a wrapper of yours added to the names"
+                "pass the model that it came from, with any adapter loaded, and strip any prefix that a wrapper of "
+                "yours added to the names"
             )
         return {name: self._names_by_key[key] for name, key in keys.items() if key in self._names_by_key}
 

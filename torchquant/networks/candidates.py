@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from torchquant._support.progress import Progress, track
 from torchquant.candidates import Candidates
 from torchquant.draws.sites import Layout
 from torchquant.networks.descriptions import count_points, describe, draw_references, features
+from torchquant.networks.heads import Reading
+from torchquant.networks.libraries import read_members, read_probed
 from torchquant.networks.members.members import Members
 from torchquant.networks.prober import Prober
 from torchquant.networks.states import State
@@ -23,6 +26,38 @@ ALL_THE_SAME = (
     "a copy.deepcopy of it, and leave adapters enabled and unmerged. Members run with dropout off, so to sample "
     "dropout, give each member its own mask by zeroing columns of the next layer's weight"
 )
+
+
+@torch.no_grad()
+def from_networks(
+    model: Callable[..., Any],
+    members: Any,
+    *,
+    inputs: Any = None,
+    output: str | None = None,
+    class_dim: int | None = -1,
+    transform: Callable[[Any], Tensor] | None = None,
+    log_posterior: Callable[[State], Tensor] | None = None,
+    progress: bool | None = None,
+) -> Candidates:
+    """Candidates from n networks, given as for `compress_ensemble`. They restore to a dict of stacked tensors.
+
+    With `inputs` and `output`, `points` describes each network's predictions, which `class_dim` and `transform` say how
+    to read. Without them it is the `[n, p]` weights, and `log_posterior`, from a dict of one network's parameters to a
+    scalar, gives their scores. A Pyro model's draws go by the names of their sites.
+
+    >>> def log_posterior(parameters):
+    ...     return -parameters["weight"].square().sum() / 2
+    >>> model = torch.nn.Linear(2, 1, bias=False)
+    >>> tq.adapters.from_networks(model, torch.tensor([[1.0, 2.0]]), log_posterior=log_posterior).scores
+    tensor([[-1., -2.]])
+    """
+    if inputs is None and output is None:
+        return by_weights(read_members(model, members), log_posterior, progress)
+    if log_posterior is not None:
+        raise ValueError("log_posterior gives scores of weights, not of predictions; leave out inputs and output")
+    reading = Reading(output, class_dim, transform)  # type: ignore[arg-type]
+    return by_predictions(*read_probed(model, members, inputs, reading), progress)
 
 
 def by_predictions(members: Members, prober: Prober, progress: Progress) -> Candidates:

@@ -5,11 +5,12 @@ gaining methods and settings, so every setting must agree unless it is known her
 """
 
 import dataclasses
-import json
 from collections.abc import Mapping
 from enum import Enum
 from pathlib import Path
 from typing import Any
+
+from torchquant.networks.files import read_json
 
 _HARMLESS = frozenset(
     {
@@ -36,7 +37,7 @@ def read_settings(path: Path, own: Any) -> dict[str, Any]:
 
     Like PEFT, this ignores settings that it does not know, and gives their defaults to those newer than the file.
     """
-    saved = json.loads(path.read_text(encoding="utf-8"))
+    saved = read_json(path)
     settings = own.to_dict()
     for field in dataclasses.fields(own):
         if field.default is not dataclasses.MISSING:

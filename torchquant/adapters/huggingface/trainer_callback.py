@@ -5,7 +5,6 @@ A trainer saves the model and optimiser, then its own state, then deletes old ch
 the trainer's own state does, and any checkpoint that the trainer can resume from has it.
 """
 
-import json
 import uuid
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +17,7 @@ from transformers.trainer_callback import ExportableState
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
 from torchquant._support.notices import InputWarning, warn
+from torchquant.networks.files import naming_errors, read_checkpoint, read_json
 from torchquant.networks.states import state_of
 
 FILE = "torchquant.pt"
@@ -127,7 +127,9 @@ class TrainerEnsembleCallback(TrainerCallback, ExportableState):
         if record is None or record.get("step", state.global_step) != state.global_step:
             warn(InputWarning, "the checkpoint was saved without an EnsembleCallback, so it restores no snapshots")
             return
-        self.callback.load_state_dict(torch.load(_find_file(args, state), map_location="cpu", weights_only=True))
+        path = _find_file(args, state)
+        with naming_errors(str(path)):
+            self.callback.load_state_dict(read_checkpoint(path))
 
 
 def _checkpoint(output_dir: str, state: Any) -> Path:
@@ -158,8 +160,8 @@ def _find_file(args: Any, state: Any) -> Path:
 def _holds(folder: Path, state: Any) -> bool:
     """Whether a folder is a checkpoint of the same run and step as `state`."""
     try:
-        saved = json.loads((folder / TRAINER_STATE_NAME).read_text(encoding="utf-8"))
-    except (OSError, json.JSONDecodeError):
+        saved = read_json(folder / TRAINER_STATE_NAME)
+    except (OSError, ValueError):
         return False
     same_run = saved.get("stateful_callbacks", {}).get(_KEY) == state.stateful_callbacks[_KEY]
     return same_run and saved["global_step"] == state.global_step

@@ -1,5 +1,6 @@
 """Pyro's draws as the members of an ensemble. Importing this imports Pyro."""
 
+import inspect
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -12,16 +13,37 @@ from torch import nn
 from torchquant._support.conversion import as_tensor
 from torchquant._support.private_apis import is_pyro_module, pyro_own_parameters, pyro_priors
 from torchquant.adapters.pyro.isolation import PYRO_LOCK, isolated
-from torchquant.adapters.pyro.module import MODULE_DIVIDER, Conditioned, fits
+from torchquant.adapters.pyro.module import MODULE_DIVIDER, Conditioned, Method, fits
 from torchquant.adapters.scoring import Sites
 from torchquant.draws.sites import count_draws
-from torchquant.networks.copying import copy_sharing_state
+from torchquant.networks.architecture import Architecture
+from torchquant.networks.copying import copy_sharing_state, evaluation_copy
+from torchquant.networks.files import read_checkpoint
+from torchquant.networks.members.members import Members
 from torchquant.networks.rows import TRIAL_ROWS, take_rows
 from torchquant.networks.running.arguments import Call
 from torchquant.networks.running.attempts import ModelAttempt, on_users_behalf
 
 
-def condition_on(model: Callable[..., Any], draws: Any, probe: Call | None) -> tuple[Conditioned, Sites]:
+def isolated_architecture(model: nn.Module) -> Architecture:
+    """For members that are states of a `PyroModule`, which must neither read nor change the global parameter store."""
+    template = evaluation_copy(model)
+    return Architecture(model, Conditioned(template, {}, _trained_parameters(template)).eval())
+
+
+def members_of_draws(model: Callable[..., Any], draws: Any, probe: Call | None) -> Members:
+    # A method needs its owner's weights too.
+    if inspect.ismethod(model) and isinstance(model.__self__, nn.Module):
+        model = Method(model.__self__, model.__name__)
+    template, sites = _condition_on(evaluation_copy(model) if isinstance(model, nn.Module) else model, draws, probe)
+    architecture = Architecture(model if isinstance(model, nn.Module) else nn.Module(), template)
+    architecture.spellings = {f"site_{number}": name for number, name in enumerate(sites)}
+    architecture.trained = list(architecture.spellings)
+    stacks = dict(zip(architecture.spellings, sites.values(), strict=True))
+    return Members(architecture, stacks, read_checkpoint, probe)
+
+
+def _condition_on(model: Callable[..., Any], draws: Any, probe: Call | None) -> tuple[Conditioned, Sites]:
     """The conditioned model, and its `[n, ...]` draws by site. `model` is a private copy, or a function."""
     sites = _by_site(draws)
     _take_stored_parameters(model)
@@ -34,10 +56,10 @@ def condition_on(model: Callable[..., Any], draws: Any, probe: Call | None) -> t
     sites = _chains_joined(sites, {name: prior.batch_shape + prior.event_shape for name, prior in priors.items()})
     count_draws(sites)  # raises unless every site has the same number
     draw = {name: values[0] for name, values in sites.items()}
-    return Conditioned(model, draw, trained_parameters(model, used=nodes or None)).eval(), sites
+    return Conditioned(model, draw, _trained_parameters(model, used=nodes or None)).eval(), sites
 
 
-def trained_parameters(model: Any, used: Iterable[str] | None = None) -> Sites:
+def _trained_parameters(model: Any, used: Iterable[str] | None = None) -> Sites:
     """The values in Pyro's store, apart from those that a module holds itself."""
     own = {name for part in _pyro_modules(model) for name in pyro_own_parameters(part)}
     with PYRO_LOCK:

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
-from torchquant._support.checks import REFUSALS
 from torchquant._support.conversion import as_tensor
 from torchquant._support.notices import InputWarning, warn
 from torchquant.draws.sites import Layout, count_draws
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.copying import unwrapped
+from torchquant.networks.files import naming_errors
 from torchquant.networks.members.checkpoints import AveragedWeights, find_weights, flattened
 from torchquant.networks.members.spool import Spool
 from torchquant.networks.members.statistics import StatisticsCheck
@@ -164,14 +164,15 @@ class Members:
     def _state_dict(self, item: Any, owner: str) -> Mapping[str, Any]:
         """The state dict that a path, a module, a flat vector or a training checkpoint stands for."""
         if isinstance(item, str | os.PathLike):
-            item = self._read(Path(item), owner)
+            with naming_errors(owner):
+                item = self._read_file(Path(item))
         if isinstance(item, nn.Module):
             is_wrapped = isinstance(item, AveragedModel) and not isinstance(self.architecture.template, AveragedModel)
             item = item.module if is_wrapped else item
             self._warn_of_unsaved_buffers(item)
             self._warn_of_other_layers(item)
         if isinstance(item, Tensor | np.ndarray):
-            item = self._unflatten(as_tensor(item, "members"))
+            item = self._unflatten(as_tensor(item, owner), owner)
         found = find_weights(item, self.architecture)
         if found is None:
             raise TypeError(
@@ -217,16 +218,7 @@ class Members:
                     "make an ensemble for each architecture",
                 )
 
-    def _read(self, path: Path, owner: str) -> Any:
-        try:
-            return self._read_file(path)
-        except (OSError, ImportError, EOFError, *REFUSALS) as error:
-            # Few of these errors name the file, so the message is extended to do so.
-            message = f"{owner} cannot be read: {error}"
-            # `OSError` and `ImportError` keep their types, because callers may be catching them.
-            raise (type(error) if isinstance(error, OSError | ImportError) else ValueError)(message) from error
-
-    def _unflatten(self, vector: Tensor) -> State:
+    def _unflatten(self, vector: Tensor, owner: str) -> State:
         """Split a flat vector into all the parameters or only the trainable ones, whichever its length matches."""
         own = self.architecture.own
         everything, trained = (
@@ -237,9 +229,9 @@ class Members:
             if vector.shape == (layout.width,):
                 return layout.unflatten(vector)
         raise ValueError(
-            f"a flat member has shape {list(vector.shape)}, but model has {everything.width} parameters, of which "
-            f"{trained.width} require grad; use parameters_to_vector for each row, and let only the parameters in "
-            "it require grad"
+            f"{owner} is one tensor of shape {list(vector.shape)}, but model has {everything.width} parameters, of "
+            f"which {trained.width} require grad; use parameters_to_vector for each row, and let only the parameters "
+            "in it require grad"
         )
 
 
