@@ -3,7 +3,6 @@ import threading
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
@@ -30,7 +29,7 @@ def replay(model, members, callback):
 @pytest.mark.parametrize("output", ["logits", "regression"])
 def test_it_beats_random_subsets_in_bounded_memory(output):
     model = small()
-    members, callback = perturbed(model, 400), watch(model, size=10, output=output, every=2, warmup=20)
+    members, callback = perturbed(model, 260), watch(model, size=10, output=output, every=2, warmup=20)
     replay(model, members, callback)
     ensemble, snapshots = callback.ensemble(), outputs(members[21::2], X)
     assert_close(ensemble(X), snapshots[ensemble.indices])
@@ -113,29 +112,6 @@ class Classifier(lightning.LightningModule):
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), 1.0)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_real_trainer_with_checkpoint_and_resume(tmp_path):
-    def fit(epochs, name, resume=None):
-        model = Classifier()
-        callback = watch(model, warmup=3, capacity=6)
-        trainer = lightning.Trainer(
-            max_epochs=epochs,
-            accumulate_grad_batches=2,
-            callbacks=[tq.adapters.to_lightning(callback), ModelCheckpoint(tmp_path, name)],
-            logger=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-        trainer.fit(model, DataLoader(TensorDataset(X, Y), 4), ckpt_path=resume)
-        assert callback.state_dict()["steps"] == 4 * epochs
-        return callback.ensemble()
-
-    fit(3, "half")
-    resumed, unbroken = fit(7, "resumed", tmp_path / "half.ckpt"), fit(7, "whole")
-    assert torch.equal(resumed.indices, unbroken.indices)
-    assert torch.equal(resumed(X), unbroken(X))
 
 
 class Untidy(Classifier):

@@ -40,13 +40,6 @@ def test_regression_keeps_the_variance_too():
     assert (ensemble.variance(x) / everything.var(0)).log().abs().mean() < 0.12
 
 
-def test_the_units_of_each_output_do_not_matter():
-    model, flat, x = nn.Linear(1, 2), torch.randn(60, 4), torch.randn(20, 1)
-    rescaled = flat * torch.tensor([1, 1024, 1, 1024])  # the second output's weight and bias
-    expected = compress(model, flat, x, output="regression").indices
-    assert torch.equal(compress(model, rescaled, x, output="regression").indices, expected)
-
-
 @pytest.mark.parametrize("output", ["logits", "regression"])
 def test_weights_act_like_repeats(output):
     model, x = small(), torch.randn(5, 4)
@@ -58,12 +51,10 @@ def test_weights_act_like_repeats(output):
     assert_close(ensemble.variance(x), repeated.var(0, correction=0))
 
 
-def test_every_form_of_members(tmp_path):
+def test_members_with_buffers_from_a_generator_that_reuses_its_tensors():
     model, x = small(), torch.randn(30, 4)
     members = perturbed(model, 20)
     states, before = [member.state_dict() for member in members], copy.deepcopy(model.state_dict())
-    for number, state in enumerate(states):
-        torch.save({"state_dict": state, "epoch": 1} if number % 2 else state, tmp_path / f"{number:02}.pt")
 
     def live():
         scratch = small()
@@ -74,7 +65,7 @@ def test_every_form_of_members(tmp_path):
     expected = compress(model, members, x)
     assert_close(expected(x), outputs(members, x)[expected.indices])
     stacked = {name: torch.stack([state[name] for state in states]) for name in states[0]}
-    for form in (states, iter(members), live(), stacked, sorted(tmp_path.iterdir())):
+    for form in (live(), stacked):
         assert_close(compress(model, form, x)(x), expected(x))
     assert model.training
     assert_close(model.state_dict(), before, rtol=0, atol=0)

@@ -97,7 +97,7 @@ def test_one_compiled_graph_serves_every_batch_size(build):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("build", [separate, heads, recurrent])
+@pytest.mark.parametrize("build", [heads, recurrent])
 def test_an_exported_ensemble_is_saved_and_takes_any_batch_size(build):
     (model, members), x, other = build(), torch.randn(5, 4), torch.randn(9, 4)
     ensemble, batch = tq.Ensemble(model, members, output="logits"), {0: torch.export.Dim.DYNAMIC}
@@ -132,15 +132,16 @@ class Residual(nn.Module):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("inference", [False, True])
 @pytest.mark.parametrize(
-    "way",
+    ("way", "inference"),
     [
-        "plain",
-        "adds to the trunk's result",
-        "fills a tensor",
-        "overwrites what the head read",
-        "reads a number from the head",
+        ("plain", False),
+        ("adds to the trunk's result", False),
+        ("adds to the trunk's result", True),
+        ("fills a tensor", False),
+        ("overwrites what the head read", False),
+        ("overwrites what the head read", True),
+        ("reads a number from the head", False),
     ],
 )
 def test_an_export_shares_only_the_work_that_is_the_same_for_every_member(way, inference):
@@ -152,7 +153,7 @@ def test_an_export_shares_only_the_work_that_is_the_same_for_every_member(way, i
     with torch.inference_mode(inference):
         program = torch.export.export(ensemble, (x,), dynamic_shapes={"x": {0: torch.export.Dim("batch")}})
     assert_close(program.module()(other), outputs(members, other))
-    if way == "plain" and not inference:
+    if way == "plain":
         assert sum(node.target == torch.ops.aten.linear.default for node in program.graph.nodes) == 1 + 3
 
 

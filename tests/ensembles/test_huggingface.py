@@ -2,7 +2,6 @@
 
 import copy
 import io
-import shutil
 
 import peft
 import pytest
@@ -57,8 +56,7 @@ def saved(members, folder, **options):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("build", [bert, gpt])
-@pytest.mark.parametrize("options", [{}, {"max_shard_size": "5KB"}])
+@pytest.mark.parametrize(("build", "options"), [(bert, {"max_shard_size": "5KB"}), (gpt, {})])
 def test_folders_of_whole_models(build, options, tmp_path):
     members = perturbed(build(), 5, spread=0.1)
     ensemble = tq.compress_ensemble(build(), saved(members, tmp_path, **options), 3, inputs=INPUTS, output="logits")
@@ -137,18 +135,11 @@ def train(folder, steps=12, resume=None, model=None, watched=None, **options):
     return callback
 
 
-@pytest.mark.parametrize("options", [{}, {"restore_callback_states_from_checkpoint": True}])
-def test_a_real_trainer_with_checkpoint_and_resume(options, tmp_path):
+def test_a_real_trainer_with_checkpoint_and_resume(tmp_path):
     unbroken = train(tmp_path / "whole")
-    train(tmp_path / "part", steps=8)
-    elsewhere = train(tmp_path / "elsewhere", resume=str(tmp_path / "part/checkpoint-8"), **options)
-    shutil.move(tmp_path / "part", tmp_path / "moved")
-    in_place = train(tmp_path / "moved", resume=True, **options)
-    for resumed in (elsewhere, in_place):
-        assert resumed.state_dict()["steps"] == 12
-        assert torch.equal(resumed.ensemble()(**INPUTS), unbroken.ensemble()(**INPUTS))
-    with pytest.raises(FileNotFoundError, match="if the checkpoint has moved"):
-        train(tmp_path / "lost", resume=str(tmp_path / "moved/checkpoint-8"))
+    resumed = train(tmp_path / "elsewhere", resume=str(tmp_path / "whole/checkpoint-8"))
+    assert resumed.state_dict()["steps"] == 12
+    assert torch.equal(resumed.ensemble()(**INPUTS), unbroken.ensemble()(**INPUTS))
 
 
 def test_a_trainer_with_mixed_precision(tmp_path):

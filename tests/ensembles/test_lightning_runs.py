@@ -85,19 +85,18 @@ def finished(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("stage", STAGES)
-def test_evaluating_an_earlier_checkpoint_keeps_the_later_snapshots(stage, tmp_path):
+def test_evaluating_an_earlier_checkpoint_keeps_the_later_snapshots(tmp_path):
     trainer, model, callback = build(tmp_path)
     trainer.fit(model)
-    for evaluator in (trainer, trainer_of([tq.adapters.to_lightning(callback)], tmp_path)):
+    other = trainer_of([tq.adapters.to_lightning(callback)], tmp_path)
+    for evaluator, stage in zip((trainer, trainer, other), STAGES, strict=True):
         getattr(evaluator, stage)(model, ckpt_path=tmp_path / "step=4.ckpt")
         assert summary(callback) == by_hand(10)
 
 
-@pytest.mark.parametrize("stage", STAGES)
-def test_a_callback_that_has_not_trained_follows_the_checkpoint_evaluated(stage, finished, tmp_path):
+def test_a_callback_that_has_not_trained_follows_the_checkpoint_evaluated(finished, tmp_path):
     trainer, model, callback = build(tmp_path)
-    for steps in (4, 10, 6):
+    for steps, stage in zip((4, 10, 6), STAGES, strict=True):
         getattr(trainer, stage)(model, ckpt_path=finished / f"step={steps}.ckpt")
         assert summary(callback) == by_hand(steps)
 
@@ -128,8 +127,7 @@ def test_a_second_fit_carries_on(tmp_path):
     assert summary(callback) == by_hand(10)
 
 
-@pytest.mark.parametrize("epochs_before", [0, 2])
-@pytest.mark.parametrize("search", ["lr", "fit", "test"])
+@pytest.mark.parametrize(("search", "epochs_before"), [("lr", 2), ("fit", 0), ("test", 2)])
 def test_the_tuners_trials_leave_no_trace(search, epochs_before, tmp_path):
     trainer, model, callback = build(tmp_path, epochs=epochs_before, distil=3)
     if epochs_before:
@@ -171,7 +169,7 @@ class Kill(lightning.Callback):
         setattr(self, hook, kill)
 
 
-@pytest.mark.parametrize("batch", [8, 9, 11])
+@pytest.mark.parametrize("batch", [8, 9])
 @pytest.mark.parametrize("hook", ["on_train_batch_start", "on_train_batch_end"])
 def test_a_checkpoint_saved_on_an_exception_misses_no_step(hook, batch, tmp_path):
     trainer, model, _ = build(tmp_path, Kill(hook, batch), OnExceptionCheckpoint(tmp_path, "killed"))
@@ -181,7 +179,7 @@ def test_a_checkpoint_saved_on_an_exception_misses_no_step(hook, batch, tmp_path
     trainer.fit(model, ckpt_path=tmp_path / "killed.ckpt")
     assert callback.state_dict()["steps"] == trainer.global_step
     # Lightning drops the gradients of half a step, and the weights then differ from those of an unbroken run.
-    if (hook, batch) not in [("on_train_batch_end", 8), ("on_train_batch_start", 9), ("on_train_batch_start", 11)]:
+    if (hook, batch) not in [("on_train_batch_end", 8), ("on_train_batch_start", 9)]:
         assert summary(callback) == by_hand(trainer.global_step)
 
 

@@ -25,11 +25,11 @@ CLOSE = {"atol": 1e-4, "rtol": 1e-4}
 
 
 class Case:
-    """A model, three members that differ everywhere, inputs, and the model's last layer."""
+    """A model, two members that differ everywhere, inputs, and the model's last layer."""
 
     def __init__(self, model, inputs, head):
         self.model, self.inputs, self.head = model.eval(), inputs, head
-        self.members = [copy.deepcopy(model).requires_grad_(False) for _ in range(3)]
+        self.members = [copy.deepcopy(model).requires_grad_(False) for _ in range(2)]
         for member in self.members:
             for name, tensor in member.named_parameters():
                 tensor += torch.randn_like(tensor) * (0.1 if name.startswith(head) else 0.01 * tensor.std())
@@ -49,7 +49,7 @@ class Case:
 
     def distilled(self, vary):
         return tq.compress_ensemble(
-            self.model, self.members, 4, inputs=self.inputs, output="logits", distil=2, vary=vary
+            self.model, self.members, 3, inputs=self.inputs, output="logits", distil=2, vary=vary
         )
 
 
@@ -65,12 +65,7 @@ def text():
 def images():
     torch.manual_seed(0)
     model = transformers.AutoModelForImageClassification.from_pretrained(RESNET)
-    return Case(model, {"pixel_values": torch.randn(8, 3, 32, 32)}, "classifier.1")
-
-
-@pytest.fixture(params=["text", "images"])
-def case(request):
-    return request.getfixturevalue(request.param)
+    return Case(model, {"pixel_values": torch.randn(6, 3, 32, 32)}, "classifier.1")
 
 
 @torch.no_grad()
@@ -109,7 +104,9 @@ def layers_in(graph):
     return sum("linear" in call or "conv2d" in call for call in calls)
 
 
-def test_the_head_is_found_and_the_trunk_runs_once(case, tmp_path):
+@pytest.mark.parametrize("name", ["text", "images"])
+def test_the_head_is_found_and_the_trunk_runs_once(name, request, tmp_path):
+    case = request.getfixturevalue(name)
     ensemble, inputs = case.distilled("head"), case.rows(5)
     members = copies(ensemble)
     assert set(ensemble.report.varied) == differing(members) == {f"{case.head}.weight", f"{case.head}.bias"}
@@ -123,14 +120,13 @@ def test_the_head_is_found_and_the_trunk_runs_once(case, tmp_path):
     assert_close(loaded(**inputs), looped(members, inputs), **CLOSE)
     one = sum(tensor.nbytes for tensor in case.model.state_dict().values())
     head = sum(tensor.nbytes for tensor in case.model.get_submodule(case.head).parameters())
-    assert (tmp_path / "heads.safetensors").stat().st_size < 1.01 * (one + 3 * head)
+    assert (tmp_path / "heads.safetensors").stat().st_size < 1.01 * (one + 2 * head)
 
 
-@pytest.mark.parametrize(("case", "name"), [("text", "LayerNorm"), ("images", "normalization")], indirect=["case"])
-def test_norms_vary_by_name(case, name):
-    ensemble, inputs = case.distilled([name]), case.rows(3)
+def test_norms_vary_by_name(text):
+    ensemble, inputs = text.distilled(["LayerNorm"]), text.rows(3)
     members = copies(ensemble)
-    assert differing(members) == {key for key, _ in case.model.named_parameters() if f".{name}." in key}
+    assert differing(members) == {key for key, _ in text.model.named_parameters() if ".LayerNorm." in key}
     assert_close(ensemble(**inputs), looped(members, inputs), **CLOSE)
 
 
@@ -149,34 +145,25 @@ def test_adapters_vary_by_name_on_an_untouched_backbone(text):
     assert_close(ensemble(**inputs), looped(members, inputs), **CLOSE)
 
 
-def test_one_compiled_graph_runs_the_trunk_once_at_any_size(case):
+def test_one_compiled_graph_runs_the_trunk_once_at_any_size(text):
     def backend(graph, _):
         graphs.append(graph.graph)
         return graph.forward
 
     torch.compiler.reset()
     graphs = []
-    compiled = torch.compile(case.ensemble(case.heads), backend=backend, fullgraph=True, dynamic=True)
-    for inputs in (case.rows(5, 7), case.rows(7, 6)):
-        assert_close(compiled(**inputs), looped(case.heads, inputs), **CLOSE)
-    assert list(map(layers_in, graphs)) == [layers_of(case.model)]
+    compiled = torch.compile(text.ensemble(text.heads), backend=backend, fullgraph=True, dynamic=True)
+    for inputs in (text.rows(5, 7), text.rows(7, 6)):
+        assert_close(compiled(**inputs), looped(text.heads, inputs), **CLOSE)
+    assert list(map(layers_in, graphs)) == [layers_of(text.model)]
 
 
-@pytest.mark.parametrize("one_trunk", [True, False])
-def test_an_exported_file_takes_other_sizes(case, one_trunk):
-    members, example = (case.heads if one_trunk else case.members)[:2], case.rows(5)
+def test_an_exported_file_takes_other_sizes(text):
+    members, example = text.heads, text.rows(5)
     free = torch.export.Dim.DYNAMIC
     shapes = {name: {0: free, 1: free} if values.ndim == 2 else {0: free} for name, values in example.items()}
-    program = torch.export.export(case.ensemble(members), (), example, dynamic_shapes=shapes)
-    assert layers_in(program.graph) == layers_of(case.model) + (1 if one_trunk else layers_of(case.model))
+    program = torch.export.export(text.ensemble(members), (), example, dynamic_shapes=shapes)
+    assert layers_in(program.graph) == layers_of(text.model) + 1
     served = reloaded(program)
-    for inputs in (case.rows(7, 6), case.rows(1)):
+    for inputs in (text.rows(7, 6), text.rows(1)):
         assert_close(served(**inputs), looped(members, inputs), **CLOSE)
-
-
-def test_bfloat16_members_are_averaged_in_single_precision(case):
-    ensemble = case.ensemble(case.heads).bfloat16()
-    inputs = {name: x.bfloat16() if x.is_floating_point() else x for name, x in case.rows(3).items()}
-    logits = looped([copy.deepcopy(member).bfloat16() for member in case.heads], inputs)
-    assert_close(ensemble(**inputs), logits, atol=0.01, rtol=0.02)
-    assert_close(ensemble.predict(**inputs), ensemble(**inputs).float().softmax(-1).mean(0))

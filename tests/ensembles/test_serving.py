@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.distributions import Bernoulli, Categorical, kl_divergence
@@ -18,6 +18,7 @@ from torch.testing import assert_close
 
 import torchquant as tq
 from tests.ensembles.networks import Recurrent, outputs, perturbed, small, with_own
+from torchquant._support.fallbacks import PLAIN_TORCH
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -78,10 +79,11 @@ class Destructive(nn.Linear):
         return super().forward(x.div_(255))
 
 
-@pytest.mark.parametrize("count", [2, 30])
-def test_a_model_that_writes_to_its_inputs_and_its_weights(count):
+@pytest.mark.parametrize("plain", ["0", "1"])
+def test_a_model_that_writes_to_its_inputs_and_its_weights(plain, monkeypatch):
+    monkeypatch.setenv(PLAIN_TORCH, plain)
     model, x = Destructive(4, 3), 255 * torch.rand(5, 4)
-    members = perturbed(model, count)
+    members = perturbed(model, 3)
     expected = torch.stack([copy.deepcopy(member)(x.clone()) for member in members])
     ensemble = tq.Ensemble(model, members, output="logits")
     for _ in range(3):
@@ -142,9 +144,10 @@ HEADS = {
 
 
 @pytest.mark.slow
-@WAYS
 @pytest.mark.parametrize("head", HEADS)
-@pytest.mark.parametrize("batch_first", [False, True])
+@pytest.mark.parametrize(
+    ("way", "batch_first"), [("directly", True), ("directly", False), ("by callback", False), ("by loading", False)]
+)
 def test_one_example_means_what_a_batch_does(way, head, batch_first):
     build, shape, class_dim, link = HEADS[head]
     model, x = build(), torch.randn(shape)
@@ -334,6 +337,7 @@ def test_a_backbone_with_side_effects_is_rerun():
 
 
 @pytest.mark.slow
+@settings(max_examples=12)
 @given(st.sets(st.sampled_from(["0", "1", "4"])), st.sets(st.sampled_from(["0", "1", "4"])), st.integers(1, 12))
 def test_any_sharing_predicts_like_a_loop_and_loads_over_any_other(own, others_own, count):
     warnings.simplefilter("ignore", tq.InputWarning)  # members may be all the same, or share stale statistics

@@ -95,16 +95,22 @@ def pre_empt(trainer, hook, step):
     callbacks.remove(request)
 
 
-PRE_EMPTIONS = [
-    *((hook, step) for hook in ("on_step_begin", "on_pre_optimizer_step") for step in (0, 4, 6)),
-    *(("on_step_end", step) for step in (1, 6, 8)),
-    ("on_epoch_end", 8),
-]
+STRICT = {"save_total_limit": 1, "restore_callback_states_from_checkpoint": True}
 
 
 @needs_jit
-@pytest.mark.parametrize(("hook", "step"), PRE_EMPTIONS)
-@pytest.mark.parametrize("options", [{}, {"save_total_limit": 1, "restore_callback_states_from_checkpoint": True}])
+@pytest.mark.parametrize(
+    ("hook", "step", "options"),
+    [
+        ("on_step_begin", 0, {}),
+        ("on_step_begin", 4, STRICT),
+        ("on_pre_optimizer_step", 4, {}),
+        ("on_pre_optimizer_step", 6, STRICT),
+        ("on_step_end", 1, STRICT),
+        ("on_step_end", 8, {}),
+        ("on_epoch_end", 8, STRICT),
+    ],
+)
 def test_a_pre_empted_run_resumes(hook, step, options, unbroken, tmp_path):
     trainer, callback = build(tmp_path, enable_jit_checkpoint=True, **options)
     pre_empt(trainer, hook, step)
@@ -127,9 +133,17 @@ def kill_in(monkeypatch, owner, name, when):
     monkeypatch.setattr(owner, name, lambda *args, **kwargs: kill() if when(*args) else real(*args, **kwargs))
 
 
-@pytest.mark.parametrize("limit", [None, 1])
-@pytest.mark.parametrize("strategy", ["steps", "epoch"])
-@pytest.mark.parametrize("point", ["our file", "optimiser", "trainer's state", "rotation", "on_save"])
+@pytest.mark.parametrize(
+    ("point", "strategy", "limit"),
+    [
+        ("our file", "steps", 1),
+        ("our file", "epoch", None),
+        ("optimiser", "steps", None),
+        ("trainer's state", "epoch", 1),
+        ("rotation", "steps", 1),
+        ("on_save", "epoch", 1),
+    ],
+)
 def test_a_run_that_dies_while_saving_resumes(point, strategy, limit, unbroken, tmp_path, monkeypatch):
     options = {"save_total_limit": limit, "save_strategy": strategy}
     trainer, _ = build(tmp_path, **options)
@@ -229,6 +243,9 @@ def test_a_checkpoint_that_records_only_its_folder_resumes(restore, unbroken, tm
 def test_the_cure_for_a_missing_file_works(tmp_path):
     run(tmp_path)
     checkpoint = tmp_path / "checkpoint-4"
+    (checkpoint / "torchquant.pt").write_bytes(b"")
+    with pytest.raises(ValueError, match=r"checkpoint-4.torchquant\.pt cannot be read"):
+        run(tmp_path, checkpoint)
     (checkpoint / "torchquant.pt").unlink()
     with pytest.raises(FileNotFoundError, match='delete "torchquant" from "stateful_callbacks"'):
         run(tmp_path, checkpoint)

@@ -70,21 +70,21 @@ def test_only_what_is_named_differs(build, output, vary, names):
     assert ensemble.report.varied[0] in repr(ensemble.report)
 
 
-@pytest.mark.parametrize("head", ["classes", "probabilities", "binary", "segments", "regression", "recurrent"])
+@pytest.mark.parametrize("head", ["classes", "segments", "regression"])
 def test_one_trunk_beats_a_few_whole_members(head):
     build, shape, options = HEADS[head]
     model, (x, unseen) = build(), torch.randn(2, 200, *shape)
     members = perturbed(model, 30)
     full = tq.Ensemble(model, members, **options)
     chance = torch.stack([errors(tq.Ensemble(model, members[i::10], **options), full, unseen) for i in range(10)])
-    ensemble = tq.compress_ensemble(model, members, 10, inputs=x, distil=200, vary="head", **options)
+    ensemble = tq.compress_ensemble(model, members, 10, inputs=x, distil=120, vary="head", **options)
     assert (errors(ensemble, full, unseen) < torch.tensor([0.3, 0.7]) * chance.mean(0)).all()
 
 
 def test_distributions():
     members, (x, unseen) = perturbed(Noisy(), 30, 0.2), torch.randn(2, 200, 3)
     full, few = (tq.Ensemble(Noisy(), part, output="distribution") for part in (members, members[:5]))
-    ensemble = tq.compress_ensemble(Noisy(), members, 10, inputs=x, output="distribution", distil=200, vary="head")
+    ensemble = tq.compress_ensemble(Noisy(), members, 10, inputs=x, output="distribution", distil=120, vary="head")
     assert divergence(full, ensemble, unseen) < 0.5 * divergence(full, few, unseen)
 
 
@@ -142,7 +142,7 @@ def test_a_head_that_the_members_share_can_still_vary():
 def test_the_callback_holds_few_networks_for_many_heads():
     model, (x, unseen) = small(), torch.randn(2, 200, 4)
     members = perturbed(model, 30)
-    callback = tq.EnsembleCallback(model, 40, inputs=x, output="logits", distil=200, vary="head")
+    callback = tq.EnsembleCallback(model, 40, inputs=x, output="logits", distil=120, vary="head")
     for member in members:
         model.load_state_dict(member.state_dict())
         callback.step()

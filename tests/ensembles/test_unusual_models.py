@@ -10,9 +10,15 @@ from torch.testing import assert_close
 
 import torchquant as tq
 from tests.ensembles.networks import outputs, perturbed
+from torchquant._support.fallbacks import PLAIN_TORCH
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 X = torch.linspace(-2, 2, 24).sin().view(6, 4)
+
+
+@pytest.fixture(params=["vmap", "loop"])
+def either_path(request, monkeypatch):
+    monkeypatch.setenv(PLAIN_TORCH, str(int(request.param == "loop")))
 
 
 class Custom(nn.Linear):
@@ -38,7 +44,7 @@ def sets_an_attribute(self, graph):
     return graph.x
 
 
-@pytest.mark.parametrize("count", [3, 40])
+@pytest.mark.usefixtures("either_path")
 @pytest.mark.parametrize(
     ("function", "container"),
     [
@@ -48,8 +54,8 @@ def sets_an_attribute(self, graph):
         (lambda self, graph: self.layer(graph.x.mul_(2)), SimpleNamespace),
     ],
 )
-def test_a_model_that_changes_the_object_that_it_is_given(function, container, count):
-    members = perturbed(Custom(function), count)
+def test_a_model_that_changes_the_object_that_it_is_given(function, container):
+    members = perturbed(Custom(function), 3)
     x = X.clone().requires_grad_()
     expected = torch.stack([member(container(x=x.clone())) for member in members])
     ensemble = tq.Ensemble(members[0], members, output="logits")
@@ -75,11 +81,11 @@ def refills(self, x):
     return self.space[: len(x)]
 
 
-@pytest.mark.parametrize("count", [3, 40])
+@pytest.mark.usefixtures("either_path")
 @pytest.mark.parametrize("function", [caches, carries_a_state, refills])
-def test_no_member_sees_what_another_left_on_the_module(function, count):
+def test_no_member_sees_what_another_left_on_the_module(function):
     model = Custom(function, kept=None, space=torch.zeros(6, 4))
-    members = perturbed(model, count)
+    members = perturbed(model, 3)
     expected = outputs(copy.deepcopy(members), X)
     whole = tq.Ensemble(model, members, output="logits")
     compressed = tq.compress_ensemble(model, members, 2, inputs=X, output="logits")

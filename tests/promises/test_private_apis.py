@@ -70,11 +70,14 @@ def test_own_tensor():
     assert private_apis.own_tensor(layer, "running_mean") is layer.running_mean
 
 
-def test_without_validation():
+@pytest.mark.parametrize("family", [torch.distributions.Exponential, torch.distributions.Geometric])
+def test_validation_passes(family):
     with private_apis.ValidationPasses():
-        torch.distributions.Normal(0.0, -1.0, validate_args=True)
-    with pytest.raises(ValueError, match="scale"):
-        torch.distributions.Normal(0.0, -1.0, validate_args=True)
+        distribution = family(-torch.ones(1), validate_args=True)
+        assert not torch.zeros(1).all()
+    distribution.log_prob(-torch.ones(1))
+    with pytest.raises(ValueError, match="Expected parameter"):
+        family(-torch.ones(1), validate_args=True)
 
 
 def test_example_size():

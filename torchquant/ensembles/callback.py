@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchquant._support.checks import as_count, check_instance
-from torchquant._support.formats import check_header, check_settings, header
+from torchquant._support.formats import check_entries, check_header, check_settings, header
 from torchquant._support.notices import ConvergenceWarning, warn
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
@@ -45,6 +45,11 @@ MERGES_PER_CAPACITY = 0.125
 TYPICAL_SNAPSHOTS = 1000
 # These are the settings that state dicts of format 1 lack. That format kept descriptions whole, hence the huge width.
 _FORMAT_1_DEFAULTS: dict[str, Any] = {"class_dim": -1, "distil": False, "teacher": None, "width": 2**62}
+# Beside the settings, a state dict has had these entries since each format.
+_ENTRIES_SINCE = {
+    1: ["steps", "moments", "probes", "networks", "seen", "held"],
+    3: ["first", "references", *_FORMAT_1_DEFAULTS],
+}
 
 
 class EnsembleCallback:
@@ -243,7 +248,9 @@ class EnsembleCallback:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Carry on from a `state_dict()`, exactly as an unbroken run would."""
-        check_header(state, "EnsembleCallback", ["steps", "moments", "probes", "networks", "seen", "held"])
+        check_header(state, "EnsembleCallback")
+        for version, entries in _ENTRIES_SINCE.items():
+            check_entries(state, "EnsembleCallback", entries if state["version"] >= version else ())
         # The callback works on the CPU, wherever the state was loaded to.
         state = tree_map_only(Tensor, Tensor.cpu, _FORMAT_1_DEFAULTS | dict(state))
         check_settings(state, self._settings(), "EnsembleCallback")

@@ -220,7 +220,9 @@ class Ensemble(nn.Module):
         return weights / weights.sum()
 
     def _average(self, values: Tensor) -> Tensor:
-        return average(self._shares, values)
+        # A member of no weight counts for nothing, even if it has diverged to NaN.
+        shares = self._shares
+        return average(shares, values.where(shares.view(-1, *[1] * (values.ndim - 1)) != 0, 0))
 
     def _warn_if_alone(self) -> None:
         alone = len(self) == 1 and self.report is None and not torch.compiler.is_compiling()

@@ -82,7 +82,8 @@ def by_predictions(members: Members, prober: Prober, progress: Progress) -> Cand
 
 
 def _kernel_features(descriptions: Tensor, kind: str) -> Tensor:
-    if len(descriptions) > 1 and torch.allclose(descriptions, descriptions[:1], rtol=1e-6, atol=0):
+    rounding = 8 * torch.finfo(descriptions.dtype).eps
+    if len(descriptions) > 1 and torch.allclose(descriptions, descriptions[:1], rtol=rounding, atol=0):
         warn(InputWarning, ALL_THE_SAME)
     variance, mean = torch.var_mean(widen(descriptions), dim=0, correction=0)
     return features(descriptions, mean, variance, kind)

@@ -1,14 +1,14 @@
 """The unconstrained coordinates in which members are trained, and the ensemble's spread in those coordinates."""
 
-from collections import defaultdict
 from collections.abc import Collection
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.distributions import Transform, transform_to
 from torch.distributions.transforms import identity_transform
 
-from torchquant._support.precision import floating
+from torchquant._support.precision import floating, widen
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.prober import Prober
 from torchquant.networks.states import Stack, State
@@ -21,15 +21,18 @@ class Coordinates:
     """Says which tensors can be trained, and maps them to and from an unconstrained space.
 
     Parameters are already unconstrained. A continuous Pyro site is transformed so that it stays within its support.
-    Buffers and discrete sites are not trained.
+    Buffers and discrete sites are not trained. A regression's outputs each have their own units, so each row of its
+    last layers is standardised by the members' spread in that row.
     """
 
     def __init__(self, architecture: Architecture, prober: Prober) -> None:
         own = self._own = architecture.own
         transforms = dict.fromkeys(architecture.parameters, identity_transform) | _site_transforms(architecture, prober)
         self._transforms = {name: transform for name, transform in transforms.items() if own[name].is_floating_point()}
+        self._output_layers = prober.last_layers(self._transforms)[0] if prober.head.kind == "values" else set()
         self._origin: State = {}
-        self._squares: dict[str, float] = defaultdict(float)
+        # For each row of each tensor, this is the sum over members of the mean squared distance from the origin.
+        self._squares: State = {}
         self._seen = 0
 
     @property
@@ -44,28 +47,56 @@ class Coordinates:
         if not self._origin:
             self._origin = members.member(0)
         for name in self._transforms.keys() & members.varying.keys():
-            offsets = self.unconstrained(name, members.varying[name]) - self.unconstrained(name, self._origin[name])
-            self._squares[name] += members.count * float(offsets.square().mean())
+            origin = self._unscaled(name, self._origin[name])
+            squares = widen(self._unscaled(name, members.varying[name]) - origin).square()
+            rows = squares.sum_to_size(origin.shape[:1] + (1,) * (origin.ndim - 1))
+            self._squares[name] = self._squares.get(name, 0) + rows * rows.numel() / origin.numel()
         self._seen += members.count
+        vars(self).pop("_row_units", None)
+
+    def _variances(self, name: str) -> Tensor:
+        """Independent members a and b have E(a − b)² = 2σ², so the mean squared distance is halved."""
+        return self._squares[name] / (2 * self._seen)
+
+    @cached_property
+    def _row_units(self) -> dict[str, tuple[Tensor, Tensor]]:
+        """The origin of each standardised tensor, and its rows' deviations. A row with none can never move."""
+        units = {}
+        for name in self._output_layers & self._squares.keys():
+            origin, variances = self._unscaled(name, self._origin[name]), self._variances(name)
+            if 0 < variances.mean() < torch.inf:
+                units[name] = origin, variances.sqrt().to(origin)
+        return units
 
     def spreads(self, including: Collection[str] = ()) -> dict[str, float]:
         """Estimate the standard deviation across members of a typical entry, for each trainable tensor that varies.
 
-        Independent members a and b have E(a − b)² = 2σ², so the mean squared distance is halved. A tensor is left out
-        if its spread is not finite, which can happen when a site's support depends on other sites. Those named by
-        `including` are never left out, and are given a spread by their size if they have none.
+        A tensor is left out if its spread is not finite, as can happen when a site's support depends on other sites.
+        Tensors named by `including` are never left out, and are given a spread by their size if they have none.
         """
-        spreads = {name: (self._squares[name] / (2 * max(1, self._seen))) ** 0.5 for name in self._transforms}
+        spreads = {
+            name: float(self._variances(name).mean()) ** 0.5 for name in self._transforms if name in self._squares
+        }
+        spreads |= dict.fromkeys(self._row_units, 1.0)
         spreads = {name: spread for name, spread in spreads.items() if 0 < spread < torch.inf}
         for name in sorted(set(including) - spreads.keys()):
             size = float(self.unconstrained(name, self._own[name]).square().mean().sqrt())
             spreads[name] = ASSUMED_SPREAD * (size if 0 < size < torch.inf else ASSUMED_SPREAD)
         return spreads
 
-    def unconstrained(self, name: str, values: Tensor) -> Tensor:
+    def _unscaled(self, name: str, values: Tensor) -> Tensor:
         return self._transforms[name].inv(floating(values))
 
+    def unconstrained(self, name: str, values: Tensor) -> Tensor:
+        if name not in self._row_units:
+            return self._unscaled(name, values)
+        origin, deviations = self._row_units[name]
+        return (self._unscaled(name, values) - origin) / deviations.where(deviations > 0, 1)
+
     def constrained(self, name: str, unconstrained: Tensor) -> Tensor:
+        if name in self._row_units:
+            origin, deviations = self._row_units[name]
+            unconstrained = origin + deviations * unconstrained
         return self._transforms[name](unconstrained)
 
 

@@ -96,14 +96,15 @@ def classifier_errors(probabilities: Tensor, weights: Tensor, moments: Tensor, t
     return Errors(divergence, (information - teacher_information).abs(), discrepancy)
 
 
-def regression_errors(outputs: Tensor, weights: Tensor, moments: Tensor) -> Errors:
-    """Compare `[m, ..., 1]` outputs, which have `[m]` weights, with the teacher's `moments`.
+def regression_errors(outputs: Tensor, weights: Tensor, moments: Tensor, origin: Tensor | float = 0) -> Errors:
+    """Compare `[m, ..., 1]` outputs, which have `[m]` weights, with the teacher's `moments`. Both are about `origin`.
 
-    An output on which all the teacher's members agree has no scale to standardise by, so its errors are zero.
+    An output on which the teacher's members agree to rounding has no scale to standardise by, and so has no errors.
     """
     teacher_mean, teacher_mean_square = moments.unbind(-1)
     variance = teacher_mean_square - teacher_mean.square()
-    varies = variance > _LEAST_RELATIVE_VARIANCE * teacher_mean_square
+    rounding = 4 * torch.finfo(outputs.dtype).eps * (teacher_mean + origin)
+    varies = variance > _LEAST_RELATIVE_VARIANCE * teacher_mean_square + rounding.square()
     inverse_deviation = torch.where(varies, variance.rsqrt(), 0).to(outputs)
     standardised = (outputs[..., 0] - teacher_mean.to(outputs)) * inverse_deviation
 

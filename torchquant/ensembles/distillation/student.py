@@ -17,7 +17,7 @@ from torchquant.ensembles.distillation.loss import (
     regression_errors,
 )
 from torchquant.ensembles.distillation.predictions import Predictions, row_tiles
-from torchquant.ensembles.distillation.teacher import with_rare_classes_pooled
+from torchquant.ensembles.distillation.teacher import as_stored
 from torchquant.ensembles.distillation.training_batches import ProbeBatch
 from torchquant.networks.prober import Prober
 from torchquant.networks.rows import row_tensors, take_rows
@@ -111,12 +111,14 @@ class Student:
 
     def _errors(self, members: Stack, batch: ProbeBatch, rows: slice | Tensor) -> tuple[Errors, Tensor]:
         predicted = Predictions(self._prober, members, batch, rows)
-        values, moments = with_rare_classes_pooled(predicted.values, batch, rows), batch.moments[rows]
+        values, moments = as_stored(predicted.values, batch, rows), batch.moments[rows]
         weights = self._weights.to(values)
         if batch.samples is not None:
             errors = density_errors(values, predicted.log_likelihoods(batch.samples[rows]), weights, moments)
         elif self._prober.head.kind == "values":
-            errors = regression_errors(values, weights, moments)
+            errors = regression_errors(
+                values, weights, moments, 0 if batch.origin is None else batch.origin[rows, :, 0]
+            )
         else:
             errors = classifier_errors(values, weights, moments, self._typical_information)
         return errors, predicted.real
@@ -157,6 +159,6 @@ def _without_failed_rows(batch: ProbeBatch, prober: Prober) -> ProbeBatch:
     if len(rows) == batch.rows:
         return batch
     call = take_rows(batch.call, rows) if prober.separable else batch.call
-    classes, samples = (None if values is None else values[rows] for values in (batch.classes, batch.samples))
-    moments = batch.moments[rows]
-    return dataclasses.replace(batch, call=call, rows=len(rows), moments=moments, classes=classes, samples=samples)
+    stored = {name: getattr(batch, name) for name in ("moments", "classes", "samples", "origin")}
+    kept = {name: values[rows] for name, values in stored.items() if values is not None}
+    return dataclasses.replace(batch, call=call, rows=len(rows), **kept)

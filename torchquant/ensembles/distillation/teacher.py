@@ -57,22 +57,30 @@ class Teacher:
         self.seen += members.count
 
     def _updated(self, batch: ProbeBatch, prober: Prober, members: Stack, generators: PrivateGenerators) -> ProbeBatch:
-        means, classes, samples = [], [], []
+        means, classes, samples, origins = [], [], [], []
         for rows in row_tiles(prober, batch, members.count):
             predicted = Predictions(prober, members, batch, rows)
+            values = as_stored(predicted.values, batch, rows)
+            if not self.seen and prober.head.kind != "classes":
+                origin = values[0].nan_to_num(0, 0, 0)
+                origins.append(origin.cpu())
+                values = values - origin
+            # The first members choose the classes, because a running mean needs the same ones throughout.
+            elif not self.seen and values.shape[-1] > MOST_CLASSES + 1:
+                classes.append(values.mean(0).topk(MOST_CLASSES).indices.cpu())
+                values = _pool(values, classes[-1])
             if predicted.densities is None:
-                values, kept = _kept_classes(predicted.values, batch, rows)
                 means.append(mean_features(values, prober.head))
-                classes += [] if kept is None else [kept.cpu()]
             else:
-                means.append(density_features(predicted.values, predicted.noise_variances()))
+                means.append(density_features(values, predicted.noise_variances()))
                 with generators:
                     samples.append(self._resampled(batch, rows, predicted, self._depth(batch, prober)))
         mean = torch.cat(means)
         return dataclasses.replace(
             batch,
             moments=batch.moments.cpu().lerp(mean, members.count / (self.seen + members.count)) if self.seen else mean,
-            classes=torch.cat(classes) if classes else None,
+            classes=torch.cat(classes) if classes else batch.classes,
+            origin=torch.cat(origins) if origins else batch.origin,
             samples=torch.cat(samples) if samples else None,
         )
 
@@ -115,22 +123,11 @@ def learn_from(
             coordinates.add(chunk)
 
 
-def with_rare_classes_pooled(values: Tensor, batch: ProbeBatch, rows: slice | Tensor) -> Tensor:
-    """Return the probabilities of the classes that the batch stores, followed by the total of all the others."""
+def as_stored(values: Tensor, batch: ProbeBatch, rows: slice | Tensor) -> Tensor:
+    """Put predictions in the form of the batch's moments: about its origin, or with its rare classes pooled."""
+    if batch.origin is not None:
+        return values - batch.origin[rows].to(values)
     return values if batch.classes is None else _pool(values, batch.classes[rows])
-
-
-def _kept_classes(values: Tensor, batch: ProbeBatch, rows: slice) -> tuple[Tensor, Tensor | None]:
-    """Return the pooled probabilities and the indices of the classes kept, which are `None` if none were pooled.
-
-    The classes are chosen from the first members to be added, because a running mean needs the same ones throughout.
-    """
-    if batch.classes is not None:
-        return with_rare_classes_pooled(values, batch, rows), batch.classes[rows]
-    if values.shape[-1] <= MOST_CLASSES + 1:
-        return values, None
-    classes = values.mean(0).topk(MOST_CLASSES).indices
-    return _pool(values, classes), classes
 
 
 def _pool(probabilities: Tensor, classes: Tensor) -> Tensor:

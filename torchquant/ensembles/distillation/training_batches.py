@@ -66,6 +66,8 @@ class ProbeBatch:
         samples: `[rows, s, ...]` samples of the whole ensemble's distribution, unless that is of classes.
         graded: whether the batch is for the report.
         part: for a call that counts as one row, where the batch's share of its shuffled outputs begins and ends.
+        origin: the first member's `[rows, outputs, k]` predictions, unless they are of classes. The moments are taken
+            about these, so that a large offset costs no digits. A batch of format 2 or 3 has none.
     """
 
     call: Call
@@ -77,6 +79,7 @@ class ProbeBatch:
     samples: Tensor | None = None
     graded: bool = False
     part: tuple[float, float] | None = None
+    origin: Tensor | None = None
 
     @property
     def depth(self) -> int:

@@ -38,7 +38,8 @@ def _log_average(weights: Tensor, logs: Tensor) -> Tensor:
 
 
 def _log_weighted(weights: Tensor, logs: Tensor) -> Tensor:
-    return logs + weights.to(logs).log().view(-1, *[1] * (logs.ndim - 1))
+    weights = weights.to(logs).view(-1, *[1] * (logs.ndim - 1))
+    return logs.where(weights != 0, 0) + weights.log()
 
 
 class Mixture(Distribution):
