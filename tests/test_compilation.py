@@ -15,8 +15,8 @@ pytestmark = pytest.mark.slow
 
 PROGRAM = """
 import torchquant as tq
-from torchquant.engine.fused import loops
-print(tq.Quantiser(tq.EnergyKernel())([0.0, 1.0, 5.0], 1).indices.item(), sum(loops.sweep.stats.cache_misses.values()))
+from torchquant.engine.fused import sweeps
+print(tq.Quantiser(tq.EnergyKernel())([0.0, 1.0, 5.0], 1).indices.item(), sum(sweeps.sweep.stats.cache_misses.values()))
 """
 
 
@@ -47,15 +47,15 @@ def test_editing_inlined_code_changes_the_result(tmp_path):
     ("edited", "stale"),
     [
         ("solvers/bounds.py", ["solvers.branch_and_bound"]),
-        ("engine/ties.py", ["engine.fused.loops"]),
-        ("_native/atomics.py", ["engine.fused.loops", "solvers.branch_and_bound"]),
+        ("engine/ties.py", ["engine.fused.sweeps"]),
+        ("_native/atomics.py", ["engine.fused.sweeps", "solvers.branch_and_bound"]),
         ("plotting.py", []),
     ],
 )
 def test_an_edit_renames_the_caches_that_it_could_reach(edited, stale, tmp_path, monkeypatch):
     def fingerprints():
         compilation._imported_by.cache_clear()
-        modules = ("engine.fused.loops", "solvers.branch_and_bound")
+        modules = ("engine.fused.sweeps", "solvers.branch_and_bound")
         return {module: compilation._fingerprint.__wrapped__(f"torchquant.{module}") for module in modules}
 
     monkeypatch.setattr(compilation, "_INSTALL_FOLDER", tmp_path)

@@ -396,7 +396,7 @@ def test_overflow_is_reported():
 def test_nothing_is_compiled_for_gradients_until_one_is_wanted():
     program = """
     import torch, torchquant as tq
-    from torchquant.engine.gradients.loops import radial_sums, stein_sums
+    from torchquant.engine.gradients.witness_loops import radial_sums, stein_sums
     x = torch.randn(5, 2)
     tq.ksd(x, -x), tq.mmd(x, -x, tq.EnergyKernel())
     with torch.no_grad():

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 import torchquant as tq
 from tests.reference import greedy_by_enumeration, normal
 from torchquant.engine import objective, repeats
-from torchquant.engine.fused.sums import FusedSums
+from torchquant.engine.fused.fused_sums import FusedSums
 from torchquant.engine.pool import Pool
 from torchquant.engine.problem import Problem
 from torchquant.engine.screening import budget, rounded
-from torchquant.engine.screening import sums as screening
+from torchquant.engine.screening import screened_sums as screening
 from torchquant.engine.sums import Sums
 
 CHAINS = {
@@ -84,7 +84,7 @@ def test_every_total_is_within_its_bound(chain, d, seed, power, same):
     x, scores = x + 10.0**power * (torch.arange(300) > 255)[:, None], scores * 10.0 ** (power / 2)
     kernel = tq.SteinKernel(BASES[seed % 4](d))
     problem = Problem(kernel, Pool(kernel, x, scores), None)
-    sums = screening.ScreenedSums(problem, repeats.Runs(problem.pool, may_merge=False), problem.means)
+    sums = screening.ScreenedSums(problem, repeats.MergedRows(problem.pool, may_merge=False), problem.means)
     assume(sums._copy.fits_float32)
     held = [20 + seed] * 150 if same else [(7 * i + seed) % 300 for i in range(150)]
     for index in held:
@@ -173,7 +173,7 @@ def test_merged_repeats_match_enumeration(seed, unique):
 def test_equal_points_with_other_scores_are_not_merged(monkeypatch):
     x, scores = normal(50, 2).repeat_interleave(4, 0), normal(100, 2, seed=1).repeat_interleave(2, 0)
     quantiser = tq.Quantiser(tq.SteinKernel(tq.IMQKernel()), unique=True, refine=2)
-    assert len(repeats.Runs(Pool(quantiser.kernel, x, scores))) == 100
+    assert len(repeats.MergedRows(Pool(quantiser.kernel, x, scores))) == 100
     merged = quantiser(x, 60, scores=scores).indices
     monkeypatch.setattr(repeats, "WORTHWHILE", 0)
     assert torch.equal(merged, quantiser(x, 60, scores=scores).indices)

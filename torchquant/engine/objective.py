@@ -8,10 +8,10 @@ from functools import partial
 from torch import Tensor
 
 from torchquant.engine.fused.evaluator import PROFILE_WORK, FusedEvaluator
-from torchquant.engine.fused.sums import FusedSums
+from torchquant.engine.fused.fused_sums import FusedSums
 from torchquant.engine.problem import Problem, not_finite
-from torchquant.engine.repeats import Runs
-from torchquant.engine.screening.sums import ScreenedSums, ScreeningDoesNotPay
+from torchquant.engine.repeats import MergedRows
+from torchquant.engine.screening.screened_sums import ScreenedSums, ScreeningDoesNotPay
 from torchquant.engine.sums import Changes, KeptSums, Sums
 
 LARGE = 2**25  # bytes of packed candidates beyond the processor's caches, where reading them is the whole cost
@@ -42,12 +42,12 @@ class Objective:
         # Whether `add_in_turn` may be used. Ranks must meet at every step, and the CPU has nothing to gain.
         self.runs_ahead = self._pool.device.type != "cpu" and not self._pool.sharded
         # Only the host knows when a run has no member left, so a device that runs ahead must exclude single rows.
-        self._runs = Runs(problem.pool.local, may_merge=not (unique and self.runs_ahead))
+        self._merged = MergedRows(problem.pool.local, may_merge=not (unique and self.runs_ahead))
         self._kernel_means = problem.means if kernel_means is None else kernel_means
         unaltered = start is None and kernel_means is None
         self._sums = self._new_sums(may_screen=unaltered and problem.means_are_zero)
         if start is not None:
-            self._sums.totals[: len(self._runs)] = self._runs.firsts_of(start)
+            self._sums.totals[: len(self._merged)] = self._merged.firsts_of(start)
         self._held: Counter[int] = Counter()
         self._pending: Counter[int] = Counter()
 
@@ -57,7 +57,7 @@ class Objective:
         self._pending[index] += copies
         local_index = index - self._pool.offset
         if self._unique and 0 <= local_index < len(self._pool.local):
-            place = self._runs.place(local_index)
+            place = self._merged.place(local_index)
             self._sums.excluded[place] = self._first_free(place) is None
 
     def remove(self, index: int) -> None:
@@ -87,7 +87,7 @@ class Objective:
     def add_in_turn(self, counts: Iterable[int]) -> list[int]:
         """`add(best(count))` for each count, with one wait for the device in all. It needs `runs_ahead`."""
         places = self._sums.take_in_turn(self._take_pending(), counts, exclude=self._unique)
-        indices = [self._runs.members(place)[0] for place in places]
+        indices = [self._merged.members(place)[0] for place in places]
         self._held.update(indices)
         self._pending.update(indices[-1:])
         return indices
@@ -104,7 +104,7 @@ class Objective:
         return changes
 
     def _new_sums(self, may_screen: bool) -> Sums:
-        return self._quickest_kind(may_screen)(self._problem, self._runs, self._kernel_means)
+        return self._quickest_kind(may_screen)(self._problem, self._merged, self._kernel_means)
 
     def _quickest_kind(self, may_screen: bool) -> Callable[..., Sums]:
         evaluator = self._problem.evaluator
@@ -112,21 +112,21 @@ class Objective:
             return self._quickest_in_torch()
         width = evaluator.features.width
         # The bound that screening rests on is known only for the built-in profiles.
-        if may_screen and not evaluator.tabulated and len(self._runs) * (width + PROFILE_WORK) > WORTH_SCREENING:
+        if may_screen and not evaluator.tabulated and len(self._merged) * (width + PROFILE_WORK) > WORTH_SCREENING:
             return partial(ScreenedSums, expected_steps=self._expected_steps)
-        if 8 * len(self._runs) * width > LARGE and self._pool.mapped:
+        if 8 * len(self._merged) * width > LARGE and self._pool.mapped:
             return Sums  # a packed copy of a file might not fit in memory
         return FusedSums
 
     def _quickest_in_torch(self) -> type[Sums]:
         if self._problem.evaluator.opaque:
             return Sums  # a user's forward may need its rows laid out as usual
-        if 8 * len(self._runs) * self._pool.width > LARGE and (self._pool.mapped or self._pool.device.type != "cpu"):
+        if 8 * len(self._merged) * self._pool.width > LARGE and (self._pool.mapped or self._pool.device.type != "cpu"):
             return Sums  # a copy might not fit in memory
         return KeptSums
 
     def _first_free(self, place: int) -> int | None:
-        for member in self._runs.members(place):
+        for member in self._merged.members(place):
             index = member + self._pool.offset
             if not (self._unique and self._held[index]):
                 return index

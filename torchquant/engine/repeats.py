@@ -27,7 +27,7 @@ def starts_run(*arrays: Tensor) -> Tensor:
     return starts
 
 
-class Runs:
+class MergedRows:
     """A pool's distinct stretches of rows. A run's number is its place."""
 
     def __init__(self, pool: Pool, may_merge: bool = True) -> None:

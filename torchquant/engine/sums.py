@@ -12,7 +12,7 @@ from torchquant._native.serial import one_thread
 from torchquant._support.tiles import rounded_up, tile_elements, tiles
 from torchquant._support.transfers import fetched
 from torchquant.engine.problem import Problem, finite
-from torchquant.engine.repeats import Runs
+from torchquant.engine.repeats import MergedRows
 from torchquant.engine.ties import NOTHING, Least, least_of, least_on_device
 
 Changes = dict[int, int]  # copies of a candidate to add, or to take away
@@ -26,31 +26,31 @@ class Sums:
 
     _alignment: ClassVar[int] = 1  # arrays and tiles have a multiple of this length
 
-    def __init__(self, problem: Problem, runs: Runs, kernel_means: Tensor) -> None:
+    def __init__(self, problem: Problem, merged: MergedRows, kernel_means: Tensor) -> None:
         """`kernel_means` has one entry for each local candidate."""
         self._pool = problem.pool
         self._evaluator = problem.evaluator
-        self._runs = runs
-        self._kernel_means = runs.firsts_of(kernel_means)
-        length = rounded_up(len(runs), self._alignment)
+        self._merged = merged
+        self._kernel_means = merged.firsts_of(kernel_means)
+        length = rounded_up(len(merged), self._alignment)
         with one_thread():
             self.totals = kernel_means.new_full((length,), math.inf)
             self.excluded = torch.zeros_like(self.totals, dtype=torch.bool)
         rows_each = max(1, tile_elements(self._pool.device) // self._pool.points.shape[1])
-        self._tiles = list(tiles(len(runs), 1, rounded_up(rows_each, self._alignment)))
+        self._tiles = list(tiles(len(merged), 1, rounded_up(rows_each, self._alignment)))
         self._prepare()
         with one_thread():
-            finite(self.totals[: len(runs)])
+            finite(self.totals[: len(merged)])
 
     def _prepare(self) -> None:
         """Begin each total at ½k(x, x)."""
         for tile in self._tiles:
-            self.totals[tile] = self._evaluator.diag(self._runs.rows(tile)) / 2
+            self.totals[tile] = self._evaluator.diag(self._merged.rows(tile)) / 2
 
     def least(self, changes: Changes, count: int) -> Least:
         """Make the changes, then find the best place."""
         self._change(changes)
-        if len(self._runs) == 0:
+        if len(self._merged) == 0:
             return NOTHING
         return least_of(self._values(count), self.totals)
 
@@ -79,7 +79,7 @@ class Sums:
 
     def several(self, count: int, how_many: int) -> list[int]:
         """About the best places, as of the last call to `least`."""
-        values, places = self._values(count).topk(min(how_many, len(self._runs)), largest=False)
+        values, places = self._values(count).topk(min(how_many, len(self._merged)), largest=False)
         values, places = fetched([values, places])
         return places[values.isfinite()].tolist()
 
@@ -89,15 +89,15 @@ class Sums:
             self._add(rows, rows.new_tensor(list(changes.values())))
 
     def _rows_at(self, places: Tensor) -> Tensor:
-        return self._runs.rows(places)
+        return self._merged.rows(places)
 
     def _add(self, rows: Tensor, copies: Tensor) -> None:
         for tile in self._tiles:
-            self.totals[tile].add_(self._evaluator.sums(self._runs.rows(tile), rows, copies))
+            self.totals[tile].add_(self._evaluator.sums(self._merged.rows(tile), rows, copies))
 
     def _values(self, count: int) -> Tensor:
-        values = self.totals[: len(self._runs)].sub(self._kernel_means, alpha=count)
-        return values.masked_fill_(self.excluded[: len(self._runs)], math.inf)
+        values = self.totals[: len(self._merged)].sub(self._kernel_means, alpha=count)
+        return values.masked_fill_(self.excluded[: len(self._merged)], math.inf)
 
     def _rows_of(self, changes: Changes) -> Tensor:
         return self._pool.rows(torch.from_numpy(np.fromiter(changes, np.int64)))
@@ -107,9 +107,9 @@ class KeptSums(Sums):
     """The same over a copy that is stored column by column, since torch is slow along short rows."""
 
     def _prepare(self) -> None:
-        self._rows = self.totals.new_empty(self._pool.width, len(self._runs)).T
+        self._rows = self.totals.new_empty(self._pool.width, len(self._merged)).T
         for tile in self._tiles:
-            self._rows[tile] = self._runs.rows(tile)
+            self._rows[tile] = self._merged.rows(tile)
             self.totals[tile] = self._evaluator.diag(self._rows[tile]) / 2
 
     def _rows_at(self, places: Tensor) -> Tensor:

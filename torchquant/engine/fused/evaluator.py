@@ -13,9 +13,9 @@ from torchquant._native.threads import in_parallel
 from torchquant._support.autodiff import has_tangent
 from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import rounded_up, tiles
-from torchquant.engine.fused import loops
+from torchquant.engine.fused import sweeps
 from torchquant.engine.fused.features import Features
-from torchquant.engine.fused.loops import GROUP
+from torchquant.engine.fused.sweeps import GROUP
 from torchquant.engine.fused.tabulation import Tabulation
 from torchquant.engine.tiled import TiledEvaluator
 from torchquant.kernels import Kernel
@@ -62,7 +62,7 @@ class FusedEvaluator(TiledEvaluator):
         for tile in tiles(len(rows), self.features.width, _CACHED_ELEMENTS):
             points = self.features(rows[tile])
             work = LANES * len(points) * self._work
-            in_parallel(loops.fill_matrix, len(blocks), work, *self._tables, blocks, points, out[tile])
+            in_parallel(sweeps.fill_matrix, len(blocks), work, *self._tables, blocks, points, out[tile])
         return out
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ class FusedEvaluator(TiledEvaluator):
     def pack(self, rows: Tensor | ndarray, blocks: ndarray) -> None:
         blocks_each = max(1, _CACHED_ELEMENTS // (LANES * self.features.width))
         for tile in tiles(len(rows), 1, LANES * blocks_each):
-            loops.interleave(self.features(rows[tile]), blocks[tile.start // LANES :])
+            sweeps.interleave(self.features(rows[tile]), blocks[tile.start // LANES :])
 
     def packed(self, rows: Tensor | ndarray) -> ndarray:
         blocks = self.allocate(len(rows))
@@ -92,7 +92,7 @@ class FusedEvaluator(TiledEvaluator):
     def matched(self, blocks: ndarray, others: ndarray) -> ndarray:
         """The kernel between each candidate and its counterpart."""
         out = np.empty(len(blocks) * LANES)
-        loops.fill_matched(*self._tables, blocks, others, out)
+        sweeps.fill_matched(*self._tables, blocks, others, out)
         return out
 
     def packed_sums(self, blocks: ndarray, points: ndarray, weights: ndarray, start: ndarray | None = None) -> ndarray:
@@ -110,11 +110,11 @@ class FusedEvaluator(TiledEvaluator):
         factor: float,
         standings: Standings,
     ) -> None:
-        """`loops.sweep` over all the blocks. It runs even with no points, to rank the candidates."""
+        """`sweeps.sweep` over all the blocks. It runs even with no points, to rank the candidates."""
         for tile in tiles(max(1, len(points)), self.features.width, _CACHED_ELEMENTS):
             work = GROUP * (tile.stop - tile.start) * self._work
             arguments = (*self._tables, blocks, points[tile], weights[tile], float(factor), *standings)
-            in_parallel(loops.sweep, len(standings.group_minima), work, *arguments)
+            in_parallel(sweeps.sweep, len(standings.group_minima), work, *arguments)
 
 
 class TabulatedEvaluator(FusedEvaluator):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchquant._native.lanes import aligned_empty
 from torchquant._native.piecewise import COEFFICIENTS, FUNCTIONS, ROWS
-from torchquant.engine.fused import loops
+from torchquant.engine.fused import sweeps
 from torchquant.kernels.terms import Form, Term
 
 
@@ -36,7 +36,7 @@ class TermColumns:
         columns = np.subtract(self._mapped(rows), self._centre, order="C")
         if self._axes is not None:
             turned = np.zeros_like(columns)
-            loops.rotate(columns, self._axes, turned)
+            sweeps.rotate(columns, self._axes, turned)
             columns = turned
         if not self.term.stein:  # only a Stein term needs the metric inside the loop
             columns *= self._inverse_lengths
@@ -60,7 +60,7 @@ class Features:
         self._parts = [part for parts in products for part in parts]
         self.metric = np.concatenate([part.metric for part in self._parts])
         self.width = len(self.metric)
-        table = np.zeros((len(products), max(map(len, products))), loops.TERM)
+        table = np.zeros((len(products), max(map(len, products))), sweeps.TERM)
         # A product of sums names one profile in several terms, and they share its table.
         factors = [part.term for part in self._parts]
         self.profiles = list(dict.fromkeys((term.profile, term.stein) for term in factors if term.profile))
@@ -88,5 +88,5 @@ class Features:
         for term in self.table.ravel():
             if term["form"] == Form.TABULATED:
                 t = np.zeros((len(points), len(others)))
-                loops.add_squared_distances(term, self.metric, points, others, t)
+                sweeps.add_squared_distances(term, self.metric, points, others, t)
                 yield term["table"], t.ravel()

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.precision import widen
-from torchquant.engine.fused.loops import rotate
+from torchquant.engine.fused.sweeps import rotate
 from torchquant.kernels.lengthscale import metric_trace
 
 _CENTRE_SAMPLE = 15

@@ -10,7 +10,8 @@ from torchquant._native.threads import in_parallel
 from torchquant._support.tiles import rounded_up
 from torchquant.engine.fused.evaluator import PROFILE_WORK
 from torchquant.engine.gradients.families import Family
-from torchquant.engine.gradients.loops import (
+from torchquant.engine.gradients.measures import Rounded, SignedRows, Witness
+from torchquant.engine.gradients.witness_loops import (
     MEMBER,
     OTHERS,
     PAIR_ARRAYS,
@@ -19,7 +20,6 @@ from torchquant.engine.gradients.loops import (
     stein_sums,
     weighted_totals,
 )
-from torchquant.engine.gradients.measures import Rounded, SignedRows, Witness
 
 
 def squared_mmd_in_loops(family: Family, measure: SignedRows) -> tuple[Rounded, Witness]:

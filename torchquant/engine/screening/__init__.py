@@ -8,5 +8,5 @@ plus ½k(x, x), and it differs from the exact one by at most
     + additions × ε × ½k(x, x)  from adding to a float32 total.
 
 Under a Stein kernel ‖f‖ is count × KSD, which stays small. The few candidates that this bound cannot rule out are
-evaluated exactly. `rounded.py` has the copy, `held.py` has f and its drift, and `sums.py` joins them.
+evaluated exactly. `rounded.py` has the copy, `held.py` has f and its drift, and `screened_sums.py` joins them.
 """

@@ -8,16 +8,16 @@ from numpy import ndarray
 
 from torchquant._native.lanes import LANES
 from torchquant.engine.fused.evaluator import FusedEvaluator
-from torchquant.engine.screening import loops
+from torchquant.engine.screening import passes
 from torchquant.engine.ties import Least
 
 _WIDE_EPSILON = float(np.finfo(np.float64).eps)
 _NARROW_ROUNDING = 2.0**-24  # the greatest relative error of one float32 operation
-_SPARE_LANES = 2 * LANES  # for `loops.evaluate` to work in
+_SPARE_LANES = 2 * LANES  # for `passes.evaluate` to work in
 
 
 class Evaluated(NamedTuple):
-    """A point's features, and what `loops.evaluate` found of it."""
+    """A point's features, and what `passes.evaluate` found of it."""
 
     features: ndarray
     total: float
@@ -73,7 +73,7 @@ class HeldSum:
     def _evaluate(self, points: ndarray) -> tuple[Least, ndarray]:
         found = np.empty((len(points), 3))
         held = self._terms, self._metric, self._blocks, self._weights[: self._count]
-        return Least(*loops.evaluate(*held, points, self._values, self._narrowed, found)), found
+        return Least(*passes.evaluate(*held, points, self._values, self._narrowed, found)), found
 
     def add(self, index: int, point: Evaluated, weight: float) -> None:
         """Add copies of a candidate that has been evaluated since the last change."""

@@ -14,8 +14,8 @@ from torchquant._native.lanes import LANES, NARROW_LANES, aligned_empty
 from torchquant._native.threads import for_each
 from torchquant._support.tiles import rounded_up, tiles
 from torchquant.engine.fused.evaluator import FusedEvaluator
-from torchquant.engine.fused.loops import GROUP, interleave
-from torchquant.engine.screening import loops
+from torchquant.engine.fused.sweeps import GROUP, interleave
+from torchquant.engine.screening import passes
 
 # Within these limits, no product in the screening pass leaves float32's range.
 _RANGE = 1e7  # of lengthscales and the kernel's other settings, either side of one, and of coordinates in lengthscales
@@ -36,7 +36,7 @@ class RoundedCopy:
         self._rounding = rounding
         features = evaluator.features
         groups = rounded_up(count, GROUP) // GROUP
-        shape = (groups, loops.BLOCKS, features.width // 2, NARROW_LANES)
+        shape = (groups, passes.BLOCKS, features.width // 2, NARROW_LANES)
         self.words = _on_disk(shape, np.int32) if on_disk else aligned_empty(*shape, dtype=np.int32)
         self.scales = np.empty((groups, features.width), np.float32)
         self.sizes = np.zeros((groups * GROUP, 2), np.float32)
@@ -77,9 +77,9 @@ class RoundedCopy:
         exact[len(features) // LANES :] = 0
         interleave(features, exact)
         kernel = self._evaluator.features.table, self._evaluator.features.metric, self.isotropic
-        loops.round_groups(*kernel, exact, self.words[groups], self.scales[groups], rounded)
+        passes.round_groups(*kernel, exact, self.words[groups], self.scales[groups], rounded)
         values = [self._evaluator.matched(*pair) for pair in ((exact, exact), (exact, rounded), (rounded, rounded))]
-        loops.measure(*values, self._rounding, halves[padded], self.sizes[padded], self.group_sizes[groups])
+        passes.measure(*values, self._rounding, halves[padded], self.sizes[padded], self.group_sizes[groups])
 
 
 def _on_disk(shape: tuple[int, ...], dtype: Any) -> ndarray:

@@ -12,10 +12,10 @@ from torchquant._native.lanes import LANES
 from torchquant._native.threads import RepeatedJob
 from torchquant._support.tiles import rounded_up
 from torchquant.engine.fused.evaluator import PROFILE_WORK, FusedEvaluator
-from torchquant.engine.fused.loops import GROUP
+from torchquant.engine.fused.sweeps import GROUP
 from torchquant.engine.problem import Problem
-from torchquant.engine.repeats import Runs
-from torchquant.engine.screening import loops
+from torchquant.engine.repeats import MergedRows
+from torchquant.engine.screening import passes
 from torchquant.engine.screening.budget import ContenderBudget
 from torchquant.engine.screening.held import Evaluated, HeldSum
 from torchquant.engine.screening.reader import FeatureReader
@@ -40,14 +40,14 @@ class ScreenedSums(Sums):
     _alignment = GROUP
     _evaluator: FusedEvaluator
 
-    def __init__(self, problem: Problem, runs: Runs, kernel_means: Tensor, expected_steps: int = 0) -> None:
-        self._budget = ContenderBudget(len(runs), expected_steps, problem.pool.mapped)
-        super().__init__(problem, runs, kernel_means)
+    def __init__(self, problem: Problem, merged: MergedRows, kernel_means: Tensor, expected_steps: int = 0) -> None:
+        self._budget = ContenderBudget(len(merged), expected_steps, problem.pool.mapped)
+        super().__init__(problem, merged, kernel_means)
 
     def _prepare(self) -> None:
         self._read = FeatureReader(self._pool.local, self._evaluator.features)
         self._held = HeldSum(self._evaluator)
-        self._copy = copy = RoundedCopy(self._evaluator, len(self._runs), self._pool.mapped, self._held.rounding)
+        self._copy = copy = RoundedCopy(self._evaluator, len(self._merged), self._pool.mapped, self._held.rounding)
         self._totals = copy.fill(self._features_at)
         self.totals = torch.from_numpy(self._totals)
         self._last_best: dict[int, Evaluated] = {}  # by index, for it is usually the next to be added
@@ -61,9 +61,9 @@ class ScreenedSums(Sums):
         if copy.fits_float32:
             kernel = features.table, features.metric.astype(np.float32), copy.isotropic
             self._pass = RepeatedJob(
-                loops.screen,
-                rounded_up(len(copy.words), loops.GROUPS_CLAIMED) // loops.GROUPS_CLAIMED,
-                loops.GROUPS_CLAIMED * GROUP * (features.width + PROFILE_WORK),
+                passes.screen,
+                rounded_up(len(copy.words), passes.GROUPS_CLAIMED) // passes.GROUPS_CLAIMED,
+                passes.GROUPS_CLAIMED * GROUP * (features.width + PROFILE_WORK),
                 *(*kernel, copy.words, copy.scales, self._points, self._weights, self._totals, excluded, group_minima),
             )
 
@@ -74,7 +74,7 @@ class ScreenedSums(Sums):
         self._budget.steps += 1
         ceiling = math.nan
         while True:
-            found, ceiling = loops.contenders(ceiling, *self._held.error_rates, *self._standings, self._places)
+            found, ceiling = passes.contenders(ceiling, *self._held.error_rates, *self._standings, self._places)
             if found == 0:
                 return NOTHING
             if not self._budget.affords(found, len(self._held)):
@@ -83,7 +83,7 @@ class ScreenedSums(Sums):
             best, evaluated = self._held.best_of(self._features_at(places))
             if best.limit <= ceiling:  # so every candidate that could win or tie was a contender
                 place = int(places[best.place])
-                self._last_best = {self._runs.members(place)[0] + self._pool.offset: evaluated}
+                self._last_best = {self._merged.members(place)[0] + self._pool.offset: evaluated}
                 return Least(best.value, best.limit, place)
             ceiling = best.limit
 
@@ -93,7 +93,7 @@ class ScreenedSums(Sums):
         if not rough:
             return rough
         ceiling = float(self._held.totals_at(self._features_at(np.array(rough))).max())
-        found, _ = loops.contenders(ceiling, *self._held.error_rates, *self._standings, self._places)
+        found, _ = passes.contenders(ceiling, *self._held.error_rates, *self._standings, self._places)
         if found > len(self._places):  # they so nearly tie that any will do
             return rough
         places = self._places[:found]
@@ -101,9 +101,9 @@ class ScreenedSums(Sums):
 
     def handed_to(self, exact: Sums) -> Sums:
         """New exact sums, brought to where these are."""
-        exact.excluded[: len(self._runs)] = self.excluded[: len(self._runs)]
+        exact.excluded[: len(self._merged)] = self.excluded[: len(self._merged)]
         for tile in self._tiles:
-            blocks = self._evaluator.packed(self._runs.rows(tile))
+            blocks = self._evaluator.packed(self._merged.rows(tile))
             totals = exact.totals.numpy()[tile]
             start = np.pad(totals, (0, len(blocks) * LANES - len(totals)))
             totals[:] = self._held.at(blocks, start)[: len(totals)]
@@ -137,4 +137,4 @@ class ScreenedSums(Sums):
         return self._read(np.fromiter(changes, np.int64))
 
     def _features_at(self, places: ndarray) -> ndarray:
-        return self._read(self._runs.heads(places))
+        return self._read(self._merged.heads(places))

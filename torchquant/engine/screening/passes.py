@@ -24,7 +24,7 @@ from torchquant._native.lanes import (
     store,
 )
 from torchquant._native.threads import claim_or_wait
-from torchquant.engine.fused.loops import GROUP, built_in_profile, kernel_values
+from torchquant.engine.fused.sweeps import GROUP, built_in_profile, kernel_values
 from torchquant.engine.ties import tie_limit
 from torchquant.kernels import profiles
 from torchquant.kernels.terms import Form

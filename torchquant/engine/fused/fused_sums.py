@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from torchquant._native.lanes import LANES
 from torchquant._support.tiles import tiles
-from torchquant.engine.fused import loops
+from torchquant.engine.fused import sweeps
 from torchquant.engine.fused.evaluator import FusedEvaluator, Standings, TabulatedEvaluator, blocks_of
 from torchquant.engine.sums import Changes, Sums
 from torchquant.engine.ties import NOTHING, Least
@@ -18,18 +18,18 @@ from torchquant.engine.ties import NOTHING, Least
 class FusedSums(Sums):
     """One compiled pass both updates the sums and finds their minimum."""
 
-    _alignment = loops.GROUP
+    _alignment = sweeps.GROUP
     _evaluator: FusedEvaluator
 
     def _prepare(self) -> None:
         totals = self.totals.numpy()
         kernel_means = np.zeros_like(totals)
-        kernel_means[: len(self._runs)] = self._kernel_means.numpy()
+        kernel_means[: len(self._merged)] = self._kernel_means.numpy()
         self._standings = Standings.of(totals, kernel_means, self.excluded.numpy())
-        self._blocks = self._evaluator.allocate(len(self._runs))
+        self._blocks = self._evaluator.allocate(len(self._merged))
         for tile in self._tiles:
             blocks = self._blocks[blocks_of(tile)]
-            rows = self._runs.rows(tile)
+            rows = self._merged.rows(tile)
             self._evaluator.pack(rows, blocks)
             if self._evaluator.tabulated:
                 diagonal = self._evaluator.diag(rows).numpy(force=True)
@@ -47,11 +47,11 @@ class FusedSums(Sums):
         else:
             points, copies = self._features_of(changes), np.fromiter(changes.values(), float)
         self._evaluator.sweep(self._blocks, points, copies, count, self._standings)
-        return Least(*loops.first_least(float(count), *self._standings))
+        return Least(*sweeps.first_least(float(count), *self._standings))
 
     def _add_by_tables(self, evaluator: TabulatedEvaluator, changes: Changes) -> None:
         """This is a pass of its own, since a value that the tables miss must not spoil a total."""
-        count = len(self._runs)
+        count = len(self._merged)
         copies = np.fromiter(changes.values(), float)
         rows = cache(partial(self._rows_of, changes))
         # With shards, every rank must fetch the rows. All take up the tables at once, so that ties across ranks hold.
@@ -61,7 +61,7 @@ class FusedSums(Sums):
         sums = evaluator.sums_by_tables(self._blocks, count, points, copies, routine=True)
         missed = np.flatnonzero(np.isnan(sums))
         for tile in tiles(len(missed), self._pool.width):
-            candidates = self._pool.local.rows(torch.from_numpy(self._runs.heads(missed[tile])))
+            candidates = self._pool.local.rows(torch.from_numpy(self._merged.heads(missed[tile])))
             sums[missed[tile]] = evaluator.sums_in_torch(candidates, rows(), torch.from_numpy(copies)).numpy(force=True)
         self._standings.totals[:count] += sums
 
@@ -70,6 +70,6 @@ class FusedSums(Sums):
             return self._evaluator.features(self._rows_of(changes))
         features = np.empty((len(changes), self._blocks.shape[1]))
         for row, index in enumerate(changes):
-            block, lane = divmod(self._runs.place(index), LANES)
+            block, lane = divmod(self._merged.place(index), LANES)
             features[row] = self._blocks[block, :, lane]
         return features
