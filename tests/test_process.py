@@ -2,6 +2,7 @@
 
 import _thread
 import contextlib
+import os
 import signal
 import threading
 
@@ -10,6 +11,7 @@ import torch
 
 import torchquant as tq
 from tests.reference import Opaque, normal, run_python
+from torchquant._native.serial import one_thread
 
 
 def select(n=50_000):
@@ -45,6 +47,37 @@ def test_any_number_of_threads_gives_the_same_bits():
     finally:
         torch.set_num_threads(original)
     assert histories[0] == histories[1] == histories[2]
+
+
+@pytest.fixture
+def eight_threads():
+    original = torch.get_num_threads()
+    torch.set_num_threads(8)
+    yield
+    torch.set_num_threads(original)
+
+
+@pytest.mark.usefixtures("eight_threads")
+@pytest.mark.skipif(not os.path.isdir("/proc/self/task"), reason="threads are listed only on Linux")
+def test_a_loss_leaves_torchs_threads_running():
+    x, y, activations = normal(128, 64).float().requires_grad_(), normal(128, 64, seed=1).float(), normal(300_000)
+    activations.relu()
+    before = set(os.listdir("/proc/self/task"))
+    for _ in range(5):
+        tq.mmd(x, y, tq.GaussianKernel(8.0)).backward()
+        activations.relu()
+    assert before <= set(os.listdir("/proc/self/task"))
+
+
+@pytest.mark.usefixtures("eight_threads")
+@pytest.mark.skipif(os.name != "posix", reason="torch's runtime cannot be reached on Windows")
+def test_serial_work_changes_only_the_calling_thread_and_only_meanwhile():
+    seen = []
+    with one_thread():
+        other = threading.Thread(target=lambda: seen.append(torch.get_num_threads()))
+        other.start(), other.join()
+        seen.append(torch.get_num_threads())
+    assert [*seen, torch.get_num_threads()] == [8, 1, 8]
 
 
 def test_a_forked_worker_after_a_call_in_the_parent():

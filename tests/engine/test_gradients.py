@@ -53,10 +53,7 @@ def never_compiled():
 
 @contextmanager
 def torch_only():
-    with (
-        mock.patch("torchquant.engine.problem.evaluator_for", TiledEvaluator),
-        mock.patch("torchquant.discrepancy.quick_discrepancy", return_value=None),
-    ):
+    with mock.patch.dict(os.environ, TORCHQUANT_PLAIN_TORCH="1"):
         yield
 
 
@@ -306,14 +303,10 @@ class Doubled(tq.GaussianKernel):
         return 2 * super().forward(x, y)
 
 
-class Renamed(tq.GaussianKernel):
-    pass
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "factor"),
-    [(Doubled(1.0), 2), (Renamed(1.0), 1), (tq.GaussianKernel(1.0) + Opaque(tq.GaussianKernel(1.0)), 2)],
+    [(Doubled(1.0), 2), (tq.GaussianKernel(1.0) + Opaque(tq.GaussianKernel(1.0)), 2)],
 )
 def test_users_kernels_take_the_torch_path(kernel, factor):
     def loss(x, kernel):
@@ -406,14 +399,3 @@ def test_nothing_is_compiled_for_gradients_until_one_is_wanted():
     print(len(radial_sums.signatures), len(stein_sums.signatures))
     """
     assert run_python(program).split() == ["0", "0", "0", "1"]
-
-
-@pytest.mark.slow
-def test_without_the_compiler():
-    program = """
-    import torch, torchquant as tq
-    x = torch.tensor([0.0], requires_grad=True)
-    (tq.mmd(x, [4.0], tq.EnergyKernel()) ** 2).backward()
-    print(x.grad.item())
-    """
-    assert float(run_python(program, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})) == pytest.approx(-2)

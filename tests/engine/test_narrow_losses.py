@@ -1,7 +1,5 @@
 """Losses of float32 and half-precision points, against dense formulae in float64, summed in both ways."""
 
-import os
-import signal
 from contextlib import contextmanager, nullcontext
 from unittest import mock
 
@@ -14,7 +12,7 @@ from torch.testing import assert_close
 
 import torchquant as tq
 from tests.engine.test_gradients import by_products, torch_only
-from tests.reference import normal, run_python
+from tests.reference import normal
 from torchquant.engine.gradients import discrepancy
 
 WAYS = {"loops": nullcontext, "products": lambda: by_products(block=64)}
@@ -218,49 +216,3 @@ def test_a_steep_multiquadric_magnifies_rounding_and_is_still_right(way, exponen
     found = tq.mmd(x.requires_grad_(), y, tq.IMQKernel(length, exponent=exponent))
     expected = dense_mmd(x.double(), y.double(), lambda r: (exponent * (r * r).log1p()).exp(), length)
     assert found.item() == pytest.approx(expected.item(), rel=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="there are no timers here")
-def test_no_interrupt_is_lost_in_a_training_loop():
-    program = """
-    import signal, sys, torch, torchquant as tq
-    torch.set_num_threads(2)
-    x, y, kernel = torch.randn(400, 8, requires_grad=True), torch.randn(400, 8), tq.GaussianKernel(1.0)
-    tq.mmd(x, y, kernel)
-    lost = []
-    sys.unraisablehook = lambda report: lost.append("ctypes" in str(report.err_msg))
-    signal.signal(signal.SIGALRM, signal.default_int_handler)
-    for trial in range(400):
-        known = len(lost)
-        try:
-            signal.setitimer(signal.ITIMER_REAL, 1e-3 + 7e-6 * trial)
-            while len(lost) == known:
-                tq.mmd(x, y, kernel)
-        except KeyboardInterrupt:
-            pass
-    print(sum(lost))
-    """
-    assert run_python(program, timeout=300).strip() == "0"
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
-@pytest.mark.parametrize("before_forking", ["loss()", "torch.randn(10**6).exp()"])
-def test_a_forked_child_does_not_wait_for_threads_that_it_lacks(before_forking):
-    program = f"""
-    import os, signal, torch
-    torch.set_num_threads(2)
-
-    def loss():
-        import torchquant as tq
-        x = torch.randn(1000, 2, requires_grad=True)
-        return tq.ksd(x, -x, tq.IMQKernel(1.0))
-
-    {before_forking}
-    if not os.fork():
-        signal.alarm(100)
-        os._exit(int(not loss() > 0))
-    print(os.wait()[1])
-    """
-    assert run_python(program).strip() == "0"

@@ -170,6 +170,38 @@ def test_points_that_centring_would_merge_stay_apart_under_a_jump():
     assert_close(evaluator_for(Profiled(ROUGH["nugget"]), x[:1]).matrix(x, x), ROUGH["nugget"](squared(x, x)))
 
 
+CUT_OFF = {
+    "between two pieces": lambda t: torch.where(t < 1, imq(t), 0),
+    "at the start of a piece": lambda t: torch.where(t <= 1, imq(t), 0),
+    "inside a piece": lambda t: torch.where(t < 1.96, imq(t), 0),
+    "stairs": lambda t: 1 / (1 + t.floor()),
+}
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+@pytest.mark.parametrize(("d", "spacing", "length"), [(1, 1, 3.0), (2, 1, 5.0), (1, 0.1, 0.5), (3, 0.1, 0.3)])
+@pytest.mark.parametrize("name", CUT_OFF)
+def test_pairs_on_a_grid_fall_on_the_definitions_side_of_a_jump(name, d, spacing, length, gradient):
+    x, y = spacing * (4 * normal(2, 200, d)).round()
+
+    def mean(a, b):
+        return CUT_OFF[name](((a[:, None] - b) / length).square().sum(2)).mean()
+
+    expected = (mean(x, x) - 2 * mean(x, y) + mean(y, y)).clamp_min(0).sqrt()
+    assert_close(tq.mmd(x.requires_grad_(gradient), y, Profiled(CUT_OFF[name], length)), expected, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_so_do_they_where_only_the_curvature_jumps(gradient):
+    x = (4 * normal(200, 1)).round()
+    kernel = tq.SteinKernel(Profiled(lambda t: torch.where(t < 1, (1 - t) ** 2, 0), 3.0))
+    gaps = (x - x.T) / 3
+    t = gaps.square()
+    inside = (1 - t) ** 2 * (x * x.T) + 4 * (1 - t) * (1 / 9 - t) - 8 * t / 9
+    expected = torch.where(t < 1, inside, 0).mean().sqrt()
+    assert_close(tq.ksd(x.clone().requires_grad_(gradient), -x, kernel), expected)
+
+
 def test_a_profile_need_not_accept_every_t():
     def bounded(t):
         assert t.max() < 1000

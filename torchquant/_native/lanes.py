@@ -60,8 +60,8 @@ def aligned_empty(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     return buffer[start : start - spare].reshape(shape)
 
 
-def _spread(builder: Any, value: Any, vector: Any) -> Any:
-    """A number in every lane of a vector; lanes as they are."""
+def broadcast(builder: Any, value: Any, vector: Any) -> Any:
+    """A number in every lane of a vector. A vector is returned unchanged."""
     if value.type == vector:
         return value
     if value.type != vector.element:
@@ -78,7 +78,7 @@ def _define(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) 
         return next(iter(kinds)) if [type(kind) for kind in kinds] == [_Lanes] else None
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return emit(builder, *(_spread(builder, argument, signature.return_type.vector) for argument in arguments))
+        return emit(builder, *(broadcast(builder, argument, signature.return_type.vector) for argument in arguments))
 
     if arity == 1:
         type_callable(function)(lambda context: lambda x: result(x))
@@ -216,7 +216,7 @@ def spread(typing: Any, value: Any) -> Any:
     """`value` in every lane. The lanes are narrow if it is a float32."""
     number = types.float32 if value == types.float32 else types.float64
     lanes = _lanes_for(number)
-    return lanes(number), lambda context, builder, signature, arguments: _spread(builder, arguments[0], lanes.vector)
+    return lanes(number), lambda context, builder, signature, arguments: broadcast(builder, arguments[0], lanes.vector)
 
 
 @_intrinsic_or(lambda array, position: array.ravel()[position : position + LANES])
@@ -252,7 +252,7 @@ def load_words(typing: Any, array: Any, position: Any, shift: Any) -> Any:
         address = _address(context, builder, array, arguments, lanes)
         _prefetch(builder, address)
         words = builder.load(address, align=4)
-        shifted = builder.shl(words, _spread(builder, arguments[2], words.type))
+        shifted = builder.shl(words, broadcast(builder, arguments[2], words.type))
         both = [builder.sitofp(integers, lanes.vector) for integers in (words, shifted)]
         return context.make_tuple(builder, signature.return_type, both)
 
@@ -278,7 +278,7 @@ def accumulate(typing: Any, array: Any, position: Any, weight: Any, values: Any)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, array, arguments, values)
         widened = arguments[3] if values.bits == 64 else builder.fpext(arguments[3], wide)
-        terms = builder.fmul(_spread(builder, arguments[2], wide), widened, flags=_FUSE)
+        terms = builder.fmul(broadcast(builder, arguments[2], wide), widened, flags=_FUSE)
         builder.store(builder.fadd(builder.load(address, align=8), terms, flags=_FUSE), address, align=8)
 
     return types.none(array, types.intp, types.float64, values), emit

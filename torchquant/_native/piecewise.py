@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import ndarray
 
-from torchquant._native.lanes import INDEX, LANES, WIDE, WIDE_LANES
+from torchquant._native.lanes import INDEX, LANES, WIDE, WIDE_LANES, broadcast
 
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 
@@ -84,8 +84,7 @@ def _lane(builder: Any, lanes: Any, index: Any) -> Any:
 def _horner(builder: Any, coefficients: Any, row: Any, place: Any) -> Any:
     kind = ir.VectorType(ir.DoubleType(), FUNCTIONS)
     start = builder.gep(builder.bitcast(coefficients, kind.as_pointer()), [builder.mul(row, row.type(COEFFICIENTS))])
-    first = builder.insert_element(kind(ir.Undefined), place, INDEX(0))
-    u = builder.shuffle_vector(first, first, ir.VectorType(INDEX, FUNCTIONS)([0] * FUNCTIONS))
+    u = broadcast(builder, place, kind)
     total, *lower = (builder.load(builder.gep(start, [INDEX(k)]), align=8) for k in reversed(range(COEFFICIENTS)))
     for coefficient in lower:
         total = builder.fadd(builder.fmul(total, u, flags=("contract",)), coefficient, flags=("contract",))

@@ -1,46 +1,66 @@
-"""The private names that compiled code needs, of Numba and of torch's own library. Each has a test."""
+"""The private names that compiled code needs, of Numba and of torch's own library. Each has a test.
 
-from contextlib import suppress
-from pathlib import Path
-from types import SimpleNamespace
+Numba's are looked up when they are used. If one has changed, the loops are slower or uncached, and the log says so.
+"""
+
+import pickle
+from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import torch
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
+from torchquant._support.fallbacks import Attempt
+
+# Compiled code allocates nothing, which lets reference counting go and keeps it out of inner loops.
 NUMBA_WITHOUT_REFERENCE_COUNTS = {"_nrt": False}
 
 
-class _OptionalCache(FunctionCache):
-    """A cache that cannot be read or written costs only a compilation."""
-
-    def load_overload(self, *arguments: Any) -> Any:
-        with suppress(OSError):
-            return super().load_overload(*arguments)
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(*arguments)
+def _unless_numba_has_changed(fallback: str = "compiled in each process") -> Attempt:
+    return Attempt("compiled code", fallback, AttributeError, ImportError, TypeError, ValueError, pickle.PickleError)
 
 
-def cache_numba_function_in(dispatcher: Any, folder: Path) -> None:
-    """Keep a jitted function's machine code in `folder`. Numba's own setting would move every library's cache."""
-    locator: Any = SimpleNamespace(
-        from_function=lambda function, file: locator,
-        get_cache_path=lambda: str(folder),
-        ensure_cache_path=lambda: folder.mkdir(parents=True, exist_ok=True),
-        get_disambiguator=lambda: str(dispatcher.py_func.__code__.co_firstlineno),
-        get_source_stamp=lambda: folder.name,
-    )
+def known_numba_options(**options: Any) -> dict[str, Any]:
+    """Those of some undocumented options that Numba still takes. They only save time."""
+    known = {}
+    for name, value in options.items():
+        with _unless_numba_has_changed(f"without Numba's option {name}"):
+            getattr(import_module("numba.core.cpu").CPUTargetOptions, name)
+            known[name] = value
+    return known
 
-    class Located(CompileResultCacheImpl):
-        _locator_classes = (locator,)
 
-    class Cache(_OptionalCache):
-        _impl_class = Located
+def cache_numba_function(
+    dispatcher: Any, read: Callable[[str], bytes | None], write: Callable[[str, bytes], None]
+) -> None:
+    """Make a jitted function `read` and `write` its machine code, under keys that name the types and the processor."""
 
-    with suppress(RuntimeError):  # the user has named locators of their own, and none has a folder to offer
-        dispatcher._cache = Cache(dispatcher.py_func)
+    def key_of(signature: Any, *_: Any) -> str:
+        return f"{[str(kind) for kind in signature]} {dispatcher.targetctx.codegen().magic_tuple()}"
+
+    def load(*arguments: Any, **_: Any) -> Any:
+        with _unless_numba_has_changed() as keying:
+            key = key_of(*arguments)
+        if keying.error is None and (code := read(key)) is not None:
+            with _unless_numba_has_changed():
+                dispatcher.targetctx.refresh()
+                rebuild = import_module("numba.core.compiler").CompileResult._rebuild
+                return rebuild(dispatcher.targetctx, *pickle.loads(code))
+        return None
+
+    def save(*arguments: Any, **_: Any) -> None:
+        with _unless_numba_has_changed() as packing:
+            signature, result = arguments
+            if result.library.has_dynamic_globals:  # addresses that hold only in this process
+                return
+            key, code = key_of(signature), import_module("numba.core.serialize").dumps(result._reduce())
+        if packing.error is None:
+            write(key, code)
+
+    # Numba's own cache is set for every library at once, and loads files that it has not checked. So these two replace
+    # the methods of the dispatcher's empty cache, whose other methods go on doing nothing.
+    with _unless_numba_has_changed():
+        vars(dispatcher._cache).update(load_overload=load, save_overload=save)
 
 
 def torch_library() -> str:

@@ -4,10 +4,11 @@ There are two reasons to. LAPACK rounds differently on each number of threads, w
 a strategy chooses. And once woken, torch's threads spin for some milliseconds, which slows any of ours that follow.
 
 `torch.set_num_threads` would also set the number that every new thread of the process starts with. OpenMP and MKL
-each have a setting that belongs to the calling thread alone, so those are set instead.
+each have a setting that belongs to the calling thread alone, so those are set instead. They start and end no thread.
 """
 
 import ctypes
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -15,6 +16,7 @@ from functools import cache
 import torch
 
 from torchquant._native.private_apis import torch_library
+from torchquant._support.fallbacks import log_path
 
 
 @contextmanager
@@ -26,6 +28,8 @@ def one_thread() -> Iterator[None]:
     set_openmp_threads(1)
     mkl_threads = swap_mkl_threads(1)
     try:
+        if torch.get_num_threads() > 1:
+            log_path("serial work", "on all of torch's threads", "its OpenMP runtime cannot be reached")
         yield
     finally:
         set_openmp_threads(openmp_threads)
@@ -34,5 +38,9 @@ def one_thread() -> Iterator[None]:
 
 @cache
 def _c_function(name: str) -> Callable[[int], int]:
-    """The function of this name in a library that torch is linked to, or else one that does nothing."""
-    return getattr(ctypes.CDLL(torch_library()), name, lambda threads: 0)
+    """The function of this name that torch itself would call, or else one that does nothing.
+
+    The linker looks in the whole process before torch's own libraries, so a preloaded runtime, such as Intel's, wins.
+    """
+    libraries = map(ctypes.CDLL, [None, torch_library()] if os.name == "posix" else [torch_library()])
+    return next((getattr(library, name) for library in libraries if hasattr(library, name)), lambda threads: 0)

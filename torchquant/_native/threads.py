@@ -9,7 +9,6 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -19,7 +18,7 @@ from numpy import ndarray
 
 from torchquant._native.atomics import atomic_load, atomic_store, fetch_add, pause
 from torchquant._native.compilation import compiled, inlined
-from torchquant._native.torch_threads import can_borrow, on_torch_threads
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.tiles import tiles
 
 WORK_PER_THREAD = 2**19  # multiply-adds that take about as long as handing work to a thread
@@ -50,7 +49,7 @@ class _ThreadPool:
         _take_part(loop, shares, arguments)
 
     def submit(self, *call: Any) -> Future[None] | None:
-        with suppress(RuntimeError):  # no thread starts once the interpreter is closing, and the caller takes over
+        with Attempt("threads", "the caller's alone", RuntimeError):  # none starts once the interpreter is closing
             return self._executor.submit(*call)
         return None
 
@@ -73,21 +72,13 @@ def _thread_pool(process: int, workers: int) -> _ThreadPool:
     return _ThreadPool(workers)
 
 
-def in_parallel(
-    loop: Callable[..., None], count: int, work_each: int, *arguments: Any, amid_torch: bool = False
-) -> None:
-    """Run `loop(thread, shares, *arguments)` on some threads. It must `claim` items until none of `count` is left.
-
-    A job that comes `amid_torch`, between other people's torch operations, borrows torch's threads if it can.
-    """
+def in_parallel(loop: Callable[..., None], count: int, work_each: int, *arguments: Any) -> None:
+    """Run `loop(thread, shares, *arguments)` on some threads. The loop must `claim` items until none is left."""
     available = torch.get_num_threads()
     for tile in tiles(count, work_each, WORK_PER_CALL * available):
         shares = _shared_out(tile, work_each, available)
         if len(shares) == 1:
             loop(0, shares, *arguments)
-        elif amid_torch and can_borrow():
-            loop(0, np.zeros((1, _ROW), np.int64), *arguments)  # with no items, so that any compiling happens here
-            on_torch_threads(loop, [(thread, shares, *arguments) for thread in range(len(shares))])
         else:
             _thread_pool(os.getpid(), available - 1).run(loop, shares, arguments)
 

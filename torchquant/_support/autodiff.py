@@ -11,6 +11,7 @@ from torch.func import jvp
 from torch.overrides import TorchFunctionMode
 
 from torchquant._support.conversion import as_tensor
+from torchquant._support.fallbacks import Attempt, log_path, plain_torch_only
 from torchquant._support.precision import moved
 from torchquant._support.private_apis import is_inside_transform, tree_map_only
 
@@ -91,16 +92,17 @@ def two_derivatives(function: Callable[[Tensor], Tensor], t: Tensor) -> tuple[Te
     """The values and the first two derivatives of an elementwise function. They may be NaN at zero."""
     differentiable = torch.is_grad_enabled()
     with recording(), torch.set_grad_enabled(differentiable):
-        if not differentiable:
-            with suppress(RuntimeError):  # a real fault is raised again below
+        if not (differentiable or plain_torch_only()):
+            with Attempt("profile's derivatives", "forward mode", RuntimeError):  # A real fault is raised again below.
                 value, slope, curvature = _in_reverse_mode(wholly_recorded(function), t)
                 # Reverse mode is quicker, but it spreads NaN from the branch that a `where` does not take.
                 if (slope + curvature).masked_fill_(t == 0, 0).sum().isfinite():
                     return value, slope, curvature
-        try:
+                log_path("profile's derivatives", "forward mode", "reverse mode gave NaN or infinity")
+        # An `autograd.Function` often has only a backward pass.
+        with Attempt("profile's derivatives", "reverse mode", RuntimeError):
             return _in_forward_mode(function, t)
-        except RuntimeError:  # an `autograd.Function` often has only a backward pass
-            return _in_reverse_mode(function, t)
+        return _in_reverse_mode(function, t)
 
 
 def _in_forward_mode(function: Callable[[Tensor], Tensor], t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -128,7 +130,8 @@ def call_on(function: PointFunction, points: Tensor) -> Any:
     except RuntimeError as error:
         if "numpy()" in str(error):
             raise ValueError("log_prob calls NumPy, so it has no gradient; use torch, or pass scores=") from error
-        with suppress(RuntimeError, TypeError):
+        log_path("density or score", "trying the other precision", f"of RuntimeError in {points.dtype}")
+        with suppress(RuntimeError, TypeError):  # The first error is the one to show.
             return function(points.float() if points.dtype == torch.float64 else points.double())
         raise
 

@@ -1,10 +1,13 @@
-"""The dtypes in which arithmetic is done."""
+"""The dtypes in which arithmetic is done, and the centre about which it rounds least."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchquant._support.private_apis import is_inside_transform
 
 
 def wide_dtype(device: torch.device) -> torch.dtype:
@@ -17,7 +20,7 @@ def widen(values: Tensor) -> Tensor:
 
 
 def moved(values: Tensor, device: torch.device) -> Tensor:
-    """`values` on a device. MPS refuses float64, so that is narrowed before it leaves."""
+    """`values` on a device. MPS refuses float64, so such values are narrowed first."""
     return _narrowed_for(values, device).to(device)
 
 
@@ -36,6 +39,14 @@ def floating(values: Tensor) -> Tensor:
     if not values.is_floating_point():
         return widen(values)
     return values if values.element_size() >= 4 else values.float()
+
+
+def centre_of(points: Tensor) -> Tensor:
+    """The lower median of each column of `[n, d]` points, as a constant. An outlier does not carry it off."""
+    points, middle = points.detach(), (len(points) - 1) // 2
+    if points.device.type != "cpu" or is_inside_transform(points):
+        return points.sort(0).values[middle]  # CUDA may refuse `median` once deterministic algorithms are asked for
+    return torch.from_numpy(np.partition(points.numpy(force=True), middle, axis=0)[middle].copy())  # quicker than torch
 
 
 def autocast_dtype(device: torch.device) -> torch.dtype | None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchquant._support.fallbacks import plain_torch_only
 from torchquant._support.points import check_finite
 from torchquant._support.precision import moved, widen
 from torchquant._support.progress import phases, track
@@ -136,7 +137,7 @@ def _fill(at: Callable[[Tensor], Tensor], pool: Pool, rows_each: int) -> Tensor:
 
 def _without_repeats(rows: Tensor) -> tuple[Tensor, Tensor | None]:
     """One row for each run of repeats, and each row's run; or the rows as they are, and `None`."""
-    if torch.is_grad_enabled():  # equal rows have gradients of their own
+    if torch.is_grad_enabled() or plain_torch_only():  # equal rows have gradients of their own
         return rows, None
     starts = starts_run(rows)
     if starts.all():

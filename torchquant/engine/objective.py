@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 
 from torch import Tensor
 
+from torchquant._support.fallbacks import log_path, plain_torch_only
 from torchquant.engine.fused.evaluator import PROFILE_WORK, FusedEvaluator
 from torchquant.engine.fused.fused_sums import FusedSums
 from torchquant.engine.problem import Problem, not_finite
@@ -76,7 +76,7 @@ class Objective:
         try:
             least = self._sums.least(self._take_pending(), count)
         except ScreeningDoesNotPay as stopped:
-            self._sums = stopped.sums.handed_to(self._new_sums(may_screen=False))
+            self._sums = stopped.sums.handed_to(self._new_sums(may_screen=False, reason=stopped.reason))
             least = self._sums.least(stopped.unmade, count)
         local_best = self._first_free(least.place) if math.isfinite(least.value) else None
         value, index = self._pool.best_of_all(least.value, least.limit, -1 if local_best is None else local_best)
@@ -103,27 +103,23 @@ class Objective:
         self._pending.clear()
         return changes
 
-    def _new_sums(self, may_screen: bool) -> Sums:
-        return self._quickest_kind(may_screen)(self._problem, self._merged, self._kernel_means)
-
-    def _quickest_kind(self, may_screen: bool) -> Callable[..., Sums]:
-        evaluator = self._problem.evaluator
-        if not isinstance(evaluator, FusedEvaluator):
-            return self._quickest_in_torch()
-        width = evaluator.features.width
-        # The bound that screening rests on is known only for the built-in profiles.
-        if may_screen and not evaluator.tabulated and len(self._merged) * (width + PROFILE_WORK) > WORTH_SCREENING:
-            return partial(ScreenedSums, expected_steps=self._expected_steps)
-        if 8 * len(self._merged) * width > LARGE and self._pool.mapped:
-            return Sums  # a packed copy of a file might not fit in memory
-        return FusedSums
-
-    def _quickest_in_torch(self) -> type[Sums]:
-        if self._problem.evaluator.opaque:
-            return Sums  # a user's forward may need its rows laid out as usual
-        if 8 * len(self._merged) * self._pool.width > LARGE and (self._pool.mapped or self._pool.device.type != "cpu"):
-            return Sums  # a copy might not fit in memory
-        return KeptSums
+    def _new_sums(self, may_screen: bool, reason: str | None = None) -> Sums:
+        """The quickest kind of running sums that suits the problem."""
+        evaluator, arguments = self._problem.evaluator, (self._problem, self._merged, self._kernel_means)
+        if isinstance(evaluator, FusedEvaluator):
+            kind: type[Sums] = FusedSums
+            width = evaluator.features.width
+            # The bound that screening rests on is known only for the built-in profiles.
+            if may_screen and not evaluator.tabulated and len(self._merged) * (width + PROFILE_WORK) > WORTH_SCREENING:
+                log_path("running sums", ScreenedSums.name)
+                return ScreenedSums(*arguments, self._expected_steps)
+        else:
+            # A user's forward may need its rows laid out as usual.
+            kind, width = Sums if evaluator.opaque or plain_torch_only() else KeptSums, self._pool.width
+        if 8 * len(self._merged) * width > LARGE and (self._pool.mapped or self._pool.device.type != "cpu"):
+            kind, reason = Sums, "a copy of the candidates might not fit in memory"
+        log_path("running sums", kind.name, reason)
+        return kind(*arguments)
 
     def _first_free(self, place: int) -> int | None:
         for member in self._merged.members(place):

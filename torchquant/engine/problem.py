@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -11,16 +10,16 @@ from torch.distributions import Distribution
 from torchquant._native.elementary import sqrt
 from torchquant._support.notices import AccuracyWarning, warn
 from torchquant._support.points import check_same_width
-from torchquant._support.precision import floating, moved, widen
-from torchquant._support.private_apis import is_inside_transform
+from torchquant._support.precision import centre_of, floating, moved, widen
 from torchquant._support.tiles import tiles
 from torchquant.engine.embedding import ClosedFormEmbedding, Embedding, SampleEmbedding
 from torchquant.engine.fused.evaluator import evaluator_for
 from torchquant.engine.pool import Pool
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.interface import centred, resolved, takes_scores
+from torchquant.kernels.lengthscale import sample_indices, weighted_sample
 from torchquant.targets import Empirical
-from torchquant.targets.empirical import Target
+from torchquant.targets.empirical import Target, given_weights, without_weightless_rows
 
 _HISTORY_TILE = 128  # rows; a larger matrix would be mostly waste
 _DEVICE_HISTORY_TILE = 512
@@ -33,8 +32,10 @@ _NOT_PAIRWISE = (
 
 
 class Problem:
-    """What every strategy and discrepancy works from. The kernel is fitted to `fit_to`, or else to the pool.
+    """What every strategy and discrepancy works from.
 
+    The kernel is fitted to the target's points if they are given as `fit_to` or are the candidates, and then under the
+    target's weights. Otherwise it is fitted to the pool.
     If the points' weights will have `unit_mass`, the evaluator may centre the kernel, which changes no discrepancy.
     A target that has been read and scored already comes with `its_pool`.
     """
@@ -51,9 +52,16 @@ class Problem:
         check_target(kernel, pool.points, target)
         sample = floating(pool.sample())
         self.pool = pool
-        self.kernel = resolved(kernel, widen(sample) if fit_to is None else fit_to)
+        weights = given_weights(target) if isinstance(target, Empirical) else None
+        if isinstance(target, Empirical) and weights is not None:
+            if fit_to is None and _lies_on(target, pool, sample):
+                fit_to = target.points
+                sample = floating(moved(fit_to[weighted_sample(len(pool), weights)[0]].detach(), pool.device))
+            elif its_pool is None:
+                target = without_weightless_rows(target)
+        self.kernel = resolved(kernel, widen(sample)) if fit_to is None else resolved(kernel, fit_to, weights)
         pool.use(self.kernel)
-        centre = widen(_median(sample))[None]
+        centre = widen(centre_of(sample))[None]
         typical_row = torch.nn.functional.pad(centre, (0, pool.width - centre.shape[1]))
         may_centre = unit_mass and not isinstance(target, Distribution)  # closed forms are of the kernel as given
         self.evaluator = evaluator_for(centred(self.kernel, centre) if may_centre else self.kernel, typical_row)
@@ -132,13 +140,11 @@ def target_pool(kernel: Kernel, points: Tensor, progress: bool | None = False) -
     return Pool(kernel, points, progress=progress)
 
 
-def _median(sample: Tensor) -> Tensor:
-    """Each column's lower median. NumPy finds the same numbers as torch, and in float32 much more quickly."""
-    middle = (len(sample) - 1) // 2
-    if sample.device.type != "cpu" or is_inside_transform(sample):
-        return sample.sort(0).values[middle]  # CUDA may refuse `median` once deterministic algorithms are asked for
-    partitioned = np.partition(sample.numpy(force=True), middle, axis=0)
-    return torch.from_numpy(partitioned[middle].copy())
+def _lies_on(target: Empirical, pool: Pool, sample: Tensor) -> bool:
+    """Whether the target's points are the candidates, as far as the pool's sample shows."""
+    if len(target.points) != len(pool):
+        return False
+    return bool((moved(target.points[sample_indices(len(pool))], pool.device).to(sample.dtype) == sample).all())
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchquant._native.serial import one_thread
+from torchquant._support.fallbacks import plain_torch_only
 from torchquant._support.tiles import tiles_of
 from torchquant.engine.pool import Pool
 
@@ -28,13 +29,14 @@ def starts_run(*arrays: Tensor) -> Tensor:
 
 
 class MergedRows:
-    """A pool's distinct stretches of rows. A run's number is its place."""
+    """A pool with each run of equal rows merged into one. A run's number is its place."""
 
     def __init__(self, pool: Pool, may_merge: bool = True) -> None:
         self._pool = pool
         self._edges: np.ndarray | None = None
         self._heads: Tensor | None = None  # on the pool's device
         columns = pool.columns()  # which also computes any scores, all at once
+        may_merge = may_merge and not plain_torch_only()
         with one_thread():
             if may_merge and int((starts := starts_run(*columns)).count_nonzero()) < WORTHWHILE * len(pool):
                 self._heads = starts.nonzero()[:, 0]

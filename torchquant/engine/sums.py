@@ -24,6 +24,7 @@ class Sums:
     There is one entry for each run of equal candidates, and its value is total − count × kernel mean.
     """
 
+    name: ClassVar[str] = "torch"  # in the log
     _alignment: ClassVar[int] = 1  # arrays and tiles have a multiple of this length
 
     def __init__(self, problem: Problem, merged: MergedRows, kernel_means: Tensor) -> None:
@@ -105,6 +106,8 @@ class Sums:
 
 class KeptSums(Sums):
     """The same over a copy that is stored column by column, since torch is slow along short rows."""
+
+    name = "kept"
 
     def _prepare(self) -> None:
         self._rows = self.totals.new_empty(self._pool.width, len(self._merged)).T

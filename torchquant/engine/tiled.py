@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.precision import moved, without_autocast
 from torchquant._support.private_apis import any_transform_is_active, shallow_copy
 from torchquant._support.tiles import concatenated, tile_elements, tiles, tiles_of
@@ -94,9 +95,9 @@ def _with_lengthscales_on(device: torch.device, kernel: Kernel) -> Kernel:
 def _accepted_dtype(kernel: Kernel, typical_row: Tensor) -> torch.dtype:
     """The widest dtype that a user's kernel can take, for it may hold float32 layers."""
     x, y = typical_row.repeat(3, 1), typical_row.repeat(2, 1)
-    try:
+    with Attempt("kernel's precision", "float32", RuntimeError) as widest:
         values = kernel.forward(x, y)
-    except RuntimeError:
+    if widest.error is not None:
         x, y = x.float(), y.float()
         values = kernel.forward(x, y)
     if getattr(values, "shape", None) != (3, 2):

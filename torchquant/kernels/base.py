@@ -16,7 +16,7 @@ from torchquant._support.points import as_points, check_same_width
 from torchquant._support.precision import floating
 from torchquant._support.private_apis import children_by_name, shallow_copy
 from torchquant.kernels.column_choice import as_columns
-from torchquant.kernels.lengthscale import sample_indices
+from torchquant.kernels.lengthscale import weighted_sample
 from torchquant.kernels.pairs import ExactDistances, matched_pairs
 from torchquant.kernels.stein.jet import Jet, stein_diagonal_of_jets, stein_matrix_of_jets
 from torchquant.kernels.stein.operator import first_derivatives, stein_diagonal, stein_matrix
@@ -125,8 +125,8 @@ class Kernel(nn.Module):
     def _check_as_factor(self, is_whole: bool) -> None:
         """Refuse to be the whole of a factor of a product, or a part of one, if the product would be unsound."""
 
-    def _resolve(self, points: Tensor) -> Self:
-        return map_children(self, lambda child: child._resolve(points))
+    def _resolve(self, points: Tensor, weights: Tensor | None = None) -> Self:
+        return map_children(self, lambda child: child._resolve(points, weights))
 
     def _prepare(self, device: torch.device) -> "Kernel":
         """The same kernel, ready for many calls during which its parameters do not change."""
@@ -297,9 +297,10 @@ class ColumnKernel(Kernel):
     def _is_opaque(self) -> bool:
         return self.kernel._is_opaque()
 
-    def _resolve(self, points: Tensor) -> Self:
-        sample = self.columns.of(points[sample_indices(len(points))])  # all that a fit reads, so copy no more
-        return map_children(self, lambda child: child._resolve(sample))
+    def _resolve(self, points: Tensor, weights: Tensor | None = None) -> Self:
+        indices, shares = weighted_sample(len(points), weights)
+        sample = self.columns.of(points[indices])  # all that a fit reads, so copy no more
+        return map_children(self, lambda child: child._resolve(sample, shares))
 
     def _prepare(self, device: torch.device) -> Kernel:
         return map_children(self, lambda child: child._prepare(device))

@@ -14,9 +14,9 @@ from torchquant.kernels.stein.kernel import SteinKernel, unwanted_scores
 from torchquant.kernels.terms import Term
 
 
-def resolved(kernel: Kernel, points: Tensor) -> Kernel:
-    """The kernel with every `"median"` fixed for `[n, d]` points."""
-    return kernel._resolve(points)
+def resolved(kernel: Kernel, points: Tensor, weights: Tensor | None = None) -> Kernel:
+    """The kernel with every `"median"` fixed for `[n, d]` points, which have equal weights unless some are given."""
+    return kernel._resolve(points, weights)
 
 
 def prepared(kernel: Kernel, device: torch.device) -> Kernel:
@@ -42,11 +42,6 @@ def is_opaque(kernel: Kernel) -> bool:
 def kinds(kernel: Kernel) -> list[type]:
     """The classes whose closed forms hold for the kernel, from the most specific."""
     return [kind for kind in type(kernel).__mro__ if kernel._has_formula_of(kind)]
-
-
-def has_formula_of(kernel: Kernel, kind: type) -> bool:
-    """Whether the kernel is still what this class of it makes, with no `forward` or `profile` of its own."""
-    return kernel._has_formula_of(kind)
 
 
 def centred(kernel: Kernel, centre: Tensor) -> Kernel:

@@ -18,19 +18,53 @@ def sample_indices(count: int) -> Tensor:
     return torch.from_numpy(np.linspace(0, count - 1, min(count, MEDIAN_SAMPLE)).astype(np.int64))
 
 
-def median_heuristic(points: Tensor) -> Tensor:
-    """The paper's ℓ = sqrt(median ‖xᵢ − xⱼ‖² / 2), over distinct points alone if the median would be zero."""
-    sample = points.detach()
-    sample = sample if len(sample) <= MEDIAN_SAMPLE else sample[sample_indices(len(sample))]
-    if sample.device.type in ("cpu", "mps") or len(sample) < 2:  # MPS has no float64 to measure in
+def weighted_sample(count: int, weights: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """`sample_indices` among the rows that have weight, and the weights of those rows unless they are equal.
+
+    Too many rows are taken at even steps of their cumulative weight, so a heavy one may be taken more than once.
+    """
+    if weights is None:
+        return sample_indices(count), None
+    weights = weights.detach().cpu().double()
+    rows = weights.nonzero()[:, 0]
+    shares = weights[rows] / weights.max()
+    if (shares == 1).all():
+        return rows[sample_indices(len(rows))], None
+    if len(rows) <= MEDIAN_SAMPLE:
+        return rows, shares
+    totals = shares.cumsum(0)
+    steps = torch.linspace(0, 1, MEDIAN_SAMPLE, dtype=torch.float64, device="cpu") * totals[-1]
+    places, copies = torch.searchsorted(totals, steps).unique(return_counts=True)
+    return rows[places], copies.double()
+
+
+def median_heuristic(points: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The paper's ℓ = sqrt(median ‖xᵢ − xⱼ‖² / 2), over distinct points alone if the median would be zero.
+
+    Each pair i < j counts in proportion to wᵢ wⱼ.
+    """
+    indices, shares = weighted_sample(len(points), weights)
+    sample = points.detach() if len(indices) == len(points) else points.detach()[indices]
+    if shares is not None or sample.device.type in ("cpu", "mps") or len(sample) < 2:  # MPS has no float64
         squared = torch.pdist(widen(sample.cpu())).square().numpy()
-        choices = squared, squared[squared > 0]
+        pair_weights = None if shares is None else shares.outer(shares).numpy()[np.triu_indices(len(shares), 1)]
+        medians = (_median(squared, pair_weights, among) for among in (slice(None), squared > 0))
     else:
-        choices = tuple(_middle_distances(widen(sample)).cpu().square().numpy())
-    for distances in choices:
-        if len(distances) and (median := np.median(distances)) > 0:
-            return torch.tensor(np.sqrt(median / 2), dtype=torch.float64, device="cpu")
-    return torch.ones((), dtype=torch.float64, device="cpu")
+        medians = (np.median(middle) for middle in _middle_distances(widen(sample)).cpu().square().numpy())
+    median = next((median for median in medians if median > 0), 2.0)
+    return torch.tensor(np.sqrt(median / 2), dtype=torch.float64, device="cpu")
+
+
+def _median(values: np.ndarray, weights: np.ndarray | None, among: slice | np.ndarray) -> float:
+    """The median of some of the values, or zero if there are none."""
+    values = values[among]
+    if len(values) == 0:
+        return 0.0
+    if weights is None:
+        return np.median(values)
+    order = values.argsort()
+    totals = weights[among][order].cumsum()
+    return values[order[totals.searchsorted(totals[-1] / 2)]]
 
 
 def _middle_distances(sample: Tensor) -> Tensor:
@@ -78,7 +112,7 @@ def divide(vectors: Tensor, lengthscale: Tensor, *, transposed: bool = False) ->
     """L⁻¹v, or L⁻ᵀv, along the last dimension of `vectors`."""
     if lengthscale.ndim < 2:
         return vectors / _as_operand(lengthscale, vectors)
-    inverse = _inverse(lengthscale).to(vectors)
+    inverse = inverse_of(lengthscale).to(vectors)
     return vectors @ (inverse if transposed else inverse.T)
 
 
@@ -86,7 +120,7 @@ def metric_trace(lengthscale: Tensor, like: Tensor) -> Tensor:
     """tr (LLᵀ)⁻¹ for points like `like`."""
     if lengthscale.ndim < 2:
         return _as_operand(lengthscale, like).pow(-2).expand(like.shape[-1]).sum()
-    return _inverse(lengthscale).square().sum().to(like)
+    return inverse_of(lengthscale).square().sum().to(like)
 
 
 def _as_operand(lengthscale: Tensor, like: Tensor) -> Tensor:
@@ -95,6 +129,6 @@ def _as_operand(lengthscale: Tensor, like: Tensor) -> Tensor:
     return lengthscale.to(like.dtype) if is_number else lengthscale.to(like)
 
 
-def _inverse(lengthscale: Tensor) -> Tensor:
+def inverse_of(lengthscale: Tensor) -> Tensor:
     """The matrix was checked when its kernel was resolved. To check it again would make a device wait."""
     return torch.linalg.inv_ex(widen(lengthscale)).inverse

@@ -20,7 +20,7 @@ class MappedKernel(Kernel):
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         return self.kernel.forward(self.features(x), self.features(y))
 
-    def _resolve(self, points: Tensor) -> Self:
+    def _resolve(self, points: Tensor, weights: Tensor | None = None) -> Self:
         return self
 
     def _diag(self, x: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchquant._support.checks import REFUSALS
+from torchquant._support.fallbacks import Attempt, plain_torch_only
 from torchquant._support.tiles import TILE_ELEMENTS, concatenated, tile_elements, tiles
 
 _CANCELLATION = 1e-4  # a squared gap this small, beside the squared lengths, has lost four digits
@@ -32,13 +32,12 @@ def all_pairs(function: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor
 
 def matched_pairs(matrix: Callable[[Tensor, Tensor], Tensor], x: Tensor, y: Tensor) -> Tensor:
     """The `[n]` diagonal of a function that returns a whole matrix."""
-    try:
-        rows_each = tile_elements(x.device) // x.shape[1] + 1
-        one_pair = torch.vmap(lambda a, b: matrix(a[None], b[None])[0, 0], chunk_size=rows_each)
-        return one_pair(x, y)
-    except REFUSALS:  # vmap cannot follow it; a real fault is raised again below
-        side = _DIAGONAL_BLOCK * math.isqrt(tile_elements(x.device) // TILE_ELEMENTS)
-        return torch.cat([matrix(x[tile], y[tile]).diagonal().clone() for tile in tiles(len(x), 1, side)])
+    if not plain_torch_only():
+        with Attempt("matched pairs", "in blocks", RuntimeError):  # A real fault is raised again below.
+            rows_each = tile_elements(x.device) // x.shape[1] + 1
+            return torch.vmap(lambda a, b: matrix(a[None], b[None])[0, 0], chunk_size=rows_each)(x, y)
+    side = _DIAGONAL_BLOCK * math.isqrt(tile_elements(x.device) // TILE_ELEMENTS)
+    return torch.cat([matrix(x[tile], y[tile]).diagonal().clone() for tile in tiles(len(x), 1, side)])
 
 
 def gap_products(a_x: Tensor, a_y: Tensor, b_x: Tensor, b_y: Tensor) -> Tensor:
@@ -46,7 +45,7 @@ def gap_products(a_x: Tensor, a_y: Tensor, b_x: Tensor, b_y: Tensor) -> Tensor:
     return (a_x * b_x).sum(1)[:, None] + (a_y * b_y).sum(1) - torch.cat([a_x, b_x], 1) @ torch.cat([b_y, a_y], 1).T
 
 
-def close_pairs(x: Tensor, y: Tensor, squared_gaps: Tensor) -> tuple[Tensor, ...]:
-    """The rows and columns at which `gap_products` has lost too many digits."""
+def close_pairs(x: Tensor, y: Tensor, squared_gaps: Tensor) -> Tensor:
+    """Whether `gap_products` has lost too many digits, for each pair."""
     squared_lengths = x.square().sum(1)[:, None] + y.square().sum(1)
-    return (squared_gaps <= _CANCELLATION * squared_lengths).nonzero().unbind(1)
+    return squared_gaps <= _CANCELLATION * squared_lengths

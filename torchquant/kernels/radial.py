@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchquant._support.autodiff import needs_graph
 from torchquant._support.checks import as_positive, check_choice
-from torchquant._support.precision import ready_for, widen
+from torchquant._support.precision import centre_of, ready_for, widen
 from torchquant._support.private_apis import shallow_copy
 from torchquant.kernels import profiles
 from torchquant.kernels.base import Kernel
@@ -109,13 +109,13 @@ class RadialKernel(Kernel):
         return self._matrix(self._profile_on(x.device), x, y, stein=False)
 
     def _matrix(self, profile: Profile, x: Tensor, y: Tensor, stein: bool) -> Tensor:
-        """Differences are exact, but autograd would keep all n × m × d of them, so then they are used only up close."""
+        """Autograd would keep all n × m × d differences, so with a gradient matrix products serve wherever they can."""
         by_differences = partial(self._stein_value if stein else self._value, profile)
         differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in (x, y, self.lengthscale))
         if not differentiated or len(x) * y.numel() < _FEW_DIFFERENCES:
             return all_pairs(by_differences, x, y)
         d = x.shape[1] // 2 if stein else x.shape[1]
-        centre = x[:, :d].detach().median(0).values
+        centre = centre_of(x[:, :d])
         z_x = divide(widen(x[:, :d]) - centre, self.lengthscale)
         z_y = divide(widen(y[:, :d]) - centre, self.lengthscale)
         squared_distances = gap_products(z_x, z_y, z_x, z_y)
@@ -124,7 +124,10 @@ class RadialKernel(Kernel):
             values = self._stein_by_products(profile.derivatives(t), z_x, z_y, widen(x[:, d:]), widen(y[:, d:]))
         else:
             values = profile.values(t)
-        i, j = close_pairs(z_x, z_y, squared_distances)
+        inexact = close_pairs(z_x, z_y, squared_distances)
+        if isinstance(profile, UserProfile):  # On a grid, many pairs can lie exactly at a cut-off.
+            inexact = inexact | profile.jumps_near(t, stein)
+        i, j = inexact.nonzero().unbind(1)
         return values.to(x.dtype).index_put((i, j), by_differences(x[i], y[j]))
 
     def _value(self, profile: Profile, x: Tensor, y: Tensor) -> Tensor:
@@ -194,15 +197,15 @@ class RadialKernel(Kernel):
         # A table is of the profile as it is now, so only a prepared copy has one.
         if self._examined is None or not self._examined.can_be_tabulated:
             return None
-        return [Term(Form.TABULATED, lengthscale=self.lengthscale.detach(), profile=self._examined)]
+        return [Term(Form.TABULATED, lengthscale=self.lengthscale, profile=self._examined)]
 
-    def _resolve(self, points: Tensor) -> Self:
-        resolved = super()._resolve(points)
+    def _resolve(self, points: Tensor, weights: Tensor | None = None) -> Self:
+        resolved = super()._resolve(points, weights)
         if not isinstance(self.lengthscale, str):
             check_lengthscale(self.lengthscale, points.shape[1])
             return resolved
         resolved = shallow_copy(resolved)
-        resolved._fix(median_heuristic(points))
+        resolved._fix(median_heuristic(points, weights))
         return resolved
 
     def _fix(self, lengthscale: Tensor) -> None:
@@ -253,7 +256,18 @@ class BuiltInKernel(RadialKernel):
         return super()._profile_on(device) if self._replaced else KnownProfile(self._form, self._parameter)
 
     def _terms(self) -> list[Term] | None:
-        return super()._terms() if self._replaced else [Term(self._form, self._parameter, self.lengthscale.detach())]
+        return super()._terms() if self._replaced else [Term(self._form, self._parameter, self.lengthscale)]
+
+
+class TermKernel(RadialKernel):
+    """The radial kernel that a built-in term describes, with another lengthscale."""
+
+    def __init__(self, term: Term, lengthscale: Any) -> None:
+        super().__init__(lengthscale)
+        self._known = KnownProfile(term.form, term.parameter)
+
+    def _profile_on(self, device: torch.device) -> Profile:
+        return self._known
 
 
 class GaussianKernel(BuiltInKernel):

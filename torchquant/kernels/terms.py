@@ -1,9 +1,9 @@
-"""A description of a kernel as plain data, from which the engine builds its fused loops."""
+"""A description of a kernel as plain data, from which the engine builds its fused loops and its losses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -42,12 +42,12 @@ class Form(IntEnum):
 class Term:
     """One summand of a kernel: `scale × form(features(x), features(y))`, or the Stein kernel of that.
 
-    In a product, that is multiplied by the `cofactors`, which have no scale or cofactors of their own.
+    In a product, the summand is multiplied by the `cofactors`, which have no scale or cofactors of their own.
     """
 
     form: Form
     parameter: float = 0.0
-    lengthscale: Tensor | None = None
+    lengthscale: Any = None  # a tensor, with its graph, for a radial form
     scale: float = 1.0
     stein: bool = False
     features: Callable[[Tensor], Tensor] | None = None
@@ -61,9 +61,5 @@ class Term:
     def on(self, features: Callable[[Tensor], Tensor]) -> "Term":
         """This term, given features of the points in place of the points."""
         cofactors = tuple(cofactor.on(features) for cofactor in self.cofactors)
-        return replace(self, features=composed(self.features, features), cofactors=cofactors)
-
-
-def composed(outer: Callable[[Tensor], Tensor] | None, inner: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """`inner`, followed by `outer` if there is one."""
-    return inner if outer is None else lambda points: outer(inner(points))
+        own = self.features
+        return replace(self, features=features if own is None else lambda x: own(features(x)), cofactors=cofactors)

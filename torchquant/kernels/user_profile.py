@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.autodiff import aside, has_tangent, needs_graph, two_derivatives
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.precision import wide_dtype
 from torchquant._support.private_apis import is_inside_transform
 from torchquant.kernels.profiles import Derivatives
@@ -14,6 +15,8 @@ from torchquant.kernels.stein.origin import UnknownSlope, near_origin, reliable_
 
 _ROUNDING = 100  # units in the last place by which two values of a continuous profile may differ
 _LOOSELY_EQUAL = 1e-4
+_T_ROUNDING = 1e-10  # the most by which matrix products can miss t, relatively, apart from `close_pairs`
+_JUMP = 1e-6  # a relative change that no smooth profile makes over so short a step
 
 
 class UserProfile:
@@ -24,9 +27,9 @@ class UserProfile:
         self.name = name
         self._device = device
         self._dtype = wide_dtype(device)
-        try:
+        with Attempt("profile's precision", "float32", RuntimeError) as widest:  # φ may hold float32 layers
             values = self._call(self._trial())
-        except RuntimeError:  # it may hold float32 layers
+        if widest.error is not None:
             self._dtype = torch.float32
             values = self._call(self._trial())
         self.jumps = self._jumps_at_zero(values.detach())
@@ -51,6 +54,13 @@ class UserProfile:
         """φ(t), φ′(t) and φ″(t). Refuses a profile that has no Stein kernel."""
         value, slope, curvature = (part.to(t.dtype) for part in self._derivatives(t.to(self._dtype)))
         return value, slope, curvature
+
+    def jumps_near(self, t: Tensor, stein: bool) -> Tensor:
+        """Whether φ, or a derivative that a Stein kernel needs, jumps within rounding of each t."""
+        with aside():
+            sides = torch.stack([t * (1 - _T_ROUNDING), t * (1 + _T_ROUNDING)]).detach()
+            below, above = torch.stack(self.derivatives(sides) if stein else [self.values(sides)], dim=1)
+            return ((above - below).abs() > _JUMP * above.abs()).any(0)
 
     def needs_graph(self) -> bool:
         """Whether a gradient may be wanted for something that φ uses."""
@@ -85,7 +95,7 @@ class UserProfile:
         try:
             with aside():
                 return self._derivatives(torch.zeros(1, dtype=self._dtype, device=self._device))[1][0]
-        except UnknownSlope:
+        except UnknownSlope:  # A rough profile has no second derivative at zero, so any finite value serves.
             return 0.0
 
     def _trial(self, *further: float) -> Tensor:
@@ -108,7 +118,7 @@ class UserProfile:
         return (values[0] - values[1]).abs() > rounding
 
     def _call(self, t: Tensor) -> Tensor:
-        values = self._profile(t.clone())  # which it may change in place
+        values = self._profile(t.clone())  # a copy, since the profile may change t in place
         if not isinstance(values, Tensor) or values.shape != t.shape:
             returned = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
             raise ValueError(

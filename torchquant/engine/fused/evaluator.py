@@ -11,6 +11,7 @@ from torchquant._native.compilation import INTERPRETED
 from torchquant._native.lanes import LANES, aligned_empty
 from torchquant._native.threads import in_parallel
 from torchquant._support.autodiff import has_tangent
+from torchquant._support.fallbacks import PLAIN_TORCH, log_path, plain_torch_only
 from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import rounded_up, tiles
 from torchquant.engine.fused import sweeps
@@ -53,7 +54,7 @@ class FusedEvaluator(TiledEvaluator):
         self._work = self.features.width + PROFILE_WORK * self.features.table.size
 
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
-        if self._differentiated(rows, others) or has_tangent(rows, others):
+        if self._leaves_to_autograd(rows, others):
             return super().matrix(rows, others)
         return torch.from_numpy(self._packed_matrix(rows, self.packed(others))[:, : len(others)])
 
@@ -66,11 +67,19 @@ class FusedEvaluator(TiledEvaluator):
         return out
 
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
-        if self._differentiated(rows, others, weights) or has_tangent(rows, others, weights):
+        if self._leaves_to_autograd(rows, others, weights):
             return super().sums(rows, others, weights)
         contiguous_weights = np.ascontiguousarray(weights.numpy(force=True))
         totals = self.packed_sums(self.packed(rows), self.features(others), contiguous_weights)
         return torch.from_numpy(totals[: len(rows)])
+
+    def _leaves_to_autograd(self, *tensors: Tensor) -> bool:
+        needed = self._differentiated(*tensors) or has_tangent(*tensors) or any(map(is_inside_transform, tensors))
+        # A profile may use a tensor that is not one of the module's parameters.
+        if needed or (torch.is_grad_enabled() and any(profile.needs_graph() for profile, _ in self.features.profiles)):
+            log_path("kernel sums", "torch", "a gradient is wanted")
+            return True
+        return False
 
     # What follows works on features: `[m, width]` points, and `[blocks, width, LANES]` blocks padded with zeros.
 
@@ -162,16 +171,10 @@ class TabulatedEvaluator(FusedEvaluator):
         return np.full(count, np.nan)
 
     def _may_use_tables(self, rows: Tensor, others: Tensor, *weights: Tensor) -> bool:
-        if self._needs_autograd(rows, others, *weights):
+        if self._leaves_to_autograd(rows, others, *weights):
             return False
         self.tabulation.expect(len(rows) * len(others))
         return self.tabulation.is_ready
-
-    def _needs_autograd(self, *tensors: Tensor) -> bool:
-        if self._differentiated(*tensors) or has_tangent(*tensors) or any(map(is_inside_transform, tensors)):
-            return True
-        # A profile may use a tensor that is not one of the module's parameters.
-        return torch.is_grad_enabled() and any(profile.needs_graph() for profile, _ in self.features.profiles)
 
 
 def blocks_of(tile: slice) -> slice:
@@ -179,15 +182,29 @@ def blocks_of(tile: slice) -> slice:
     return slice(tile.start // LANES, rounded_up(tile.stop, LANES) // LANES)
 
 
+def why_not_compiled() -> str | None:
+    """The setting that confines all work to the definition in torch, if there is one."""
+    if plain_torch_only():
+        return f"{PLAIN_TORCH} is set"
+    return "NUMBA_DISABLE_JIT is set" if INTERPRETED else None
+
+
 def evaluator_for(kernel: Kernel, typical_row: Tensor) -> TiledEvaluator:
     """The quickest evaluator of a resolved kernel on rows like `typical_row`."""
-    if INTERPRETED:  # the fused loops would run as plain Python
-        return TiledEvaluator(kernel, typical_row)
     kernel = prepared(kernel, typical_row.device)
     terms = fused_terms(kernel)
-    if terms is None or typical_row.device.type != "cpu":
+    if reason := why_not_compiled() or _obstacle(kernel, terms, typical_row):
+        log_path("kernel sums", "torch", reason)
         return TiledEvaluator(kernel, typical_row)
-    if is_inside_transform(typical_row) or has_tangent(*kernel.parameters(), *kernel.buffers()):
-        return TiledEvaluator(kernel, typical_row)  # compiled code is hidden from these kinds of autograd
+    assert terms is not None
+    log_path("kernel sums", "compiled")
     tabulated = any(factor.profile for term in terms for factor in (term, *term.cofactors))
     return (TabulatedEvaluator if tabulated else FusedEvaluator)(kernel, typical_row, terms)
+
+
+def _obstacle(kernel: Kernel, terms: list[Term] | None, typical_row: Tensor) -> str | None:
+    if typical_row.device.type != "cpu":
+        return f"the points are on {typical_row.device.type}"
+    if is_inside_transform(typical_row) or has_tangent(*kernel.parameters(), *kernel.buffers()):
+        return "forward mode and torch.func cannot follow compiled code"
+    return f"this {type(kernel).__name__} has no compiled form" if terms is None else None

@@ -25,7 +25,7 @@ class TermColumns:
         if term.form != Form.DOT:
             self._centre[: self.size] = columns[0, : self.size]
         self._axes: ndarray | None = None
-        lengths = np.ones(()) if term.lengthscale is None else term.lengthscale.cpu().double().numpy()
+        lengths = np.ones(()) if term.lengthscale is None else term.lengthscale.cpu().double().numpy(force=True)
         if lengths.ndim == 2:
             axes, lengths, _ = np.linalg.svd(lengths)
             self._axes = np.kron(np.eye(self.width // self.size), axes)

@@ -18,6 +18,7 @@ from torchquant.engine.ties import NOTHING, Least
 class FusedSums(Sums):
     """One compiled pass both updates the sums and finds their minimum."""
 
+    name = "fused"
     _alignment = sweeps.GROUP
     _evaluator: FusedEvaluator
 
@@ -41,7 +42,7 @@ class FusedSums(Sums):
         if isinstance(self._evaluator, TabulatedEvaluator):
             if changes:
                 self._add_by_tables(self._evaluator, changes)
-            if np.isnan(self._standings.totals).any():  # The user's profile gave it, and ranking would pass over it.
+            if np.isnan(self._standings.totals).any():  # The user's profile gave NaN, which ranking would pass over.
                 return NOTHING._replace(value=math.nan)
             points, copies = np.empty((0, self._blocks.shape[1])), np.empty(0)
         else:
@@ -66,7 +67,7 @@ class FusedSums(Sums):
         self._standings.totals[:count] += sums
 
     def _features_of(self, changes: Changes) -> ndarray:
-        if self._pool.sharded and changes:  # they may be on another rank
+        if self._pool.sharded and changes:  # the points may be on another rank
             return self._evaluator.features(self._rows_of(changes))
         features = np.empty((len(changes), self._blocks.shape[1]))
         for row, index in enumerate(changes):

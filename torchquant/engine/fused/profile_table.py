@@ -1,8 +1,9 @@
 """A user's profile φ(t) as piecewise polynomials, which the fused loops can read.
 
-Each piece interpolates φ, and for a Stein kernel φ′ and φ″, and is then checked at other values of t. A piece that
-fails, as at a kink or where φ oscillates quickly, is filled with NaN. So is everything outside the table's range. The
-caller finds those pairs by their NaN, and gives them to torch.
+There are 32 pieces of degree 7 to each power of two from t = 2⁻⁴⁴ to 2²⁸. Each interpolates φ, and for a Stein kernel
+φ′ and φ″, and is then checked at three other values of t. A piece that fails, as at a kink or where φ oscillates
+quickly, is filled with NaN. So are the pieces beside a jump, and everything outside the table's range. The caller finds
+those pairs by their NaN, and gives them to torch.
 """
 
 import numpy as np
@@ -53,9 +54,15 @@ class ProfileTable:
         coefficients = _TO_COEFFICIENTS @ (at_nodes - at_nodes[:, :1])
         coefficients[:, 0] += at_nodes[:, 0]
         errors = abs(_TO_CHECKS @ coefficients - at_checks).max(1)
-        passed = (errors <= _TOLERANCE * self._sizes(t[0], abs(at_nodes).max(1))).all(0) & np.isfinite(errors).all(0)
+        sizes = self._sizes(t[0], abs(at_nodes).max(1))
+        passed = (errors <= _TOLERANCE * sizes).all(0) & np.isfinite(errors).all(0)
         # Among many failures, a piece may have passed by luck, with all its points between the peaks of a periodic φ.
         passed &= np.convolve(~passed, np.ones(_NEIGHBOURHOOD), "same") <= _FAILURES_AT_A_KINK
+        # The loops round t otherwise than torch does, which at a jump can put a pair on the wrong side. A jump may lie
+        # between two pieces, or just inside one that has failed.
+        steps = abs(at_nodes[:, 0, 1:] - at_nodes[:, -1, :-1])
+        joined = (steps <= _LATER_TOLERANCE * sizes[:, 1:]).all(0) & passed[1:] & passed[:-1]
+        passed = np.append(True, joined) & np.append(joined, True)
         pieces = self._table[PIECE_ROWS]
         pieces[..., : len(exact)] = coefficients.T
         pieces[~passed] = np.nan

@@ -1,4 +1,9 @@
-"""When to build the tables of a kernel's users' profiles, and whether to go on believing them."""
+"""When to build the tables of a kernel's users' profiles, and whether to go on believing them.
+
+A table serves one call or selection, and is built once torch would have spent about as long without it. It is compared
+with the profile at up to 4,096 of the distances in each matrix or sum, and in every two million pairs of a selection's
+steps. Gradients, profiles that take only float32, and other devices stay in torch.
+"""
 
 import math
 
@@ -6,12 +11,12 @@ import numpy as np
 from numpy import ndarray
 
 from torchquant._native.lanes import LANES
-from torchquant._support.checks import REFUSALS
+from torchquant._support.fallbacks import Attempt, log_path
 from torchquant._support.notices import AccuracyWarning, warn
 from torchquant.engine.fused.features import Features
 from torchquant.engine.fused.profile_table import ProfileTable
 
-# Work is counted in columns of a pair. Tables are built once torch would have spent about as long without them.
+# Work is counted in columns of a pair.
 WORTH_A_TABLE = 2**19
 _TORCH_WORK_PER_CALL = 2**15
 _TORCH_WORK_PER_PAIR = 8  # beyond the columns
@@ -24,7 +29,7 @@ _PAIRS_BETWEEN_CHECKS = 2**21  # in a series of passes over the same candidates,
 class Tabulation:
     """A table can miss a feature that is narrower than the gaps between its nodes.
 
-    So it is also compared with the profile at distances that really occur, and one disagreement ends its use.
+    So each table is also compared with its profile at distances that really occur. One disagreement hands all to torch.
     """
 
     def __init__(self, features: Features) -> None:
@@ -85,14 +90,16 @@ class Tabulation:
     def _build(self) -> None:
         self._built = True
         self._features.tables.fill(np.nan)
-        try:
+        # A profile need not accept every t. If the error is a real fault, torch raises it again.
+        with Attempt("profile", "torch", RuntimeError) as filling:
             for table in self._tables:
                 table.fill()
-        except REFUSALS:  # A profile need not accept every t. If this is a real fault, torch raises it again.
-            self._abandoned = True
+            log_path("profile", "table")
+        self._abandoned = filling.error is not None
 
     def _abandon(self, name: str) -> None:
         self._abandoned = True
+        log_path("profile", "torch", f"{name}.profile differs from its table")
         if self._used:
             warn(
                 AccuracyWarning,

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.precision import widen
+from torchquant._support.precision import centre_of, widen
 from torchquant.engine.fused.sweeps import rotate
-from torchquant.kernels.lengthscale import metric_trace
+from torchquant.kernels.lengthscale import inverse_of, metric_trace
 
-_CENTRE_SAMPLE = 15
+_CENTRE_SAMPLE = 15  # points, whose median is quick to find and is near enough to the rest
 
 
 def scaled_columns(rows: Tensor, lengthscale: Tensor, stein: bool) -> tuple[Tensor, Tensor]:
@@ -18,10 +18,8 @@ def scaled_columns(rows: Tensor, lengthscale: Tensor, stein: bool) -> tuple[Tens
     float64, because a matrix may magnify rounding and because the rows' shares of the lengthscale's gradient cancel.
     """
     points, *scores = widen(rows).chunk(2 if stein else 1, dim=1)
-    # The median of a few of the points is quick, and is not carried off by an outlier.
-    few = points.detach()[:: max(1, len(points) // _CENTRE_SAMPLE)]
-    points = points - few.sort(0).values[(len(few) - 1) // 2]
-    inverse = torch.linalg.inv_ex(lengthscale).inverse if lengthscale.ndim == 2 else None
+    points = points - centre_of(points[:: max(1, len(points) // _CENTRE_SAMPLE)])
+    inverse = inverse_of(lengthscale) if lengthscale.ndim == 2 else None
     z = points / lengthscale if inverse is None else _product(points, inverse.T)
     reach = z.detach().abs().max()
     if not stein:

@@ -41,9 +41,9 @@ def squared_mmd_in_loops(family: Family, measure: SignedRows) -> tuple[Rounded, 
     arguments = members, columns, weights, spaces, sums, gradients[:differentiated]
     work = LANES * count * (width + PROFILE_WORK) // 2
     if family.stein:
-        in_parallel(stein_sums, blocks, work, family.lengthscale is None, *arguments, amid_torch=True)
+        in_parallel(stein_sums, blocks, work, family.lengthscale is None, *arguments)
     else:
-        in_parallel(radial_sums, blocks, work, *arguments, amid_torch=True)
+        in_parallel(radial_sums, blocks, work, *arguments)
 
     total, magnitude = weighted_totals(weights, sums)
     # The sums are in float64, and the gaps are exact. So what rounds is each kernel value, and the sum of squares

@@ -1,4 +1,8 @@
-"""A discrepancy as a loss: with its gradients in one pass, in the narrowest precision that leaves it enough digits."""
+"""A discrepancy as a loss: with its gradients in one pass, in the narrowest precision that leaves it enough digits.
+
+The points and the target are joined into one signed measure, and each precision is tried in turn. The first result
+whose own error estimate is within tolerance is kept. If there is none, `Problem.discrepancy` is the definition.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -7,20 +11,23 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchquant._native.compilation import INTERPRETED
 from torchquant._native.elementary import sqrt
 from torchquant._support.autodiff import has_tangent
-from torchquant._support.precision import floating, wide_dtype, widen, without_autocast
+from torchquant._support.fallbacks import log_path
+from torchquant._support.precision import centre_of, floating, wide_dtype, widen, without_autocast
 from torchquant._support.private_apis import any_transform_is_active
 from torchquant.engine.embedding import ClosedFormEmbedding
+from torchquant.engine.fused.evaluator import why_not_compiled
 from torchquant.engine.gradients.backward import with_gradients
 from torchquant.engine.gradients.columns import scaled_columns
 from torchquant.engine.gradients.compiled import squared_mmd_in_loops
 from torchquant.engine.gradients.families import Family, families_of
 from torchquant.engine.gradients.measures import Rounded, SignedRows
 from torchquant.engine.gradients.products import squared_mmd_by_products
-from torchquant.engine.gradients.summands import LinearSummand, RadialSummand, summands_of
 from torchquant.kernels import Kernel
+from torchquant.kernels.interface import fused_terms
+from torchquant.kernels.mapped import MappedKernel
+from torchquant.kernels.terms import Form, Term
 
 Sample = tuple[Tensor, Tensor]  # rows and their weights
 
@@ -43,33 +50,47 @@ def quick_discrepancy(
     The first sample is compared with a second, whose weights come negated, or with a distribution, or under a Stein
     kernel with neither. `may_centre` says that all the weights together sum to zero.
     """
-    summands = summands_of(kernel)
-    if summands is None or any_transform_is_active():
-        return None
-    radial = [summand for summand in summands if isinstance(summand, RadialSummand)]
-    lengthscales = [summand.lengthscale for summand in radial]
-    differentiated = _differentiated_rows(samples, lengthscales)
+    terms = fused_terms(kernel) or []
+    radial = [term for term in terms if term.form != Form.DOT]
+    differentiated = _differentiated_rows(samples, [term.lengthscale for term in radial])
     points, points_weights = samples[0]
-    if points.is_cpu and (INTERPRETED or not differentiated):  # the definition is compiled there, and is in float64
+    if points.is_cpu and terms and not differentiated:  # the kernel sums are compiled there, and are in float64
+        log_path("loss", "kernel sums")
+        return None
+    if obstacle := _obstacle(kernel, terms, samples):
+        log_path("loss", "kernel sums", obstacle)
         return None
 
     with without_autocast(points.device):
         rows = torch.cat([floating(rows) for rows, _ in samples])
         measure = SignedRows(rows, torch.cat([weights for _, weights in samples]), differentiated)
-        if has_tangent(measure.rows, measure.weights, *lengthscales):
-            return None
-        linear = [summand for summand in summands if isinstance(summand, LinearSummand)]
-        wide_parts = [summand.scale * _squared_mean(summand, measure, may_centre) for summand in linear]
+        wide_parts = [_squared_mean(term, measure, may_centre) for term in terms if term.form == Form.DOT]
         if distribution is not None:
             closed_form = ClosedFormEmbedding(kernel, distribution, widen(points[:1].detach()))
             wide_parts.append(closed_form.total() - 2 * points_weights @ closed_form.at(widen(points)))
+        reason = None
         for dtype in dict.fromkeys([rows.dtype, wide_dtype(rows.device)]):
             found = [_squared_mmd(family, measure, dtype) for family in families_of(radial, dtype, rows.device)]
             first, *rest = [part.total for part in found] + wide_parts
             squared = sum(rest, first)
             if _is_accurate(squared, found, _TOLERANCES[dtype]):
+                log_path("loss", f"one pass in {dtype}", reason)
                 return sqrt(squared) if dtype == torch.float64 else squared.sqrt().float()
+            reason = f"one pass in {dtype} could lose too many digits"
+    log_path("loss", "kernel sums", reason)
     return None
+
+
+def _obstacle(kernel: Kernel, terms: list[Term], samples: list[Sample]) -> str | None:
+    """What rules out one pass, if anything does."""
+    if not terms or any(term.cofactors or not (term.form.profile or term.form == Form.DOT) for term in terms):
+        return "the kernel is not a sum of built-in ones"
+    if any(term.features for term in terms) and any(isinstance(part, MappedKernel) for part in kernel.modules()):
+        return "the kernel's features may need float64"
+    lengthscales = [term.lengthscale for term in terms if term.lengthscale is not None]
+    if any_transform_is_active() or has_tangent(*lengthscales, *(tensor for sample in samples for tensor in sample)):
+        return "forward mode or torch.func is in use"
+    return why_not_compiled()
 
 
 def _differentiated_rows(samples: list[Sample], lengthscales: list[Tensor]) -> int:
@@ -92,11 +113,12 @@ def _is_accurate(squared: Tensor, parts: list[Rounded], tolerance: Tolerance) ->
     return bool(in_range & (error <= tolerance.value * abs(size)) & (gap_error <= tolerance.gap))
 
 
-def _squared_mean(summand: LinearSummand, measure: SignedRows, may_centre: bool) -> Tensor:
-    features = widen(summand.features(measure.rows))
+def _squared_mean(term: Term, measure: SignedRows, may_centre: bool) -> Tensor:
+    """The squared MMD of a linear term."""
+    features = widen(measure.rows if term.features is None else term.features(measure.rows))
     if may_centre:
-        features = features - features.detach().sort(0).values[len(features) // 2]
-    return (measure.weights @ features).square().sum()
+        features = features - centre_of(features)
+    return term.scale * (measure.weights @ features).square().sum()
 
 
 def _squared_mmd(family: Family, measure: SignedRows, dtype: torch.dtype) -> Rounded:
@@ -105,7 +127,7 @@ def _squared_mmd(family: Family, measure: SignedRows, dtype: torch.dtype) -> Rou
         (rows, 0.0) if family.lengthscale is None else scaled_columns(rows, family.lengthscale, family.stein)
     )
     if rows.is_cpu and family.lengthscale is not None and family.has_kink:
-        dtype = torch.float64  # rounding the scaled points would turn their tiniest gaps, and the loops cannot tell
+        dtype = torch.float64  # Rounding in float32 can change the direction between close points.
     columns = columns.to(dtype)
     engine = squared_mmd_in_loops if rows.is_cpu else squared_mmd_by_products
     (total, error, gap_error), witness = engine(family, SignedRows(columns, measure.weights, measure.differentiated))

@@ -1,4 +1,4 @@
-"""Radial summands, grouped so that those which can share their distances do."""
+"""A kernel's radial terms, grouped into families that share their distances."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,23 +7,23 @@ import torch
 from torch import Tensor
 
 from torchquant._support.precision import moved, widen
-from torchquant.engine.gradients.summands import RadialSummand
 from torchquant.kernels import Kernel, SteinKernel
 from torchquant.kernels.base import SumKernel
-from torchquant.kernels.terms import Form
+from torchquant.kernels.radial import TermKernel
+from torchquant.kernels.terms import Form, Term
 
 # Within this factor of one, a lengthscale leaves room to square a gap before scaling it.
 _MODERATE = {torch.float64: 1e50, torch.float32: 1e6}
 
 
 class Member(NamedTuple):
-    summand: RadialSummand
+    term: Term
     metric: Any  # the 1 / ℓ² that the columns lack: a float, or a tensor where reading it would make a device wait
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Summands whose lengthscales are constant numbers, or else one summand with its `lengthscale` in the columns.
+    """Terms whose lengthscales are constant numbers, or else one term with its `lengthscale` in the columns.
 
     In the first case the columns are the rows themselves, so the gaps between them stay exact.
     """
@@ -33,7 +33,7 @@ class Family:
 
     @property
     def stein(self) -> bool:
-        return self.members[0].summand.stein
+        return self.members[0].term.stein
 
     @property
     def has_kink(self) -> bool:
@@ -50,26 +50,26 @@ class Family:
         return max(-own.parameter if own.form == Form.MULTIQUADRIC else 0.0 for own, _ in self.members)
 
     def features(self, rows: Tensor) -> Tensor:
-        features = self.members[0].summand.features
+        features = self.members[0].term.features
         return rows if features is None else features(rows)
 
     def kernel(self, lengthscale: Tensor | None) -> Kernel:
-        """Its kernel of the features, built anew, since the user's may have changed by the time of a backward pass."""
-        bases = [own.build(metric**-0.5 if lengthscale is None else lengthscale) for own, metric in self.members]
+        """The family's kernel on the features. It is built anew, since the user's may change before a backward pass."""
+        bases = [TermKernel(own, metric**-0.5 if lengthscale is None else lengthscale) for own, metric in self.members]
         base = SumKernel(bases, [own.scale for own, _ in self.members])
         return SteinKernel(base) if self.stein else base
 
 
-def families_of(summands: list[RadialSummand], dtype: torch.dtype, device: torch.device) -> list[Family]:
+def families_of(terms: list[Term], dtype: torch.dtype, device: torch.device) -> list[Family]:
     """For columns of this dtype on this device."""
     families = []
     shared: dict[Any, list[Member]] = {}  # by the features that they read
-    for summand in summands:
-        metric = _constant_metric(summand.lengthscale, dtype, device)
+    for term in terms:
+        metric = _constant_metric(term.lengthscale, dtype, device)
         if metric is None:
-            families.append(Family([Member(summand, 1.0)], widen(moved(summand.lengthscale, device))))
+            families.append(Family([Member(term, 1.0)], widen(moved(term.lengthscale, device))))
         else:
-            shared.setdefault(summand.features, []).append(Member(summand, metric))
+            shared.setdefault(term.features, []).append(Member(term, metric))
     return families + [Family(members) for members in shared.values()]
 
 

@@ -14,15 +14,15 @@ def smooth_within(family: Family) -> Any:
     """A squared distance between columns, below which no derivative that the gradient needs changes much."""
     if family.has_kink:
         return 0.0
-    return 1 / sum(metric * max(1.0, -summand.parameter) for summand, metric in family.members)
+    return 1 / sum(metric * max(1.0, -term.parameter) for term, metric in family.members)
 
 
 def plain_parts(family: Family, squared_distance: Tensor) -> list[Tensor]:
     """k, and its derivative by the squared distance."""
     totals = None
-    for summand, metric in family.members:
-        value, slope, _ = summand.form.profile(_times(metric, squared_distance), summand.parameter)
-        totals = _added(totals, [_times(summand.scale, value), _times(summand.scale * metric, slope)])
+    for term, metric in family.members:
+        value, slope, _ = term.form.profile(_times(metric, squared_distance), term.parameter)
+        totals = _added(totals, [_times(term.scale, value), _times(term.scale * metric, slope)])
     return totals or []
 
 
@@ -33,13 +33,13 @@ def stein_parts(family: Family, trace: Any, products: list[Tensor]) -> list[Tens
     and ‖Aδ‖², and the derivative by the trace comes last.
     """
     totals = None
-    for summand, metric in family.members:
+    for term, metric in family.members:
         t = _times(metric, products[0])
         squared_gap = _times(metric, t) if family.lengthscale is None else products[3]
         arguments = metric * trace, squared_gap, _times(metric, products[1]), products[2]
-        value, slope, curvature = summand.form.profile(t, summand.parameter)
+        value, slope, curvature = term.form.profile(t, term.parameter)
         # A Matérn profile's third derivative is unbounded at zero, where it would magnify the other products' noise.
-        third = third_derivative(summand.form, summand.parameter, t.clamp_min(torch.finfo(t.dtype).eps), curvature)
+        third = third_derivative(term.form, term.parameter, t.clamp_min(torch.finfo(t.dtype).eps), curvature)
         by_t = _times(metric, profiles.stein((slope, curvature, third), *arguments))
         by_gap_dot_scores = (-2 * metric) * slope
         by_squared_gap = (-4 * metric * metric) * curvature
@@ -48,7 +48,7 @@ def stein_parts(family: Family, trace: Any, products: list[Tensor]) -> list[Tens
             by_t += by_squared_gap
         else:  # the trace enters just as the gap's product with the scores does, but keeps its diagonal
             parts += [by_squared_gap, by_gap_dot_scores.clone()]
-        totals = _added(totals, [_times(summand.scale, part) for part in parts])
+        totals = _added(totals, [_times(term.scale, part) for part in parts])
     return totals or []
 
 

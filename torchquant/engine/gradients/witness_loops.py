@@ -20,7 +20,7 @@ from torchquant._native.threads import claim
 from torchquant.engine.gradients.derivatives import up_to_third, value_and_slope
 from torchquant.kernels import profiles
 
-# A summand of the kernel. `metric` is the 1 / ℓ² that the rows lack.
+# A term of the kernel. `metric` is the 1 / ℓ² that the rows lack.
 MEMBER = np.dtype([("form", np.int64), *((name, np.float64) for name in ("parameter", "metric", "scale"))])
 
 OTHERS = LANES

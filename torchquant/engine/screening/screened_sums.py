@@ -27,16 +27,16 @@ _POINTS_AT_ONCE = 16  # that one pass adds
 
 
 class ScreeningDoesNotPay(Exception):
-    """Exact sums must take over and make any `unmade` changes, since many candidates nearly tie or exceed float32."""
+    """Exact sums must take over, and make any `unmade` changes."""
 
-    def __init__(self, sums: "ScreenedSums", unmade: Changes) -> None:
-        self.sums = sums
-        self.unmade = unmade
+    def __init__(self, sums: "ScreenedSums", unmade: Changes, reason: str) -> None:
+        self.sums, self.unmade, self.reason = sums, unmade, reason
 
 
 class ScreenedSums(Sums):
     """For Stein kernels, whose kernel means are zero."""
 
+    name = "screened"
     _alignment = GROUP
     _evaluator: FusedEvaluator
 
@@ -50,7 +50,7 @@ class ScreenedSums(Sums):
         self._copy = copy = RoundedCopy(self._evaluator, len(self._merged), self._pool.mapped, self._held.rounding)
         self._totals = copy.fill(self._features_at)
         self.totals = torch.from_numpy(self._totals)
-        self._last_best: dict[int, Evaluated] = {}  # by index, for it is usually the next to be added
+        self._last_best: dict[int, Evaluated] = {}  # by index, since the last best is usually added next
 
         features = self._evaluator.features
         self._points = np.zeros((_POINTS_AT_ONCE, features.width), np.float32)
@@ -69,7 +69,7 @@ class ScreenedSums(Sums):
 
     def least(self, changes: Changes, count: int) -> Least:
         if not self._copy.fits_float32:
-            raise ScreeningDoesNotPay(self, changes)
+            raise ScreeningDoesNotPay(self, changes, "the points, scores or lengthscales are beyond float32")
         self._make(changes)
         self._budget.steps += 1
         ceiling = math.nan
@@ -78,7 +78,7 @@ class ScreenedSums(Sums):
             if found == 0:
                 return NOTHING
             if not self._budget.affords(found, len(self._held)):
-                raise ScreeningDoesNotPay(self, {})
+                raise ScreeningDoesNotPay(self, {}, "too many candidates nearly tie for screening to pay")
             places = self._places[:found]
             best, evaluated = self._held.best_of(self._features_at(places))
             if best.limit <= ceiling:  # so every candidate that could win or tie was a contender
@@ -88,13 +88,13 @@ class ScreenedSums(Sums):
             ceiling = best.limit
 
     def several(self, count: int, how_many: int) -> list[int]:
-        """Confirmed too, so that a shortlist does not depend on how a processor rounds."""
+        """The shortlist is confirmed in float64 too, so that it does not depend on how a processor rounds."""
         rough = super().several(count, how_many)
         if not rough:
             return rough
         ceiling = float(self._held.totals_at(self._features_at(np.array(rough))).max())
         found, _ = passes.contenders(ceiling, *self._held.error_rates, *self._standings, self._places)
-        if found > len(self._places):  # they so nearly tie that any will do
+        if found > len(self._places):  # the candidates so nearly tie that any will do
             return rough
         places = self._places[:found]
         return places[self._held.totals_at(self._features_at(places)).argsort()[:how_many]].tolist()

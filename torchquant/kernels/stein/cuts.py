@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchquant._support.autodiff import wholly_recorded
-from torchquant._support.checks import REFUSALS
+from torchquant._support.fallbacks import Attempt
 from torchquant.kernels.pairs import matched_pairs
 from torchquant.kernels.stein.limits import Forward
 from torchquant.kernels.stein.smooth_distances import SmoothDistances
@@ -108,9 +108,9 @@ def cut_kernel(forward: Forward, x: Tensor, y: Tensor, most_cuts: int) -> CutKer
         # Reverse mode must fail for a kernel that uses a custom `autograd.Function`, whose second derivative it could
         # miss. `vmap` would hide one, so one pair is first run without it.
         column(x[:1], y[:1])
-        try:
+        with Attempt("Stein operator", "no cuts", RuntimeError) as batching:  # A real fault is raised again below.
             values, *summands = torch.vmap(column)(*(part[:, None] for part in (x, y, *leaves)))
-        except REFUSALS:  # `vmap` cannot follow the kernel. A real fault is raised again here.
+        if batching.error is not None:
             with SmoothDistances():
                 values, summands = wholly_recorded(matched_pairs)(forward, x, y), []
     cut = CutKernel(values.reshape(-1), leaves[: len(summands)], [f.reshape(len(x), -1) for f in summands])

@@ -14,7 +14,7 @@ from torchquant._support.precision import floating, moved, widen
 from torchquant._support.private_apis import shallow_copy
 from torchquant._support.tiles import tiles
 from torchquant.kernels.base import Kernel
-from torchquant.kernels.lengthscale import sample_indices
+from torchquant.kernels.lengthscale import weighted_sample
 from torchquant.kernels.stein.kernel import SCORE_CHUNK, SteinKernel
 
 # A proxy is poor if log(q / p) varies by more than this over the points. The ratio q / p at one extreme is then over
@@ -76,13 +76,15 @@ class GradientFreeSteinKernel(SteinKernel):
                 "store one for each candidate, or pass log_prob as a function"
             )
 
-    def _resolve(self, points: Tensor) -> Self:
-        resolved = super()._resolve(points)
+    def _resolve(self, points: Tensor, weights: Tensor | None = None) -> Self:
+        resolved = super()._resolve(points, weights)
         if self._log_constant is not None:
             return resolved
+        if weights is not None:
+            self._check_count(len(points))
         count = len(self.log_prob) if isinstance(self.log_prob, Tensor) else len(points)
-        rows = sample_indices(count)
-        sample = points[sample_indices(len(points))].detach()
+        rows, _ = weighted_sample(count, weights)
+        sample = points[weighted_sample(len(points), weights)[0]].detach()
         if len(rows) != len(sample):
             self._check_count(len(points))
         with torch.no_grad():

@@ -9,14 +9,13 @@ entries of v have no rational relation, so the errors of a wrong guess are unlik
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchquant._support.autodiff import gradients
-from torchquant._support.checks import REFUSALS
+from torchquant._support.fallbacks import Attempt
 
 # The checks allow this many units in the last place for rounding.
 _ROUNDING_ULPS = 64
@@ -88,7 +87,8 @@ def _quadratic_at(point: Tensor, summands_at: Callable[[Tensor, Tensor], Tensor]
     """Return the `[1, d]` gradient ∇ᵧt and the `[d, d]` matrix ∂²t/∂y∂x where x and y are both a `[1, d]` point."""
     x, y = (point.detach().clone().requires_grad_() for _ in range(2))
     directions = torch.eye(point.shape[1], dtype=x.dtype, device=x.device)
-    with suppress(*REFUSALS):  # The kernel may have other cuts at this pair, or a backward pass that cannot be batched.
+    # The kernel may have other cuts at this pair, or a backward pass that cannot be batched.
+    with Attempt("Stein operator", "a pass for each coordinate", RuntimeError):
         with torch.enable_grad():
             summands = summands_at(x, y)
             (by_y,) = gradients(summands, [y], torch.ones_like(summands), create_graph=True)

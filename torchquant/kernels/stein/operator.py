@@ -1,10 +1,10 @@
 """The Stein kernel of any base kernel, by autograd. Each row is a point followed by its score.
 
-Nested forward mode is the reference method, and reverse mode is tried first where it is quicker. Values for points that
-share a coordinate are then checked against a one-sided limit, for the reason given in `limits.py`.
+Nested forward mode is the definition. Reverse mode is tried first where it is quicker, and gives way if it fails, gives
+NaN, or meets a step that autograd does not record. Values for points that share a coordinate are then checked against a
+one-sided limit, for the reason given in `limits.py`.
 """
 
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.func import jvp
 
 from torchquant._support.autodiff import recording
-from torchquant._support.checks import REFUSALS
+from torchquant._support.fallbacks import PLAIN_TORCH, Attempt, log_path, plain_torch_only
 from torchquant._support.tiles import tiles
 from torchquant.kernels.pairs import all_pairs, matched_pairs
 from torchquant.kernels.stein.limits import Forward, direct_or_limit, small_nudge
@@ -23,6 +23,7 @@ from torchquant.kernels.stein.smooth_distances import SmoothDistances
 # Reverse mode is used for a kernel matrix with at most this many columns. For each column it repeats whatever the
 # kernel does to x alone, such as running a network, so it serves wide matrices only if a few passes are enough.
 _FEW_COLUMNS = 4
+_STEP = "Stein operator"
 
 
 def _apply_operator(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
@@ -46,12 +47,25 @@ def _apply_operator(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
 
 
 def _in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor, only_if_quick: bool = False) -> Tensor | None:
-    """Return `stein_of_pairs`, or `None` if gradients are enabled or the kernel fails in reverse mode."""
-    if not torch.is_grad_enabled():
-        # If the error is a real fault in the kernel, forward mode raises it again.
-        with suppress(*REFUSALS):
-            return stein_of_pairs(forward, rows_x, rows_y, only_if_quick)
+    """Return `stein_of_pairs`, or log why forward mode must take over and return `None`."""
+    if torch.is_grad_enabled() or plain_torch_only():
+        log_path(_STEP, "forward mode", "autograd is on" if torch.is_grad_enabled() else f"{PLAIN_TORCH} is set")
+        return None
+    with Attempt(_STEP, "forward mode", RuntimeError):  # Forward mode raises a real fault in the kernel again.
+        values = stein_of_pairs(forward, rows_x, rows_y, only_if_quick)
+        if values is None:
+            log_path(_STEP, "forward mode", "reverse mode would need a pass for each coordinate")
+        return values
     return None
+
+
+def _is_usable(finite: Tensor) -> bool:
+    """Reverse mode can give NaN from the branch that a `torch.where` does not take, which forward mode avoids."""
+    if finite.all():
+        log_path(_STEP, "reverse mode")
+        return True
+    log_path(_STEP, "forward mode", "reverse mode gave NaN or infinity")
+    return False
 
 
 def _matrix_in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor | None:
@@ -79,8 +93,7 @@ def _matrix_in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor) ->
 def _direct_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor, ignored: Tensor) -> Tensor:
     """Return the `[n, m]` matrix by autograd alone. The caller corrects the `ignored` pairs, so they may be NaN."""
     values = _matrix_in_reverse_mode(forward, rows_x, rows_y)
-    # Reverse mode can give NaN from the branch that a `torch.where` does not take, which forward mode avoids.
-    if values is not None and (values.isfinite() | ignored).all():
+    if values is not None and _is_usable(values.isfinite() | ignored):
         return values
     return _apply_operator(forward, rows_x, rows_y)
 
@@ -90,7 +103,7 @@ def _nudged(forward: Forward, rows_x: Tensor, rows_y: Tensor, nudge: Tensor) -> 
     repeated = rows_x.repeat(4, 1)
     nudged = torch.cat([rows_y + steps * nudge for steps in (0, 1, 2, 4)])
     values = _in_reverse_mode(forward, repeated, nudged)
-    if values is None or not values[len(rows_x) :].isfinite().all():
+    if values is None or not _is_usable(values[len(rows_x) :].isfinite()):
         values = matched_pairs(partial(_apply_operator, forward), repeated, nudged)
     return values.chunk(4)
 

@@ -6,6 +6,12 @@ so it can be extrapolated by a polynomial from radii at which it is still accura
 
 The profile's own scale is unknown, so those radii are sought on a geometric grid, in which each radius is twice the one
 before. The grid is called the ladder, and a position on it is a rung. "Slope" means φ′ and "curvature" means φ″.
+
+In each call or selection, autograd is compared with differences of φ on the ladder. Towards zero, the slope may
+
+- settle, and then autograd is used throughout;
+- turn to noise or be cut off by a clamp, and then below the best five rungs it is the polynomial in r through them;
+- grow without bound or disagree with the differences, and then the Stein kernel is refused.
 """
 
 import math

@@ -5,7 +5,8 @@
     ∇ₓk = Σᵣ φᵣ ∇ₓtᵣ   and   ∇ₓ·∇ᵧk = Σᵣ φᵣ ∇ₓ·∇ᵧtᵣ + Σᵣ Σₛ φᵣₛ ∇ₓtᵣ·∇ᵧtₛ.
 
 `inner.py` finds the derivatives of each tᵣ. A kernel with no cuts is its own single t. The result cannot itself be
-differentiated.
+differentiated. If each tᵣ is a quadratic, or a sum of terms that each read one coordinate, a few backward passes serve
+any matrix. Otherwise each coordinate takes a pass, which pays only for a few columns, as in a greedy step.
 """
 
 from functools import partial
@@ -69,7 +70,10 @@ def _of_tile(forward: Forward, rows_x: Tensor, rows_y: Tensor, only_if_quick: bo
 
 
 def _summands_at(forward: Forward, most_cuts: int, number: int, x: Tensor, y: Tensor) -> Tensor:
-    return cut_kernel(forward, x, y, most_cuts).summands[number]
+    summands = cut_kernel(forward, x, y, most_cuts).summands
+    if number >= len(summands):
+        raise RuntimeError("the kernel makes other sums over the coordinates where two points are equal")
+    return summands[number]
 
 
 def _chain_rule(cut: CutKernel, inner: list[InnerDerivatives], scores_x: Tensor, scores_y: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchquant._native.serial import one_thread
+from torchquant._support.fallbacks import log_path
 from torchquant._support.progress import track
 from torchquant._support.tiles import rounded_up
 from torchquant.engine import Problem
@@ -90,7 +91,8 @@ def _best_on(task: Task, shortlist: "_Shortlist", places: Tensor, weights: Tenso
         shortlist.ridge = ridge * shortlist.magnitudes
         try:
             fit = _descend(task, shortlist, _prune(shortlist, places, weights, task.size))
-        except torch.linalg.LinAlgError:  # the kernel's rounding is greater than the ridge
+        except torch.linalg.LinAlgError:
+            log_path("best weights", "a larger ridge", f"the kernel's rounding is greater than {ridge:g}")
             continue
         return Measure(shortlist.indices[fit.places], _without_ridge(shortlist, fit))
     raise ValueError(
