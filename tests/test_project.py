@@ -25,7 +25,7 @@ LAYERS = [
     {"engine"},
     {"solvers"},
     {"strategies"},
-    {"advice", "candidates", "discrepancy", "quantiser", "selection", "sharding", "weights"},
+    {"candidates", "discrepancy", "quantiser", "selection", "weights"},
     {"draws"},
     {"diagnostics", "networks"},
     {"adapters"},

@@ -9,6 +9,7 @@ from typing import Any
 MOVED = {
     "adapters.functional": {"Runner": "networks.running.runner"},
     "adapters.arviz": {"_restore": "adapters.arviz.groups"},
+    "adapters.arviz.draws": {"_record": "adapters.arviz.posterior"},
     "adapters.numpyro_density": {"PotentialDensity": "adapters.numpyro.density"},
     "adapters.pyro_module": {"Conditioned": "adapters.pyro.module"},
     "adapters.sites": {"Layout": "draws.sites", "SiteCandidates": "candidates", "take": "draws.sites"},

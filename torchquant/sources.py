@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from torchquant.adapters.arviz.draws import read_data_array, read_groups
+from torchquant.adapters.arviz.posterior import read_data_array, read_groups
 from torchquant.adapters.jax import jax_forms
-from torchquant.adapters.numpyro.draws import from_numpyro
-from torchquant.adapters.pyro.draws import from_pyro
+from torchquant.adapters.numpyro.posterior import from_numpyro
+from torchquant.adapters.pyro.posterior import from_pyro
 from torchquant.candidates import Candidates
 from torchquant.draws.containers import read_container
 from torchquant.draws.contents import Contents, check_finite_variables, draws_from, refuse_complex, without_bookkeeping

@@ -19,7 +19,7 @@ from torch.testing import assert_close
 
 import torchquant as tq
 from tests.reference import normal
-from torchquant.diagnostics.importance import smooth
+from torchquant.diagnostics.importance import pareto_smooth
 
 pytestmark = pytest.mark.slow
 
@@ -209,9 +209,9 @@ def test_a_list_of_draws(library):
 def test_smoothing_matches_arviz(count, spread, seed):
     log_ratios = spread * normal(count, seed=seed)
     log_weights, shape = arviz.psislw(log_ratios.numpy().copy())
-    assert smooth(log_ratios).pareto_k == pytest.approx(float(shape), abs=1e-6)
-    np.testing.assert_allclose(smooth(log_ratios).weights, np.exp(log_weights), rtol=1e-5, atol=1e-12)
+    assert pareto_smooth(log_ratios).pareto_k == pytest.approx(float(shape), abs=1e-6)
+    np.testing.assert_allclose(pareto_smooth(log_ratios).weights, np.exp(log_weights), rtol=1e-5, atol=1e-12)
 
 
 def test_an_exact_guide_has_no_tail():
-    assert smooth(torch.zeros(1000).double()).pareto_k < 0
+    assert pareto_smooth(torch.zeros(1000).double()).pareto_k < 0

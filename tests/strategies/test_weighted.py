@@ -15,7 +15,7 @@ from tests.machines import KERNELS, MEMBERS, MODEL, MPS, TARGETS, PretendMps, X
 from tests.reference import normal
 from torchquant.engine import Pool, Problem
 from torchquant.engine.embedding import SampleEmbedding
-from torchquant.sharding import check_shardable
+from torchquant.quantiser.sharding import check_shardable
 from torchquant.strategies.base import Choice, Strategy, Task
 from torchquant.strategies.weighted.caratheodory import nystrom_features, recombine
 from torchquant.strategies.weighted.landmarks import draw_landmarks

@@ -1,19 +1,12 @@
 """Checks of users' settings, and of the extras that they have installed."""
 
-import copy
 import importlib
 import math
 import numbers
 import operator
-import pickle
 from typing import Any
 
 MEMORY_LIMIT = 4 * 2**30  # bytes, for any one array that grows faster than the input
-
-# How a user's function fails when it is tried on input that it was not written for.
-REFUSALS = (RuntimeError, TypeError, ValueError, LookupError, AttributeError, AssertionError, ArithmeticError)
-# How objects such as locks, files and generators refuse a deep copy.
-COPY_REFUSALS = (*REFUSALS, pickle.PicklingError, copy.Error)
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:

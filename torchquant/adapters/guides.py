@@ -70,4 +70,4 @@ def with_ratios(draws: Draws, guide: GuideDraws, scorer: Any, progress: bool | N
     if draws.density.scores is None or derived != guide.auxiliary or guide.samples.keys() - scorer.latent.keys():
         return draws
     ratios = scorer.log_joints(progress).cpu().double() - guide.log_densities.cpu().double()
-    return draws.knowing(log_ratios=ratios) if ratios.isfinite().all() else draws
+    return draws.with_density(log_ratios=ratios) if ratios.isfinite().all() else draws

@@ -62,8 +62,8 @@ def unconstrained_draws(
     assert draws.layout is not None
     density = partial(_anywhere, scorer, draws.layout, {name: values[:1] for name, values in points.items()})
     if points.keys() != constrained.keys():  # with discrete sites held, the log densities cannot weigh modes
-        return draws.knowing(function=density)
-    return draws.knowing(function=density, values=log_densities.cpu().double())
+        return draws.with_density(function=density)
+    return draws.with_density(function=density, values=log_densities.cpu().double())
 
 
 def _inside_the_support(scorer: Scorer, scored: bool, progress: bool | None) -> tuple[Sites, Sites, Tensor | None]:

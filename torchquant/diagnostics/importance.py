@@ -19,7 +19,7 @@ class Smoothed(NamedTuple):
         return min(0.7, 1 - 1 / math.log10(max(10, len(self.weights))))
 
 
-def smooth(log_ratios: Tensor) -> Smoothed:
+def pareto_smooth(log_ratios: Tensor) -> Smoothed:
     """Replace the largest of n importance ratios by the quantiles of a generalised Pareto distribution fitted to them.
 
     The tail is the largest min(n / 5, 3√n).

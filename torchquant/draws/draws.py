@@ -129,12 +129,9 @@ class Draws(Candidates):
     def variables(self) -> Variables:
         return self.constrained or Variables(self.column_names, self.table.__getitem__)
 
-    def with_density(self, density: Density) -> "Draws":
-        return replace(self, density=density)
-
-    def knowing(self, **parts: Any) -> "Draws":
-        """The same draws, with some parts of their `density` replaced."""
-        return self.with_density(replace(self.density, **parts))
+    def with_density(self, density: Density | None = None, **parts: Any) -> "Draws":
+        """The same draws with another density, or with some `parts` of their own replaced."""
+        return replace(self, density=replace(density or self.density, **parts))
 
     def structured(self, points: Any) -> Any:
         """`[..., d]` points, of any library, as the user's functions take them."""
@@ -154,7 +151,7 @@ class Draws(Candidates):
             names, at = constrained
             constrained = Variables(names, lambda indices: at(order[indices.cpu()]))
         return replace(
-            self.knowing(scores=moved(self.density.scores), values=moved(self.density.values)),
+            self.with_density(scores=moved(self.density.scores), values=moved(self.density.values)),
             table=moved(self.table),
             weights=moved(self.weights),
             run=replace(self.run, log_densities=moved(self.run.log_densities)),

@@ -85,7 +85,7 @@ def with_stored_values(draws: Draws, log_prob: Any) -> Draws:
             "order of the draws: flat values must run through the chains one after another",
         )
         return draws
-    return draws.knowing(values=values)
+    return draws.with_density(values=values)
 
 
 def _misaligned(draws: Draws, values: Tensor) -> bool:

@@ -97,7 +97,9 @@ def _with_rows(draws: Draws, rows: Tensor, counts: Tensor) -> Draws:
         names, at = constrained
         constrained = Variables(names, lambda indices: at(rows[indices.cpu()]))
     return replace(
-        draws.knowing(scores=None if scores is None else _TakenRows(scores, rows), values=taken(draws.density.values)),
+        draws.with_density(
+            scores=None if scores is None else _TakenRows(scores, rows), values=taken(draws.density.values)
+        ),
         table=_TakenRows(draws.table, rows),
         restore=lambda indices: draws.restore(rows[indices.cpu()].to(indices.device)),
         constrained=constrained,

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any, Self
@@ -172,7 +172,7 @@ class Kernel(nn.Module):
 class SumKernel(Kernel):
     """Σᵢ scaleᵢ kᵢ, as made by `+` and `*`."""
 
-    def __init__(self, kernels: list[Kernel], scales: list[float]) -> None:
+    def __init__(self, kernels: Sequence[Kernel], scales: Sequence[float]) -> None:
         super().__init__()
         self.kernels = nn.ModuleList(kernels)
         self.scales = tuple(scales)

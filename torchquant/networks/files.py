@@ -39,7 +39,7 @@ def read_checkpoint(path: Path) -> Any:
         shards = read_json(path).get("weight_map")
         if not isinstance(shards, dict):
             raise ValueError(f"{path.name} has no weight_map; save the model again")
-        tensors = {}
+        tensors: dict[str, Any] = {}
         for shard in sorted(set(map(str, shards.values()))):
             with naming_errors(shard):
                 tensors |= read_checkpoint(path.with_name(shard))

@@ -13,7 +13,7 @@ from torchquant._support.conversion import as_tensor, side_by_side
 from torchquant._support.formats import check_header, check_settings, header
 from torchquant._support.labels import column_places
 from torchquant._support.roles import compared_columns
-from torchquant.adapters.pyro.draws import read_hook
+from torchquant.adapters.pyro.posterior import read_hook
 from torchquant.candidates import Candidates, labels_by_name
 from torchquant.draws.contents import check_finite_variables, draws_from, refuse_complex
 from torchquant.draws.draws import as_draws

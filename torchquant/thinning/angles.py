@@ -36,7 +36,7 @@ def with_angles_wrapped(draws: Draws) -> Draws:
     fractions = (_offsets(points[:, columns], centre) / math.pi).clamp(-edge, edge)
     points[:, columns] = fractions.atanh()
     values, scores, density = draws.density.values, draws.scores, draws.density.function
-    draws = draws.knowing(
+    draws = draws.with_density(
         values=None if values is None else _values_with_jacobian(values, fractions),
         scores=None if scores is None else _scores_with_jacobian(scores, columns, fractions),
         function=None if density is None else partial(_density, density, columns, centre),

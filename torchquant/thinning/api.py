@@ -139,7 +139,7 @@ def _by_recipe(
         findings.note("the weights were taken to be exact, so neither scores nor log_prob was used")
     # The recipe works on the CPU, and the user's own functions must still see their default device.
     if draws.density.function is not None:
-        draws = draws.knowing(function=_keeping_default_device(draws.density.function))
+        draws = draws.with_density(function=_keeping_default_device(draws.density.function))
     if wanted is not None:
         wanted = wanted._replace(at=_keeping_default_device(wanted.at))
     aim = aim._replace(focus=wanted, correct=aim.correct and not weighted)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchquant._support.notices import CorrectionWarning, warn
 from torchquant.diagnostics.convergence import Convergence, diagnose
-from torchquant.diagnostics.importance import smooth
+from torchquant.diagnostics.importance import pareto_smooth
 from torchquant.draws.draws import Draws
 from torchquant.thinning.checking.statistics import Verdict
 from torchquant.thinning.cleaning.dispersion import point_outwards
@@ -118,7 +118,7 @@ def _from_a_guide(
 ) -> PooledMeasure:
     """Independent draws have no burn-in, and their importance ratios weigh the modes. The scores then refine those."""
     measure = uncorrected_pool(draws, pool_size, findings, random)
-    whole = smooth(log_ratios)
+    whole = pareto_smooth(log_ratios)
     measure.pareto_k, start = whole.pareto_k, measure.prior
     if whole.pareto_k <= whole.limit:
         measure.corrections.add("ratios")
@@ -144,7 +144,7 @@ def _confined(draws: Draws, modes: Modes, mode: int) -> Draws:
         values = values.cpu().double()
         return values.masked_fill(modes.labels(points, values) != mode, -math.inf), scores
 
-    return draws.knowing(function=within)
+    return draws.with_density(function=within)
 
 
 def _unless_outwards(draws: Draws, sample: Tensor, findings: Findings, random: np.random.Generator) -> Draws:
@@ -154,13 +154,13 @@ def _unless_outwards(draws: Draws, sample: Tensor, findings: Findings, random: n
         return draws
     if passes_as_it_is(draws, sample, random):
         findings.note("the scores point at a wall and were not used, but the density function found the draws right")
-        return draws.knowing(scores=None)
+        return draws.with_density(scores=None)
     warn(
         CorrectionWarning,
         "the scores look wrong for the draws, so they were ignored: they point outwards. Check their sign, and that "
         "the density has no wall. A score is the gradient of the log density, not of a loss or a potential energy",
     )
-    return draws.knowing(scores=None, values=None)
+    return draws.with_density(scores=None, values=None)
 
 
 def _pooled(

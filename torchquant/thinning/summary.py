@@ -70,7 +70,7 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
 def report_on(selection: Selection, draws: Draws, findings: Findings, seed: int) -> None:
     """Give a report to what a user's own quantiser chose."""
     chosen = draws.variables.at(selection.indices).cpu().double()
-    draws = draws.in_sampling_order().knowing(values=None)
+    draws = draws.in_sampling_order().with_density(values=None)
     measure = uncorrected_pool(draws, POOL, findings, np.random.default_rng(seed))
     reported = _reported_variables(draws, measure, measure.pool)
     warn_about_run(draws, measure, reported, len(selection))

@@ -29,7 +29,7 @@ def read_run(mcmc: Any, scored: bool, progress: bool | None) -> Draws:
     flags = fields.get("diverging", fields.get("hmc_state.diverging", 0))  # a Gibbs sampler holds its HMC's state
     run = replace(draws.run, divergences=int(np.sum(flags)))
     exact = type(mcmc.sampler).__name__ in _EXACT_SAMPLERS
-    return replace(draws.knowing(sampled_exactly=exact), chains=chains, run=run)
+    return replace(draws.with_density(sampled_exactly=exact), chains=chains, run=run)
 
 
 def _read(mcmc: Any, samples: Any, scored: bool, progress: bool | None) -> Draws:

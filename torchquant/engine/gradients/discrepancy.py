@@ -83,7 +83,7 @@ def quick_discrepancy(
 
 def _obstacle(kernel: Kernel, terms: list[Term], samples: list[Sample]) -> str | None:
     """What rules out one pass, if anything does."""
-    if not terms or any(term.cofactors or not (term.form.profile or term.form == Form.DOT) for term in terms):
+    if not terms or any(term.cofactors or (term.form.profile is None and term.form != Form.DOT) for term in terms):
         return "the kernel is not a sum of built-in ones"
     if any(term.features for term in terms) and any(isinstance(part, MappedKernel) for part in kernel.modules()):
         return "the kernel's features may need float64"

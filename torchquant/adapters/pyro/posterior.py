@@ -98,7 +98,7 @@ def from_pyro(
         if scored:
             warn_unscorable(error)
     run = replace(draws.run, divergences=0 if chains is None else pyro_divergences(source))
-    return replace(draws.knowing(sampled_exactly=exact_sampler), chains=chains, run=run)
+    return replace(draws.with_density(sampled_exactly=exact_sampler), chains=chains, run=run)
 
 
 def read_hook(kernel: Any, samples: Mapping[str, torch.Tensor], scored: bool) -> tuple[Candidates, Sites]:
