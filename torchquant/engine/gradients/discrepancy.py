@@ -52,7 +52,8 @@ def quick_discrepancy(
     """
     terms = fused_terms(kernel) or []
     radial = [term for term in terms if term.form != Form.DOT]
-    differentiated = _differentiated_rows(samples, [term.lengthscale for term in radial])
+    lengthscales = [term.lengthscale for term in terms if term.lengthscale is not None]
+    differentiated = _differentiated_rows(samples, lengthscales)
     points, points_weights = samples[0]
     if points.is_cpu and terms and not differentiated:  # the kernel sums are compiled there, and are in float64
         log_path("loss", "kernel sums")
