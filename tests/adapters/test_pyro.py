@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchquant as tq
 from torchquant.adapters import from_pyro
-from torchquant.adapters.unconstrained import MAX_DERIVED
+from torchquant.adapters.space import MAX_DERIVED
 
 pytestmark = pytest.mark.filterwarnings("ignore:thin", "ignore:num_chains")
 

@@ -137,6 +137,12 @@ def run_arguments(mcmc: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
     return mcmc._args, mcmc._kwargs
 
 
+def masks_of(distribution: Any) -> list[tuple[Any, int]]:
+    """The masks that either library has wrapped round a distribution, each with the event dimensions that it spans."""
+    own = [(distribution._mask, distribution.event_dim)] if hasattr(distribution, "_mask") else []
+    return own + masks_of(distribution.base_dist) if hasattr(distribution, "base_dist") else own
+
+
 def pyro_has_run(mcmc: Any) -> bool:
     return mcmc._samples is not None
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchquant._support.checks import as_count
-from torchquant.adapters.unconstrained import bound
+from torchquant.adapters.space import Space
+from torchquant.adapters.unconstrained import Masks, bound, masked_entries
 from torchquant.draws.draws import Draws
 
 GUIDE_DRAWS = 4000  # by default, which is as many as a usual run of MCMC gives
@@ -19,6 +20,7 @@ class GuideDraws(NamedTuple):
     log_densities: Tensor  # of the guide, at each draw
     auxiliary: int  # the number of values that the guide draws in auxiliary sites
     derived: list[str]  # the sites that it computes from those
+    masks: dict[str, Masks]
 
 
 def count_of(samples: Any) -> int:
@@ -59,15 +61,18 @@ def bound_fit(svi: Any, args: Any, kwargs: Mapping[str, Any] | None) -> tuple[Ca
     return guide, model
 
 
-def with_ratios(draws: Draws, guide: GuideDraws, scorer: Any, progress: bool | None) -> Draws:
+def with_ratios(space: Space, guide: GuideDraws, progress: bool | None) -> Draws:
     """The draws with their importance ratios, if the guide's density is of the model's own sites.
 
-    A guide that draws more auxiliary values than it turns into sites, as AutoDAIS does, has no such density.
+    A guide that draws more auxiliary values than it turns into sites, as AutoDAIS does, has no such density. Nor has
+    one that gives a density to idle entries, as an automatic one does.
     """
-    assert draws.layout is not None
-    shapes = draws.layout.shapes
+    draws, shapes = space.draws, space.layout.shapes
     derived = sum(math.prod(shapes[name]) for name in guide.derived if name in shapes)
-    if draws.density.scores is None or derived != guide.auxiliary or guide.samples.keys() - scorer.latent.keys():
+    if draws.density.scores is None or derived != guide.auxiliary or guide.samples.keys() - space.latent.keys():
         return draws
-    ratios = scorer.log_joints(progress).cpu().double() - guide.log_densities.cpu().double()
+    for name, idle in space.idle.items():
+        if name in guide.derived or not masked_entries(guide.masks[name], idle).equal(idle):
+            return draws
+    ratios = space.scorer.log_joints(space.latent, progress).cpu().double() - guide.log_densities.cpu().double()
     return draws.with_density(log_ratios=ratios) if ratios.isfinite().all() else draws

@@ -1,7 +1,7 @@
 """Running a function of one draw over many: vectorised in chunks if the model allows, and else one at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,32 +12,41 @@ from torchquant._support.tiles import tiles
 from torchquant.draws.sites import count_draws
 
 Sites = dict[str, Tensor]
+Function = Callable[..., Sequence[Sites]]
 
-CHUNK = 256  # draws to a vectorised call, each of which holds the model's whole likelihood
 
+class Chunked:
+    """Two forms of one function, from dicts of `[chunk, ...]` tensors to a sequence of such dicts.
 
-class Chunked(NamedTuple):
-    """Two forms of one function, from dicts of `[chunk, ...]` arrays to a sequence of dicts of tensors."""
+    The first call that succeeds settles which form is used. `refusals` are what the library raises if it cannot
+    vectorise a model, and any error of the model's own counts too.
+    """
 
-    vectorised: Callable[..., Sequence[Sites]]
-    one_at_a_time: Callable[..., Sequence[Sites]]
-    cannot_vectorise: tuple[type[Exception], ...]  # what the library raises. Any error of the model's own counts too
+    def __init__(
+        self, vectorised: Function, one_at_a_time: Function, refusals: tuple[type[Exception], ...], size: int
+    ) -> None:
+        self._vectorised = partial(_in_chunks, vectorised, size)
+        self._one_at_a_time = partial(_in_chunks, one_at_a_time, 1)
+        self._refusals = refusals
+        self._vectorises: bool | None = None
 
-    def __call__(self, arguments: Sequence[Mapping[str, Any]], description: str, progress: bool | None) -> list[Sites]:
-        # A model that branches on values or enumerates cannot be vectorised. The loop raises a real fault again.
-        with Attempt(description, "one draw at a time", *self.cannot_vectorise):
-            results = _in_chunks(self.vectorised, arguments, CHUNK, description, progress)
-            log_path(description, "vectorised")
-            return results
-        return _in_chunks(self.one_at_a_time, arguments, 1, f"{description} one draw at a time", progress)
+    def __call__(self, arguments: Sequence[Sites], description: str, progress: bool | None) -> list[Sites]:
+        if self._vectorises:
+            return self._vectorised(arguments, description, progress)
+        if self._vectorises is None:
+            # A model that branches on values cannot be vectorised. The loop raises a real fault again.
+            with Attempt(description, "one draw at a time", *self._refusals):
+                results = self._vectorised(arguments, description, progress)
+                log_path(description, "vectorised")
+                self._vectorises = True
+                return results
+        results = self._one_at_a_time(arguments, f"{description} one draw at a time", progress)
+        self._vectorises = False
+        return results
 
 
 def _in_chunks(
-    function: Callable[..., Sequence[Sites]],
-    arguments: Sequence[Mapping[str, Any]],
-    size: int,
-    description: str,
-    progress: bool | None,
+    function: Function, size: int, arguments: Sequence[Sites], description: str, progress: bool | None
 ) -> list[Sites]:
     results = []
     for tile in track(list(tiles(count_draws(arguments[0]), 1, size)), description, progress):

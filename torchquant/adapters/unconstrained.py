@@ -1,8 +1,6 @@
 """What the Pyro and NumPyro adapters share: moving draws to unconstrained space, even from a boundary."""
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -10,85 +8,101 @@ import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.notices import CorrectionWarning, warn
-from torchquant._support.points import check_finite
 from torchquant.adapters.scoring import Sites
-from torchquant.draws.containers import from_sites, variables_of
-from torchquant.draws.draws import Draws
-from torchquant.draws.sites import Layout, take
+from torchquant.draws.sites import take
 
-MAX_DERIVED = 1000  # columns of deterministic sites that are reported on beside the latent ones
+MODEL_ERRORS = (RuntimeError, ValueError, TypeError)  # that torch, JAX and their distributions raise for a model
 _ROUND_TRIP = 1e-2  # some inverses clamp, and only a round trip shows that a value was outside the support
+
+Masks = Sequence[tuple[Any, int]]  # each with the number of event dimensions that one of its entries spans
+
+
+class Model(Protocol):
+    """What one run of a model has shown of its sites."""
+
+    latent: dict[str, Any]  # their `[n, ...]` draws
+    continuous: list[str]
+    masks: dict[str, Masks]
+    deterministic: dict[str, tuple[int, ...]]  # their shapes
 
 
 class Scorer(Protocol):
-    """A model's density, for dicts of `[n, ...]` sites."""
+    """A model's density, for dicts of `[n, ...]` sites. Its discrete sites are `held` at their draws."""
 
-    latent: Mapping[str, Any]  # the draws of its latent sites
+    model: Model
 
-    def unconstrain(self, draws: Mapping[str, Any], nudge: float, progress: bool | None) -> Sites:
+    def unconstrain(self, draws: Sites, nudge: float, progress: bool | None) -> Sites:
         """The continuous sites in unconstrained space."""
 
-    def score(self, points: Sites, draws: Mapping[str, Any], progress: bool | None) -> tuple[Tensor, Sites]:
-        """The log densities and scores at unconstrained `points`, with discrete sites held at `draws`."""
+    def constrain(self, points: Sites, held: Sites, names: tuple[str, ...], progress: bool | None) -> Sites:
+        """Some latent and deterministic sites, at unconstrained `points`."""
+
+    def score(self, points: Sites, held: Sites, progress: bool | None) -> tuple[Tensor, Sites]:
+        """The log densities and scores at unconstrained `points`."""
+
+    def log_joints(self, draws: Sites, progress: bool | None) -> Tensor:
+        """The log densities in the model's own space."""
+
+
+def masked_entries(masks: Masks, value: Tensor) -> Tensor:
+    """Which entries of a site's value add nothing to the site's own log density."""
+    masked = torch.zeros_like(value, dtype=torch.bool)
+    for mask, event_dims in masks:
+        counted = as_tensor(mask, "mask").to(masked)
+        masked |= ~counted.reshape((*counted.shape, *[1] * event_dims))
+    return masked
 
 
 def unconstrain(to_support: Any, value: Any, nudge: Any, arrays: Any) -> Any:
     """The point that `to_support` maps to `value`, nudged towards the middle of the support; NaN if it lies outside.
 
-    `arrays` is `torch` or `jax.numpy`.
+    `arrays` is `torch` or `jax.numpy`. An entry that is NaN is idle, and is put in the middle.
     """
-    inwards = to_support(arrays.zeros_like(to_support.inv(value))) - value
+    middle = to_support(arrays.zeros_like(to_support.inv(value)))
+    value = arrays.where(arrays.isnan(value), middle, value)
+    inwards = middle - value
     point = to_support.inv(value + nudge * inwards)
     outside = abs(to_support(point + 0) - value) > _ROUND_TRIP * (abs(value) + abs(inwards) + _ROUND_TRIP)
     return arrays.where(outside.any(), arrays.nan, point)
 
 
-def unconstrained_draws(
-    scorer: Scorer, samples: Any, take_from: Callable[[Any, Tensor], Any], scored: bool, progress: bool | None
-) -> Draws:
-    """The model's latent sites as draws that restore to `samples`."""
-    constrained = {name: as_tensor(values, f"site {name!r}") for name, values in scorer.latent.items()}
-    for name, values in constrained.items():
-        check_finite(values.reshape(len(values), -1), f"site {name!r}")
-    points, scores, log_densities = _inside_the_support(scorer, scored, progress)
-    draws = replace(
-        from_sites(points, scores or None, samples),
-        restore=partial(take_from, samples),
-        constrained=variables_of(constrained | _derived(samples, constrained)),
-    )
-    if log_densities is None:
-        return draws
-    assert draws.layout is not None
-    density = partial(_anywhere, scorer, draws.layout, {name: values[:1] for name, values in points.items()})
-    if points.keys() != constrained.keys():  # with discrete sites held, the log densities cannot weigh modes
-        return draws.with_density(function=density)
-    return draws.with_density(function=density, values=log_densities.cpu().double())
+def checked_scores(scorer: Scorer, points: Sites, held: Sites, progress: bool | None) -> tuple[Tensor, Sites]:
+    """The model is known to run at its own draws, so a failure there is one of differentiation."""
+    with Attempt("scoring", "no scores", *MODEL_ERRORS) as attempt:
+        return scorer.score(points, held, progress)
+    cause = str(attempt.error).strip().partition("\n")[0].partition(";")[0]
+    raise Unscorable(
+        f"the model's gradient could not be found ({type(attempt.error).__name__}: {cause}); "
+        "its draws can only be thinned as they are, by passing scored=False to the adapter"
+    ) from attempt.error
 
 
-def _inside_the_support(scorer: Scorer, scored: bool, progress: bool | None) -> tuple[Sites, Sites, Tensor | None]:
+def inside_the_support(scorer: Scorer, latent: Sites, scored: bool, progress: bool | None) -> tuple[Sites, Sites, Any]:
     """Unconstrained points, with their scores and log densities if they are wanted.
 
     Rounding can leave a draw on the edge of its support, at infinity in unconstrained space. Such draws are moved
     inwards by the least amount that makes everything finite.
     """
 
-    def evaluate(draws: Mapping[str, Any], nudge: float) -> tuple[Sites, Sites, Sites]:
+    def evaluate(draws: Sites, nudge: float) -> tuple[Sites, Sites, Sites]:
         points = scorer.unconstrain(draws, nudge, progress)
         if not scored:
             return points, {}, {}
-        values, scores = scorer.score(points, draws, progress)
+        held = {name: values for name, values in draws.items() if name not in points}
+        values, scores = checked_scores(scorer, points, held, progress)
         for score in scores.values():
             score[~values.isfinite()] = torch.nan  # outside the support, a finite gradient means nothing
         return points, scores, {"value": values}
 
-    points, scores, values = results = evaluate(scorer.latent, 0.0)
+    points, scores, values = results = evaluate(latent, 0.0)
     precision = max((torch.finfo(point.dtype) for point in points.values()), key=lambda info: info.eps)
     for nudge in (precision.tiny**0.5, *(precision.eps * 16**power for power in range(4))):
         rows = _not_finite(*points.values(), *scores.values())
         if len(rows) == 0:
             break
-        for old, new in zip(results, evaluate(take(scorer.latent, rows), nudge), strict=True):
+        for old, new in zip(results, evaluate(take(latent, rows), nudge), strict=True):
             for name in old:
                 old[name][rows] = new[name]
     for sites, fault in ((points, "is outside its support"), (scores, "has no finite log density or gradient")):
@@ -100,24 +114,6 @@ def _inside_the_support(scorer: Scorer, scored: bool, progress: bool | None) -> 
                     "constrained space and that the model has the arguments it was sampled with"
                 )
     return points, scores, values.get("value")
-
-
-def _derived(samples: Any, latent: Sites) -> Sites:
-    """The other sites that the samples hold, such as deterministic ones, as far as they are few and finite."""
-    derived = {}
-    room = MAX_DERIVED
-    for name, values in samples.items() if isinstance(samples, Mapping) else ():
-        width = math.prod(getattr(values, "shape", (0, 0))[1:])
-        if name not in latent and 0 < width <= room and as_tensor(values, name).isfinite().all():
-            derived[name] = as_tensor(values, name)
-            room -= width
-    return derived
-
-
-def _anywhere(scorer: Scorer, layout: Layout, like: Sites, points: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
-    sites = {name: values.to(like[name]) for name, values in layout.unflatten(points).items()}
-    values, scores = scorer.score(sites, take(scorer.latent, near), False)
-    return values, layout.joined(scores)
 
 
 def _not_finite(*sites: Tensor) -> Tensor:

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchquant._support.cells import is_frame
 from torchquant.draws.arrays import read_array
 from torchquant.draws.contents import Contents, check_finite_variables, draws_from
-from torchquant.draws.draws import Draws, Variables
+from torchquant.draws.draws import Draws
 from torchquant.draws.frames import is_list_of_frames, read_frame, read_frames
 from torchquant.draws.scores import with_scores
-from torchquant.draws.sites import Layout, take
-from torchquant.draws.table import Table, VariableDraws
+from torchquant.draws.sites import take
+from torchquant.draws.table import VariableDraws
 from torchquant.draws.trees import is_tree, read_tree
 
 
@@ -33,9 +33,3 @@ def from_sites(sites: Mapping[str, Tensor], scores: Mapping[str, Tensor] | None,
     contents = Contents(stacks, partial(take, samples), "site")
     check_finite_variables(contents)
     return with_scores(draws_from(contents), scores)
-
-
-def variables_of(sites: Mapping[str, Tensor]) -> Variables:
-    stacks = {name: VariableDraws([values]) for name, values in sites.items()}
-    names = Layout({name: stack.shape for name, stack in stacks.items()}).names
-    return Variables(names, Table(list(stacks.values())).__getitem__)

@@ -52,9 +52,11 @@ class Density:
     function: DensityFunction | None = None
     sampled_exactly: bool = False  # whether the sampler is unbiased for the target once converged
     log_ratios: Tensor | None = None  # of the target's density to that of a known guide
+    constrain: "Callable[[Tensor], Draws] | None" = None  # from new `[m, d]` rows to unscored draws, if none is held
+    held: tuple[str, ...] = ()  # the discrete sites that `function` holds at their draws
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "function": None}  # the function holds the model, which may not pickle
+        return {**vars(self), "function": None, "constrain": None}  # these hold the model, which may not pickle
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,8 @@ class Draws(Candidates):
     weights: Tensor | None = None
     density: Density = field(default_factory=Density)
     run: Run = field(default_factory=Run)
+    discrete: tuple[int, ...] = ()  # the columns of `constrained` that are latent, but are not in the table
+    model_sites: Callable[[Tensor], dict[str, Tensor]] | None = None  # at `[m]` indices, deterministic ones included
 
     @property
     def points(self) -> Tensor:
@@ -103,8 +107,8 @@ class Draws(Candidates):
         if points.shape[1] != self.table.shape[1]:
             self.names = self.layout = None
         self.table = points
-        self.constrained = None
-        self.density = replace(self.density, values=None, function=None, log_ratios=None)  # stale for new points
+        self.constrained, self.discrete = None, ()
+        self.density = Density(self.density.scores, sampled_exactly=self.density.sampled_exactly)  # the rest is stale
 
     @property
     def scores(self) -> Tensor | None:
@@ -160,13 +164,16 @@ class Draws(Candidates):
             restore=lambda indices: self.restore(order[indices.cpu()]),
         )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "model_sites": None}  # the function holds the model, which may not pickle
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "score_table" in state:  # a released pickle, which has all three records' fields side by side
             density = Density(state["score_table"], state["log_densities"], None, state["exact_sampler"])
             run = Run(state["samplers_log_densities"], state["notes"], state["warnings"], state["record"])
             state = state | {"density": density, "run": run}
             state["labels"].sample_dims = state["sample_dims"]
-        vars(self).update({entry.name: state[entry.name] for entry in fields(self)})
+        vars(self).update({entry.name: state.get(entry.name, entry.default) for entry in fields(self)})
 
 
 def _whole(rows: Rows) -> Tensor:

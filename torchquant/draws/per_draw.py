@@ -85,7 +85,8 @@ def with_stored_values(draws: Draws, log_prob: Any) -> Draws:
             "order of the draws: flat values must run through the chains one after another",
         )
         return draws
-    return draws.with_density(values=values)
+    # A model that was asked for no scores is not called later either.
+    return draws.with_density(values=values, function=None if draws.density.scores is None else draws.density.function)
 
 
 def _misaligned(draws: Draws, values: Tensor) -> bool:

@@ -14,8 +14,10 @@ from numpyro.infer.util import potential_energy
 from torch import Tensor
 
 from torchquant._support.checks import require
+from torchquant._support.private_apis import masks_of
 from torchquant.adapters.simplex import StickBreaking
 from torchquant.adapters.unconstrained import (
+    Masks,
     missing_site,
     nothing_continuous,
     subsampled,
@@ -41,13 +43,13 @@ def _trace(model: Callable[[], Any], supply: Callable[[dict[str, Any]], Any], se
 
 
 class ModelDensity:
-    take = staticmethod(take)
+    nest = dict
 
     def __init__(self, model: Callable[[], Any], samples: Any) -> None:
         count_draws(samples)
         self._model = model
         self.latent: Draw = {}
-        self._continuous: list[str] = []
+        self.continuous: list[str] = []
         self._simplices: list[str] = []
         self._enumerates = False
         trace = _trace(model, partial(_first_draw, samples))
@@ -59,20 +61,32 @@ class ModelDensity:
                 continue
             self.latent[name] = with_shape(name, np.asarray(samples[name]), jnp.shape(site["value"]))
             if not site["fn"].support.is_discrete:
-                self._continuous.append(name)
+                self.continuous.append(name)
             if getattr(site["fn"].support, "base_constraint", site["fn"].support) is constraints.simplex:
                 self._simplices.append(name)
-        if not self._continuous:
+        if not self.continuous:
             raise nothing_continuous()
+        self.samples = samples
+        self.masks = {name: masks_of(trace[name]["fn"]) for name in self.continuous}
+        self.deterministic = {
+            name: jnp.shape(site["value"])
+            for name, site in trace.items()
+            if site["type"] == "deterministic" and isinstance(site["value"], jax.Array)
+        }
         self.has_random_params = _params_differ(trace, _trace(model, partial(_first_draw, samples), seed=1))
         dims = [frame.dim for site in trace.values() for frame in site.get("cond_indep_stack", ())]
         self._plate_depth = max((-dim for dim in dims if dim is not None), default=0)
 
     def unconstrain(self, draw: Draw, nudge: Any) -> Draw:
         sites = _trace(self._model, lambda site: draw.get(site["name"]))
-        to_support = {name: biject_to(sites[name]["fn"].support) for name in self._continuous}
+        to_support = {name: biject_to(sites[name]["fn"].support) for name in self.continuous}
         to_support |= dict.fromkeys(self._simplices, _TO_SIMPLEX)
         return {name: unconstrain(transform, draw[name], nudge, jnp) for name, transform in to_support.items()}
+
+    def constrain(self, point: Draw, draw: Draw, names: tuple[str, ...]) -> Draw:
+        with handlers.trace() as sites:
+            self.log_prob(point, draw)
+        return {name: sites[name]["value"] for name in names}
 
     def log_prob(self, point: Draw, draw: Draw) -> Any:
         shares = {name: _TO_SIMPLEX(point[name]) for name in self._simplices if name in point}
@@ -111,18 +125,29 @@ class PotentialDensity:
 
     def __init__(self, potential: Any, draws: Any) -> None:
         self._potential = potential
-        self._tree: Any = jax.tree.structure(draws)
-        self.latent = {name: np.asarray(leaf) for name, leaf in named_leaves(draws).items()}
+        self.samples = self.latent = named_leaves(draws)
+        self.continuous = list(self.latent)
+        self.nest = partial(_unflattened, jax.tree.structure(draws), self.continuous)
+        self.masks: dict[str, Masks] = {}
+        self.deterministic: dict[str, tuple[int, ...]] = {}
 
     @staticmethod
     def take(draws: Any, indices: Tensor) -> Any:
+        """Released pickles restore their draws by this."""
         return jax.tree.map(lambda leaf: take(leaf, indices), draws)
 
     def unconstrain(self, draw: Draw, nudge: Any) -> Draw:
         return draw
 
+    def constrain(self, point: Draw, draw: Draw, names: tuple[str, ...]) -> Draw:
+        return point
+
     def log_prob(self, point: Draw, draw: Draw) -> Any:
-        return -self._potential(self._tree.unflatten([point[name] for name in self.latent]))
+        return -self._potential(self.nest(point))
+
+
+def _unflattened(structure: Any, names: list[str], leaves: Draw) -> Any:
+    return structure.unflatten([leaves[name] for name in names])
 
 
 def named_leaves(tree: Any) -> Draw:

@@ -8,10 +8,11 @@ import numpy as np
 from torchquant._support.checks import require
 from torchquant._support.private_apis import numpyro_has_run, numpyro_model, numpyro_potential, run_arguments
 from torchquant.adapters.guides import bound_fit, count_of, with_ratios
-from torchquant.adapters.unconstrained import bound, not_run, unconstrained_draws
+from torchquant.adapters.space import Space
+from torchquant.adapters.unconstrained import bound, not_run
 from torchquant.candidates import Candidates
 from torchquant.draws.draws import keeping_warnings
-from torchquant.draws.sites import stacked, take
+from torchquant.draws.sites import stacked
 
 
 @keeping_warnings
@@ -49,7 +50,7 @@ def from_numpyro(
         fitted, count = fitted_parameters(source, params), count_of(samples)
         guide, whole_model = draw_from(*fit, fitted, count, progress)
         scorer = NumPyroScorer(ModelDensity(whole_model, guide.samples))
-        return with_ratios(unconstrained_draws(scorer, guide.samples, take, scored, progress), guide, scorer, progress)
+        return with_ratios(Space(scorer, guide.samples, scored, progress), guide, progress)
     if params is not None:
         raise TypeError("params are those of an SVI's fit; pass the SVI as source, or leave them out")
     if isinstance(samples, list | tuple) and not isinstance(source, numpyro.infer.MCMC):
@@ -72,4 +73,4 @@ def from_numpyro(
         density: Any = PotentialDensity(numpyro_potential(source.sampler), samples)
     else:
         density = ModelDensity(bound(model, model_args, model_kwargs), samples)
-    return unconstrained_draws(NumPyroScorer(density), samples, density.take, scored, progress)
+    return Space(NumPyroScorer(density), density.samples, scored, progress, density.nest).draws

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import torch
 from numpyro import handlers
 from numpyro.infer.util import log_density
 from numpyro.primitives import Messenger
 
+from torchquant._support.private_apis import masks_of
 from torchquant.adapters.guides import GuideDraws, check_varies, is_delta, latent_sites
 from torchquant.adapters.numpyro.scorer import chunked
 from torchquant.adapters.unconstrained import missing_site
@@ -69,7 +71,9 @@ def draw_from(
     drawn = {name: site for name, site in run(0)[1].items() if not site["is_observed"]}
     latent = latent_sites(drawn)
     scale = drawn[latent[0]]["scale"]
-    samples, densities = chunked(one)([{"number": np.arange(count)}], "Drawing from the guide", progress)
+    samples, densities = chunked(one)(
+        [{"number": torch.arange(count, device="cpu")}], "Drawing from the guide", progress
+    )
 
     derived = [name for name in latent if is_delta(drawn[name]["fn"])]
     for name in derived:
@@ -77,4 +81,5 @@ def draw_from(
     auxiliary = sum(np.size(site["value"]) for name, site in drawn.items() if name not in latent)
     arrays = {name: jnp.asarray(samples[name].numpy()) for name in latent}
     whole_model = _OnAllData(handlers.substitute(model, substitute_fn=fitted), scale, latent)
-    return GuideDraws(arrays, densities["value"], auxiliary, derived), whole_model
+    masks = {name: masks_of(drawn[name]["fn"]) for name in latent}
+    return GuideDraws(arrays, densities["value"], auxiliary, derived, masks), whole_model

@@ -13,14 +13,32 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 from torch.distributions.transforms import identity_transform
 
+from torchquant._support.private_apis import masks_of
+from torchquant.adapters.guides import is_delta
 from torchquant.adapters.scoring import Sites
 from torchquant.adapters.simplex import StickBreaking
-from torchquant.adapters.unconstrained import missing_site, nothing_continuous, subsampled, unconstrain, with_shape
+from torchquant.adapters.unconstrained import (
+    Masks,
+    missing_site,
+    nothing_continuous,
+    subsampled,
+    unconstrain,
+    with_shape,
+)
+
+
+def _base_support(distribution: Any) -> Any:
+    support = distribution.support
+    return support.base_constraint if isinstance(support, constraints.independent) else support
 
 
 def _to_support(distribution: Any) -> Any:
-    is_simplex = getattr(distribution.support, "base_constraint", distribution.support) is constraints.simplex
+    is_simplex = _base_support(distribution) is constraints.simplex
     return StickBreaking(torch) if is_simplex else biject_to(distribution.support)
+
+
+def masks_at(site: Any) -> Masks:
+    return masks_of(site["fn"]) + ([] if site["mask"] is None else [(site["mask"], site["fn"].event_dim)])
 
 
 class _Supply(Messenger):
@@ -61,8 +79,16 @@ class ModelDensity:
         trace: Any = poutine.trace(_Supply(survey)(model)).get_trace()
         frames = [frame for site in trace.nodes.values() for frame in site.get("cond_indep_stack", ())]
         self._plate_depth = max((-frame.dim for frame in frames if frame.vectorized), default=0)
-        if all(trace.nodes[name]["fn"].support.is_discrete for name in self.latent):
+        self.continuous = [name for name in self.latent if not trace.nodes[name]["fn"].support.is_discrete]
+        if not self.continuous:
             raise nothing_continuous()
+        self.masks = {name: masks_at(trace.nodes[name]) for name in self.continuous}
+        # Both `pyro.deterministic` and a reparametrised site observe a point mass.
+        self.deterministic = {
+            name: tuple(site["value"].shape)
+            for name, site in trace.nodes.items()
+            if site["type"] == "sample" and site["is_observed"] and name not in self.latent and is_delta(site["fn"])
+        }
 
     def unconstrain(self, draw: Sites, nudge: float) -> Sites:
         point = {}
@@ -76,19 +102,29 @@ class ModelDensity:
         self._trace(record)
         return point
 
+    def constrain(self, point: Sites, draw: Sites, names: tuple[str, ...]) -> Sites:
+        nodes = self._at(point, draw)[0].nodes
+        return {name: nodes[name]["value"] for name in names}
+
     def log_prob(self, point: Sites, draw: Sites) -> Tensor:
+        trace, jacobians = self._at(point, draw)
+        return sum(jacobians, TraceEinsumEvaluator(trace, self._enumerates, self._plate_depth).log_prob(trace))
+
+    def _at(self, point: Sites, draw: Sites) -> tuple[Any, list[Tensor]]:
+        """The trace, and the log Jacobian of each site that is not real already."""
         jacobians = []
 
         def constrain(name: str, distribution: Any) -> Tensor | None:
             if name not in point:
                 return draw.get(name)
+            if _base_support(distribution) is constraints.real:
+                return point[name]
             to_support = _to_support(distribution)
             value = to_support(point[name])
             jacobians.append(to_support.log_abs_det_jacobian(point[name], value).sum())
             return value
 
-        trace = self._trace(constrain)
-        return TraceEinsumEvaluator(trace, self._enumerates, self._plate_depth).log_prob(trace) + sum(jacobians)
+        return self._trace(constrain), jacobians
 
     def _trace(self, supply: Callable[[str, Any], Tensor | None]) -> Any:
         model: Any = _Supply(supply)(self._model)
@@ -102,12 +138,16 @@ class PotentialDensity:
 
     def __init__(self, potential: Callable[[Sites], Tensor], transforms: Mapping[str, Any], sites: Sites) -> None:
         self._potential = potential
-        self._transforms = transforms
-        self.latent = sites
+        self._to_support = {name: transforms.get(name, identity_transform).inv for name in sites}
+        self.latent, self.continuous = sites, list(sites)
+        self.masks: dict[str, Masks] = {}
+        self.deterministic: dict[str, tuple[int, ...]] = {}
 
     def unconstrain(self, draw: Sites, nudge: float) -> Sites:
-        to_support = {name: self._transforms.get(name, identity_transform).inv for name in draw}
-        return {name: unconstrain(to_support[name], value, nudge, torch) for name, value in draw.items()}
+        return {name: unconstrain(self._to_support[name], value, nudge, torch) for name, value in draw.items()}
+
+    def constrain(self, point: Sites, draw: Sites, names: tuple[str, ...]) -> Sites:
+        return {name: self._to_support[name](point[name]) for name in names}
 
     def log_prob(self, point: Sites, draw: Sites) -> Tensor:
         return -self._potential(point).sum()

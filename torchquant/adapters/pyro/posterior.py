@@ -18,11 +18,12 @@ from torchquant._support.private_apis import (
 from torchquant.adapters.guides import bound_fit, count_of, with_ratios
 from torchquant.adapters.pyro.scorer import PyroScorer
 from torchquant.adapters.scoring import Sites
-from torchquant.adapters.unconstrained import Unscorable, bound, not_run, unconstrained_draws, warn_unscorable
+from torchquant.adapters.space import Space
+from torchquant.adapters.unconstrained import Unscorable, bound, not_run, warn_unscorable
 from torchquant.candidates import Candidates
 from torchquant.draws.containers import from_sites
 from torchquant.draws.draws import keeping_warnings
-from torchquant.draws.sites import count_draws, stacked, take
+from torchquant.draws.sites import count_draws, stacked
 
 _EXACT_SAMPLERS = {"NUTS", "HMC", "RandomWalkKernel"}
 
@@ -63,7 +64,7 @@ def from_pyro(
         fit = bound_fit(source, model_args, model_kwargs)
         guide, whole_model = draw_from(*fit, count_of(samples), progress)
         scorer = PyroScorer(pyro, partial(ModelDensity, whole_model, dict(guide.samples)))
-        return with_ratios(unconstrained_draws(scorer, guide.samples, take, scored, progress), guide, scorer, progress)
+        return with_ratios(Space(scorer, guide.samples, scored, progress), guide, progress)
     if isinstance(samples, list | tuple):
         samples = stacked(samples, lambda values: torch.stack([as_tensor(v, "samples").detach() for v in values]))
 
@@ -90,7 +91,7 @@ def from_pyro(
     else:
         density = partial(ModelDensity, bound(model, model_args, model_kwargs), sites)
     try:
-        draws = unconstrained_draws(PyroScorer(pyro, density), samples, take, scored, progress)
+        draws = Space(PyroScorer(pyro, density), samples, scored, progress).draws
     except Unscorable as error:  # as after MCMC(save_params=...)
         if chains is None:
             raise

@@ -1,7 +1,7 @@
 """A Pyro density of one draw, run over many."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -10,62 +10,60 @@ from torch import Tensor
 from torchquant._support.autodiff import recording
 from torchquant._support.private_apis import tree_map_only
 from torchquant.adapters.pyro.isolation import isolated
-from torchquant.adapters.scoring import Chunked, Sites
+from torchquant.adapters.scoring import Chunked, Function, Sites
 
 VMAP_REFUSALS = (RuntimeError, ValueError)
+CHUNK = 256  # draws to a vectorised call, each of which holds the model's whole likelihood
 
 
 class PyroScorer:
-    def __init__(self, pyro: Any, build_density: Callable[[], Any]) -> None:
+    def __init__(self, pyro: Any, build_model: Callable[[], Any]) -> None:
         self._pyro = pyro
         with isolated(pyro), recording():
-            self._density = build_density()
+            self.model = model = build_model()
             self._parameters = pyro.get_param_store().get_state()  # so that every later call sees the same model
-        self.latent: Mapping[str, Any] = self._density.latent
 
-    def unconstrain(self, draws: Mapping[str, Any], nudge: float, progress: bool | None) -> Sites:
-        def one(draw: Sites) -> tuple[Sites]:
-            return (self._density.unconstrain(draw, nudge),)
+        def log_prob(point: Sites, draw: Sites) -> tuple[Sites]:
+            return ({"value": model.log_prob(point, draw)},)
 
-        (points,) = self._run(one, one, [draws], "Unconstraining", progress)
-        return points
+        self._unconstrain = cache(lambda nudge: _chunked(lambda draw: (model.unconstrain(draw, nudge),)))
+        self._constrain = cache(lambda names: _chunked(lambda point, held: (model.constrain(point, held, names),)))
+        self._score = _chunked(log_prob, _with_scores)
+        self._log_joint = _chunked(partial(log_prob, {}))
 
-    def score(self, points: Sites, draws: Mapping[str, Any], progress: bool | None) -> tuple[Tensor, Sites]:
-        def one(differentiate: Any, point: Sites, draw: Sites) -> tuple[Sites, Sites]:
-            score, value = differentiate(partial(self._density.log_prob, draw=draw))(point)
-            return {"value": value}, score
+    def unconstrain(self, draws: Sites, nudge: float, progress: bool | None) -> Sites:
+        return self._run(self._unconstrain(nudge), [draws], "Unconstraining", progress)[0]
 
-        forms = partial(one, torch.func.grad_and_value), partial(one, _by_backward)
-        values, scores = self._run(*forms, [points, draws], "Scoring", progress)
+    def constrain(self, points: Sites, held: Sites, names: tuple[str, ...], progress: bool | None) -> Sites:
+        return self._run(self._constrain(names), [points, held], "Computing sites", progress)[0]
+
+    def score(self, points: Sites, held: Sites, progress: bool | None) -> tuple[Tensor, Sites]:
+        values, scores = self._run(self._score, [points, held], "Scoring", progress)
         return values["value"], scores
 
-    def log_joints(self, progress: bool | None) -> Tensor:
-        """At the draws, in the model's own space."""
+    def log_joints(self, draws: Sites, progress: bool | None) -> Tensor:
+        return self._run(self._log_joint, [draws], "Weighing", progress)[0]["value"]
 
-        def one(draw: Sites) -> tuple[Sites]:
-            return ({"value": self._density.log_prob({}, draw)},)
-
-        return self._run(one, one, [self.latent], "Weighing", progress)[0]["value"]
-
-    def _run(self, under_vmap: Any, plainly: Any, arguments: Any, description: str, progress: bool | None) -> Any:
-        def vectorised(*chunks: Sites) -> Any:
-            return tree_map_only(Tensor, Tensor.detach, torch.vmap(under_vmap)(*chunks))
-
-        def one_at_a_time(*chunks: Sites) -> Any:
-            results = plainly(*tree_map_only(Tensor, lambda values: values[0], chunks))
-            return tree_map_only(Tensor, lambda values: values.detach()[None], results)
-
+    def _run(self, chunked: Chunked, arguments: list[Sites], description: str, progress: bool | None) -> list[Sites]:
         with isolated(self._pyro, self._parameters), recording():
-            return Chunked(vectorised, one_at_a_time, VMAP_REFUSALS)(arguments, description, progress)
+            return chunked(arguments, description, progress)
 
 
-def _by_backward(function: Any) -> Any:
-    """`grad_and_value` by ordinary autograd, which also copes with NumPy calls and traced potentials."""
+def _detached(function: Function, *chunks: Sites) -> Any:
+    return [{name: values.detach() for name, values in sites.items()} for sites in function(*chunks)]
 
-    def grad_and_value(point: Sites) -> tuple[Sites, Tensor]:
-        leaves = {name: values.detach().requires_grad_() for name, values in point.items()}
-        value = function(leaves)
-        gradients = torch.autograd.grad(value, list(leaves.values()), materialize_grads=True, retain_graph=True)
-        return dict(zip(leaves, gradients, strict=True)), value
 
-    return grad_and_value
+def _with_scores(log_prob: Function, points: Sites, held: Sites) -> Any:
+    """Ordinary autograd is quicker than `torch.func.grad`, and copes with NumPy calls and traced potentials."""
+    leaves = {name: values.detach().clone().requires_grad_() for name, values in points.items()}
+    values = log_prob(leaves, held)[0]["value"]
+    scores = torch.autograd.grad(values.sum(), list(leaves.values()), materialize_grads=True, retain_graph=True)
+    return {"value": values.detach()}, dict(zip(leaves, scores, strict=True))
+
+
+def _chunked(of_one: Function, run: Function = _detached) -> Chunked:
+    def one_at_a_time(*chunks: Sites) -> Any:
+        results = of_one(*tree_map_only(Tensor, lambda values: values[0], chunks))
+        return tree_map_only(Tensor, lambda values: values[None], results)
+
+    return Chunked(partial(run, torch.vmap(of_one)), partial(run, one_at_a_time), VMAP_REFUSALS, CHUNK)

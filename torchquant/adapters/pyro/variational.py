@@ -13,8 +13,9 @@ from torch.overrides import TorchFunctionMode
 
 from torchquant._support.private_apis import pyro_use_whole_plate
 from torchquant.adapters.guides import GuideDraws, check_varies, is_delta, latent_sites
+from torchquant.adapters.pyro.density import masks_at
 from torchquant.adapters.pyro.isolation import isolated
-from torchquant.adapters.pyro.scorer import VMAP_REFUSALS
+from torchquant.adapters.pyro.scorer import CHUNK, VMAP_REFUSALS
 from torchquant.adapters.scoring import Chunked, Sites
 from torchquant.adapters.unconstrained import missing_site, subsampled
 
@@ -84,11 +85,12 @@ def draw_from(
         drawn = {name: node for name, node in sites().items() if not node["is_observed"]}
         latent = latent_sites(drawn)
         scale = drawn[latent[0]]["scale"]
-        chunked = Chunked(vectorised, one_at_a_time, VMAP_REFUSALS)
+        chunked = Chunked(vectorised, one_at_a_time, VMAP_REFUSALS, CHUNK)
         samples, densities = chunked([{"draw": torch.arange(count)}], "Drawing from the guide", progress)
 
     derived = [name for name in latent if is_delta(drawn[name]["fn"])]
     for name in derived:
         check_varies(name, samples[name])
     auxiliary = sum(node["value"].numel() for name, node in drawn.items() if name not in latent)
-    return GuideDraws(samples, densities["value"], auxiliary, derived), _OnAllData(scale, latent)(model)
+    masks = {name: masks_at(drawn[name]) for name in latent}
+    return GuideDraws(samples, densities["value"], auxiliary, derived, masks), _OnAllData(scale, latent)(model)
