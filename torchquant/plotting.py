@@ -11,7 +11,7 @@ from torchquant._support.checks import require
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
 from torchquant.candidates import Candidates
-from torchquant.draws.contents import draws_from, without_bookkeeping
+from torchquant.draws.contents import draws_from, without_missing
 from torchquant.draws.draws import Draws, as_draws
 from torchquant.draws.scores import with_scores
 from torchquant.draws.usable import with_columns
@@ -135,7 +135,7 @@ def _draws(selection: Selection, source: Any, group_by_chain: bool, scores: Any 
     if isinstance(source, Candidates):
         draws = as_draws(source)
     else:
-        contents = without_bookkeeping(read_contents(source, group_by_chain))
+        contents = without_missing(read_contents(source, group_by_chain))
         draws = draws_from(contents)
     if compared is not None and draws.constrained is None and draws.density.scores is None:
         # Weights, counters and columns that are not finite may have been left out.

@@ -5,19 +5,31 @@ from typing import Any
 
 import torch
 
+from torchquant._support.cells import is_frame
+from torchquant._support.notices import InputWarning, warn
+from torchquant._support.roles import Role, warn_of_roles
 from torchquant.adapters.arviz.posterior import read_data_array, read_groups
 from torchquant.adapters.jax import jax_forms
 from torchquant.adapters.numpyro.posterior import from_numpyro
 from torchquant.adapters.pyro.posterior import from_pyro
 from torchquant.candidates import Candidates
-from torchquant.draws.containers import read_container
-from torchquant.draws.contents import Contents, check_finite_variables, draws_from, refuse_complex, without_bookkeeping
-from torchquant.draws.doubts import warn_of_doubts, warn_of_text, without_counters
+from torchquant.draws.arrays import read_array
+from torchquant.draws.contents import (
+    Contents,
+    check_counts,
+    check_finite_variables,
+    draws_from,
+    refuse_complex,
+    without_bookkeeping,
+    without_missing,
+)
 from torchquant.draws.draws import Draws, as_draws
+from torchquant.draws.frames import is_list_of_frames, read_frame, read_frames
 from torchquant.draws.log_prob import with_function
 from torchquant.draws.per_draw import with_stored_values
 from torchquant.draws.scores import with_scores
-from torchquant.draws.weight_columns import Weighed, warn_of_unused_weights, weighed_table
+from torchquant.draws.trees import is_tree, read_tree
+from torchquant.draws.weight_columns import Weighed, weighed
 from torchquant.draws.weights import read_weights, with_repeats, with_weights
 from torchquant.targets import Empirical
 
@@ -27,6 +39,7 @@ _HOLDERS = {
     ("cobaya", "SampleCollection"): "source.data",
     ("bilby", "Result"): "source.posterior, or source.nested_samples",
 }
+_WEIGHTS_CURE = "pass it as weights=, or for log weights w, pass weights=exp(w - w.max())"
 
 
 def adapted(source: Any, *, scored: bool, progress: bool | None = None) -> Any:
@@ -40,7 +53,7 @@ def adapted(source: Any, *, scored: bool, progress: bool | None = None) -> Any:
 
 
 def read_contents(source: Any, group_by_chain: bool = False) -> Contents:
-    """Open any container of draws."""
+    """Open any container of draws, and give each of its variables a role."""
     lineage = _lineage(source)
     for kind in lineage & _HOLDERS.keys():
         raise TypeError(f"source is {kind[0]}'s {type(source).__name__}; pass {_HOLDERS[kind]}")
@@ -48,7 +61,13 @@ def read_contents(source: Any, group_by_chain: bool = False) -> Contents:
         return read_groups(source)
     if ("xarray", "DataArray") in lineage:
         return read_data_array(source, group_by_chain)
-    return read_container(source.points if isinstance(source, Empirical) else source, group_by_chain)
+    if is_frame(source):
+        return read_frame(source)
+    if is_list_of_frames(source):
+        return read_frames(source)
+    if is_tree(source):
+        return without_bookkeeping(read_tree(source, group_by_chain))
+    return read_array(source.points if isinstance(source, Empirical) else source, group_by_chain)
 
 
 @torch.no_grad()
@@ -95,26 +114,27 @@ def read_draws(
 
 def _read_variables(source: Any, group_by_chain: bool, weights: Any, focus: Any, has_scores: bool) -> Weighed:
     """Open a container, find its weights, and carry along whatever is not a variable."""
-    contents = without_bookkeeping(read_contents(source, group_by_chain))
+    contents = without_missing(read_contents(source, group_by_chain))
+    check_counts(contents)
+    for doubt in contents.doubts:
+        warn(InputWarning, doubt)
     given = None if weights is None or not contents.variables else read_weights(weights, contents)
     wanted = [name for name in (focus if isinstance(focus, list | tuple) else [focus]) if isinstance(name, str)]
     # A plain dict may be a table too, unless its entries have scores, which only a model's sites do.
     is_columns = isinstance(source, dict) and {*contents.variables} <= {*source} and not has_scores
-    if contents.noun in ("column", None) or is_columns:
-        found = weighed_table(contents, given, wanted)
-    else:
-        warn_of_unused_weights(contents, given)
-        found = Weighed(contents, given)
+    found = weighed(contents, given, wanted, is_table=contents.noun in ("column", None) or is_columns)
+    contents = found.contents
+    columns = [column for column in contents.columns if column.name not in wanted or column.role is Role.WEIGHTS]
     if found.weights is None:  # with weights, an evenly spaced column may be the grid of a histogram
-        found = found._replace(contents=without_counters(found.contents, wanted))
+        contents.carried |= {column.name: "bookkeeping" for column in columns if column.role is Role.COUNTER}
     if found.nested and found.weights is None and not has_scores:
-        note = "the rows climb the likelihood, so they were taken for nested samples of equal weight"
-        equal = torch.ones(len(contents), dtype=torch.float64, device="cpu")
-        found = found._replace(weights=equal, notes=(*found.notes, note))
-    warn_of_doubts(found.contents, wanted)
+        found.notes.append("the rows climb the likelihood, so they were taken for nested samples of equal weight")
+        found = found._replace(weights=torch.ones(len(contents), dtype=torch.float64, device="cpu"))
     if focus is None:
-        refuse_complex(found.contents)
-        warn_of_text(found.contents)
+        refuse_complex(contents)
+    if contents.compared:
+        doubted = [column for column in columns if focus is None or column.role is not Role.TEXT]
+        warn_of_roles(doubted, "source", contents.carried, _WEIGHTS_CURE)
     return found
 
 

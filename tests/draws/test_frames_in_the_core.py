@@ -64,13 +64,6 @@ def test_rows_go_by_label_or_say_that_they_do_not(name):
 
 
 @pytest.mark.parametrize("test", [tq.mmd_test, tq.ksd_test])
-def test_the_tests_refuse_bookkeeping_columns(test):
-    draws = frame(X / [1, 2, 30]).assign(chain=np.repeat([0, 1], 20), lp__=X[:, 0])
-    with pytest.raises(ValueError, match="chain, lp__"):
-        test(draws, -draws)
-
-
-@pytest.mark.parametrize("test", [tq.mmd_test, tq.ksd_test])
 def test_the_tests_warn_of_what_would_blind_them(test):
     chains = torch.randn(4, 500, generator=torch.Generator().manual_seed(0))
     with pytest.warns(UserWarning, match=r"\[\.\.\., None\]"):

@@ -96,6 +96,7 @@ class TestPyMC:
     def test_pymc_predicts_from_the_result(self, fit):
         model, data = fit
         small = tq.thin(data, SIZE, focus=["fitted"]).points
+        small.posterior = small.posterior.drop_vars(["source_chain", "source_draw"])  # as the manual says for Bambi
         pm.sample_posterior_predictive(small, model, extend_inferencedata=True, random_seed=0, progressbar=False)
         predictions = flat(small.posterior_predictive["y"])
         assert predictions.shape == (SIZE, len(X))

@@ -93,7 +93,7 @@ class TestWeightColumns:
         assert is_posterior(tq.thin(frame, 30).points["a"])
 
     def test_a_short_name_is_doubted_only_for_its_values(self):
-        with pytest.warns(tq.InputWarning, match="'W' may hold weights"):
+        with pytest.warns(tq.InputWarning, match="'W' .* may hold weights"):
             tq.thin(pd.DataFrame({"a": A, "W": WEIGHT}), 30)
         assert not tq.thin(pd.DataFrame({"a": A, "w": np.exp(B), "p": (B + 5) / 10}), 30).report.warnings
 
@@ -127,7 +127,7 @@ class TestWeightColumns:
     def test_a_table_without_names(self):
         table = as_cobaya(*metropolis(0, 1.5)).to_numpy()
         for source in (table, pd.DataFrame(table)):
-            with pytest.warns(tq.InputWarning, match="looks like the weights"):
+            with pytest.warns(tq.InputWarning, match="'0' .* may hold weights"):
                 tq.thin(source, 30)
             with pytest.warns(tq.InputWarning, match="holds the weights"):
                 tq.thin(source, 30, weights=table[:, 0])
@@ -139,7 +139,7 @@ class TestWeightColumns:
             table = np.column_stack([table[:, 0] * table[:, 1] ** 4, table[:, 1:]])
         headers = [range(5), [f"column_{place}" for place in range(5)], [f"{value:e}" for value in table[-1]]]
         for source in (table, *(pd.DataFrame(table, columns=header) for header in headers)):
-            with pytest.warns(tq.InputWarning, match="looks like the weights"):
+            with pytest.warns(tq.InputWarning, match="may hold weights"):
                 tq.thin(source, 10)
 
     def test_a_sparse_share_without_a_name_is_no_weight(self):
@@ -147,7 +147,7 @@ class TestWeightColumns:
 
     @pytest.mark.parametrize("name", ["IS_weight", "weight_nested", "wgt", "iw"])
     def test_other_names_for_weights(self, name):
-        with pytest.warns(tq.InputWarning, match=f"'{name}' may hold weights"):
+        with pytest.warns(tq.InputWarning, match=f"'{name}' .* may hold weights"):
             tq.thin(pd.DataFrame({"a": A, name: WEIGHT}), 10)
 
     def test_a_series_with_weights_in_its_index(self):
@@ -167,7 +167,7 @@ class TestWeightColumns:
             lambda: tq.mmd_test(COBAYA[:200], COBAYA[200:400], resamples=9),
             lambda: tq.ksd_test(frame[:200], -A[:200], resamples=9),
         ):
-            with pytest.warns(tq.InputWarning, match="holds (unequal )?weights"):
+            with pytest.warns(tq.InputWarning, match="holds? (unequal )?weights"):
                 call()
         with warnings.catch_warnings(action="error"):
             assert tq.mmd(frame, exact, kernel, weights=WEIGHT / WEIGHT.sum()) < 0.15
@@ -181,6 +181,21 @@ class TestWeightColumns:
         assert abs(small.points["a"].mean() - 1) < 0.2
         assert (small.points["weight"] == 1).all()
         assert "took the place" in str(small.report)
+
+    def test_a_tempered_chain_is_named_and_the_cure_works(self):
+        frame = COBAYA.assign(weight=WEIGHT**0.5, minuslogpost=(3 + ENERGY) / 2, minuslogprior=3.0, chi2=2 * ENERGY)
+        with pytest.warns(tq.InputWarning, match=r"tempered by 2,.*w \* exp\(-1 \* "):
+            assert not is_posterior(tq.thin(frame, 30).points["a"])
+        small = tq.thin(frame, 30, weights=frame["weight"] * np.exp(-frame["minuslogpost"]))
+        assert is_posterior(small.points["a"])
+        assert not small.report.warnings
+
+    def test_mild_weights_in_a_getdist_table_are_used_with_a_warning(self):
+        frame = pd.DataFrame({"weight": 10 + A, "like": ENERGY, "a": A, "b": B})
+        with pytest.warns(tq.InputWarning, match="'weight' .* so it was not compared"):
+            points = tq.thin(frame, 30).points
+        assert points["a"].mean() == pytest.approx(np.average(A, weights=10 + A), abs=0.1)
+        assert not tq.thin(frame, 30, weights=frame["weight"]).report.warnings
 
     def test_bookkeeping_can_be_in_focus(self):
         assert "chi2__x" in tq.thin(COBAYA, 20, focus=["chi2__x"]).report.to_frame().index

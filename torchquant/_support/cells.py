@@ -31,7 +31,7 @@ def column_labels(frame: Any) -> list[Any]:
 def column_names(frame: Any) -> list[str]:
     """A distinct string for each column. anesthetic pairs a name with a label in TeX, which is left out."""
     header = column_labels(frame)
-    if hasattr(frame, "iloc") and frame.columns.nlevels > 1 and "labels" in frame.columns.names:
+    if header and hasattr(frame, "iloc") and frame.columns.nlevels > 1 and "labels" in frame.columns.names:
         header = frame.columns.droplevel("labels")
     names: dict[str, None] = {}
     for place, name in enumerate(header):
@@ -89,6 +89,31 @@ def as_numbers(cells: np.ndarray, subject: str) -> np.ndarray | None:
     if len(set(map(str, present))) > min(FEW_CATEGORIES, len(present) / 2):
         raise TypeError(f"{subject} holds numbers, but has {first_text(cells)}; repair or remove that row")
     return None
+
+
+def as_labels(cells: np.ndarray) -> np.ndarray:
+    """Numbers if every cell is or spells one, and otherwise text."""
+    if cells.dtype.kind not in "OSU":
+        return cells
+    numbers = [as_number(cell) for cell in cells.tolist()]
+    return cells.astype(str) if None in numbers else np.array(numbers)
+
+
+def check_separator(title: str, cells: np.ndarray, width: int, name: str) -> None:
+    """A file that is read with the wrong separator leaves whole lines in one column, and most often has no other."""
+    line = cells[0].strip() if len(cells) and isinstance(cells[0], str) else ""
+    for separator in (";", "\t", "|", *((",", r"\s+") if width == 1 else ())):
+        pattern = r"\|" if separator == "|" else separator
+        numeric = [as_number(part.replace(",", ".").strip('"')) is not None for part in re.split(pattern, line)]
+        in_cell = len(numeric) > 1 and (all if separator == r"\s+" else any)(numeric)
+        in_header = bool(re.search(pattern, title.strip()))
+        # With decimal commas as well, pandas moves the start of each line to the index, so the header alone shows it.
+        one_sign = (in_header and separator in ";\t") or (in_cell and separator != ",")
+        if (in_cell and in_header) or (width == 1 and one_sign):
+            raise ValueError(
+                f"{name} was read with the wrong separator, so that {title[:60]!r} is one column, whose first cell is "
+                f"{str(cells[0] if len(cells) else '')[:60]!r}; read the file again with sep={separator!r}"
+            )
 
 
 def first_text(cells: np.ndarray) -> str:

@@ -72,9 +72,3 @@ def sort_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Each row in order, with the places that its values came from. Ties come in any order."""
     order = torch.from_numpy(np.argsort(rows.numpy()))
     return rows.gather(1, order), order
-
-
-def merge_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """As `sort_rows`, but quicker for rows that rise or fall in long runs, which NumPy's stable sort merges."""
-    order = torch.from_numpy(np.argsort(rows.numpy(), kind="stable"))
-    return rows.gather(1, order), order

@@ -29,10 +29,13 @@ def as_tensor(values: Any, name: str) -> Tensor:
 
 
 def as_data(values: Any, name: str) -> Tensor:
-    """As `as_tensor`, but of a frame only the columns that are data."""
-    if not is_frame(values):
-        return as_tensor(values, name)
-    return as_tensor(side_by_side(compared_columns(read_columns(values, name), name), name), name)
+    """As `as_tensor`, but of a frame only the columns that are data. If all are, the frame is read in place."""
+    if is_frame(values):
+        columns = read_columns(values, name)
+        compared = compared_columns(columns, name)
+        if compared != columns or any(column.numbers is not column.cells for column in columns):
+            values = side_by_side(compared, name)
+    return as_tensor(values, name)
 
 
 def side_by_side(columns: list[Column], name: str) -> np.ndarray:
@@ -48,25 +51,20 @@ def _as_array(values: Any, name: str) -> np.ndarray:
         array = np.asarray(values)
         if array.dtype.kind == "O" and array.ndim:
             array = array.astype(np.float64)
+        if array.dtype.kind in "biufc" or array.dtype.name == "bfloat16":
+            return array.astype(np.float64) if array.dtype.kind == "f" and array.itemsize > 8 else array
+        fault = f"it is a {type(values).__name__} of {array.dtype}"
     except (TypeError, ValueError) as error:
-        if is_frame(values) or hasattr(values, "to_frame"):
-            return _from_cells(values, name)
-        raise TypeError(
-            f"{name} is not a rectangular array of numbers ({error}); remove text and missing values, "
-            "and give every row the same length"
-        ) from error
-    if array.dtype.kind not in "biufc" and array.dtype.name != "bfloat16":
-        if is_frame(values) or hasattr(values, "to_frame"):
-            return _from_cells(values, name)
-        raise TypeError(f"{name} must be a tensor, array, list or data frame of numbers, not {type(values).__name__}")
-    return array.astype(np.float64) if array.dtype.kind == "f" and array.itemsize > 8 else array
-
-
-def _from_cells(table: Any, name: str) -> np.ndarray:
-    """A frame or series that NumPy could not convert. It has missing values, or is refused with the cell at fault."""
-    if is_frame(table):
-        return side_by_side(read_columns(table, name), name)
-    return _from_cells(table.to_frame(), name)[:, 0]
+        fault = str(error)
+    # A frame or a series that NumPy cannot convert has missing values, or is refused with the cell at fault.
+    if is_frame(values):
+        return side_by_side(read_columns(values, name), name)
+    if hasattr(values, "to_frame"):
+        return _as_array(values.to_frame(), name)[:, 0]
+    raise TypeError(
+        f"{name} is not a rectangular array or a data frame of numbers ({fault}); remove text and missing values, "
+        "and give every row the same length"
+    )
 
 
 def _from_numpy(array: np.ndarray) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchquant._support.cells import column_labels, is_frame
 from torchquant._support.headers import CHAINS, STEPS, WEIGHTS, key
 from torchquant._support.notices import InputWarning, warn
-from torchquant._support.roles import chain_and_step, compared_labels
+from torchquant._support.roles import chain_and_step, compared_labels, skimmed_columns
 
 USUAL_SAMPLE_DIMS = (("chain", "draw"), ("chain", "sample"), ("sample",), ("__sample__",), ("draw",))
 
@@ -37,7 +37,7 @@ def labels_of(values: Any, sample_dims: tuple[str, ...] | None = None) -> Labels
     if values is None or isinstance(values, Tensor):
         return Labels()
     if is_frame(values):
-        chain, step = chain_and_step(values)
+        chain, step = chain_and_step(skimmed_columns(values), _index(values))
         return Labels(_index(values), None if chain is None or step is None else (chain, step), compared_labels(values))
     if not _is_xarray(values):
         return Labels(_index(values))

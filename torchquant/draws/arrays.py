@@ -15,7 +15,7 @@ _CHAINS_TO_COMPARE = 20
 
 def read_array(source: Any, group_by_chain: bool) -> Contents:
     doubts = []
-    if is_ragged(source, group_by_chain) or group_by_chain:
+    if group_by_chain or is_ragged(source):
         stack, chains = by_chain(source, "source")
     else:
         values = as_tensor(source, "source")
@@ -30,9 +30,9 @@ def read_array(source: Any, group_by_chain: bool) -> Contents:
                 f"source was read as {len(chains)} chains of {chains[0]} draws. If it is [draw, chain, d], as from "
                 "emcee or CmdStanPy, pass source.swapaxes(0, 1); if not, pass group_by_chain=True"
             )
-    return Contents(
-        {"x": stack}, stack.__getitem__, None, chains=chains or None, labels=labels_of(source), doubts=doubts
-    )
+    contents = Contents({"x": stack}, stack.__getitem__, None, chains=chains or None, doubts=doubts)
+    contents.labels = labels_of(source)
+    return contents
 
 
 def _looks_swapped(values: Tensor) -> bool:
@@ -46,23 +46,25 @@ def _looks_swapped(values: Tensor) -> bool:
     return bool(corner.diff(dim=0).square().mean() < corner.diff(dim=1).square().mean() / 2)
 
 
-def is_ragged(values: Any, group_by_chain: bool) -> bool:
+def is_ragged(values: Any) -> bool:
     """Whether this is a list of chains of unequal length, and not a list of rows with one of the wrong length."""
-    if not isinstance(values, list | tuple) or not all(map(_is_sequence, values)):
+    if not _is_list_of_lists(values) or len(lengths := set(map(len, values))) < 2:
         return False
-    lengths = set(map(len, values))
-    if len(lengths) < 2:
-        return False
-    return group_by_chain or min(lengths) > len(values) or all(len(part) and _is_sequence(part[0]) for part in values)
+    return min(lengths) > len(values) or all(len(part) and length_of(part[0]) for part in values)
 
 
-def _is_sequence(values: Any) -> bool:
-    return isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0
+def _is_list_of_lists(values: Any) -> bool:
+    return isinstance(values, list | tuple) and bool(values) and all(length_of(part) is not None for part in values)
+
+
+def length_of(values: Any) -> int | None:
+    """`None` for anything but a list or an array with a first dimension."""
+    return len(values) if isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) > 0 else None
 
 
 def by_chain(values: Any, name: str) -> tuple[VariableDraws, list[int]]:
     """`[chain, draw, ...]` values, or a list of `[draw, ...]` chains, with the chains' lengths."""
-    if isinstance(values, list | tuple) and values and all(map(_is_sequence, values)):
+    if _is_list_of_lists(values):
         chains = [as_tensor(chain, name) for chain in values if len(chain)] or [as_tensor([], name)]
         shapes = sorted({tuple(chain.shape[1:]) for chain in chains})
         if len(shapes) > 1:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.headers import BOOKKEEPING
+from torchquant._support.headers import is_telling, names_weights
 from torchquant._support.labels import Labels
-from torchquant._support.roles import Column
+from torchquant._support.roles import NEVER_COMPARED, UNREAD, Column, chain_and_step, with_roles
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.draws.draws import Draws, NotFinite, Run
 from torchquant.draws.sites import Layout
@@ -30,13 +30,13 @@ class Contents:
     take: Callable[[Tensor], Any]
     noun: str | None  # what errors call a variable; a plain array has no names
     nest: Callable[[dict[str, Any]], Any] | None = None
-    # From scores in a container like this one to each variable's, or `None` if they are one plain array.
+    # From scores in a container like this one to each variable's, unless they are a plain dict or one plain array.
     scores_by_name: Callable[[Any], Mapping[str, Any] | None] | None = None
     chains: list[int] | None = None
     order: Tensor | None = None
     labels: Labels = field(default_factory=Labels)
     carried: dict[str, str] = field(default_factory=dict)  # what is returned but not compared, and why
-    columns: list[Column] = field(default_factory=list)  # a frame's, or a tree's text, with their roles
+    columns: list[Column] = field(default_factory=list)  # the variables and the text, with their roles
     doubts: list[str] = field(default_factory=list)  # about which dimension counts the chains
     log_densities: Tensor | None = None  # the sampler's own
     divergences: int = 0  # if they are flagged elsewhere than in a variable of the usual name
@@ -113,15 +113,37 @@ def check_counts(contents: Contents) -> None:
 
 
 def without_bookkeeping(contents: Contents) -> Contents:
-    """Carry along what samplers record beside the parameters, and values that are NaN in every draw."""
+    """Give each variable a role, as a frame's columns have, and carry along an index and a sampler's own records."""
     check_counts(contents)
-    if contents.noun is None:
-        return contents
+    if contents.noun != "column":
+        opened = {column.name: column for column in contents.columns}
+        columns = [opened.get(name) or _as_column(contents, name) for name in contents.variables | contents.carried]
+        contents = replace(contents, columns=with_roles(columns, in_file=False))
+    carried = {column.name: "bookkeeping" for column in contents.columns if column.role in NEVER_COMPARED}
+    contents = replace(contents, carried=contents.carried | carried)
+    chain, step = chain_and_step(contents.columns, contents.labels.index if contents.noun == "column" else None)
+    if contents.chains is None and (chain is not None or step is not None):
+        chains, contents.order = chains_from(np.zeros(len(contents)) if chain is None else chain, step)
+        contents.chains = None if chain is None else chains
+    return contents
+
+
+def _as_column(contents: Contents, name: str) -> Column:
+    """Values that are in a file or on a device are fetched only for the sake of their name."""
+    stack = contents.variables.get(name)
+    if stack is None or stack.shape != ():
+        return Column(name, UNREAD, UNREAD)
+    if (stack.mapped or stack.device.type != "cpu") and not (is_telling(name) or names_weights(name)):
+        return Column(name, UNREAD, UNREAD)
+    values = stack.whole().cpu().double().numpy()
+    return Column(name, values, values)
+
+
+def without_missing(contents: Contents) -> Contents:
+    """Carry along the values that are NaN in every draw."""
     variables, carried = dict(contents.variables), dict(contents.carried)
     for name, stack in contents.compared.items():
-        if name in BOOKKEEPING or name.startswith(("logdensity_grad.", "logdensity_grad[")):
-            carried[name] = "bookkeeping"
-        elif stack[:1].isnan().any():
+        if contents.noun is not None and stack[:1].isnan().any():
             missing = torch.stack([stack[tile].isnan().all(0) for tile in _tiles(stack)]).all(0)
             if missing.all():
                 carried[name] = "always NaN"

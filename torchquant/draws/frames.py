@@ -1,6 +1,6 @@
 """Draws in a data frame or a structured array, one to a row."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,15 +10,15 @@ from torch import Tensor
 from torchquant._support.cells import column_labels, is_frame
 from torchquant._support.headers import outside_the_posterior
 from torchquant._support.labels import for_each_point, labels_of, take_rows
-from torchquant._support.roles import NEVER_COMPARED, chain_and_step, numbers_of, read_columns
+from torchquant._support.roles import read_columns
 from torchquant.draws.contents import (
     COMPLEX,
     DIVERGENCE_FLAGS,
     SAMPLERS_LOG_DENSITIES,
     Contents,
-    chains_from,
     listed,
     refuse_complex,
+    without_bookkeeping,
 )
 from torchquant.draws.draws import Draws
 from torchquant.draws.sites import Layout
@@ -29,37 +29,29 @@ def is_list_of_frames(source: Any) -> bool:
     return isinstance(source, list | tuple) and bool(source) and all(map(is_frame, source))
 
 
-def read_frame(source: Any, name: str = "source", *, carry: bool = True) -> Contents:
-    """Unless `carry`, every column must hold real numbers."""
+def read_frame(source: Any, name: str = "source") -> Contents:
     columns = read_columns(source, name)
     variables, carried = {}, {}
     for column in columns:
-        numbers = column.numbers if carry else numbers_of(column, name)
-        if column.role in NEVER_COMPARED:
-            carried[column.name] = "bookkeeping"
-        elif numbers is None:
+        numbers = column.numbers
+        if numbers is None:
             carried[column.name] = "not numbers"
-        elif carry and numbers.dtype.kind == "c":
+            continue
+        if numbers.dtype.kind == "c":
             carried[column.name] = COMPLEX
             numbers = np.where(numbers.imag == 0, numbers.real, np.nan)  # in case only rows of no weight are complex
-        if numbers is not None:
-            variables[column.name] = VariableDraws.of(numbers, f"column {column.name!r}")
+        variables[column.name] = VariableDraws.of(numbers, f"column {column.name!r}")
     take = partial(_take, source.reshape(-1) if isinstance(source, np.ndarray) else source)
-    contents = Contents(variables, take, "column", scores_by_name=_scores_by_name, carried=carried, columns=columns)
-    contents.labels = labels_of(source)
+    contents = Contents(variables, take, "column", labels=labels_of(source), carried=carried, columns=columns)
     contents.labels.columns = column_labels(source)  # a focus given by number may count the bookkeeping too
     for title, (group, statistic) in outside_the_posterior(list(variables)).items():
         if group == "sample_stats" and statistic in SAMPLERS_LOG_DENSITIES:
             contents.log_densities = variables[title].whole().double()
         elif group == "sample_stats" and statistic in DIVERGENCE_FLAGS:
             contents.divergences += int((variables[title].whole() == 1).sum())
-    chain, times = chain_and_step(source)
-    if chain is not None and len(chain):
-        contents.chains, contents.order = chains_from(chain, times)
-    elif isinstance(source, np.ndarray) and source.ndim == 2:
-        contents.chains = [source.shape[1]] * len(source)
-    elif times is not None and len(times):  # one chain, whose rows may have been sorted by something else
-        _, contents.order = chains_from(np.zeros(len(times), dtype=int), times)
+    contents = without_bookkeeping(contents)
+    if contents.chains is None and isinstance(source, np.ndarray) and source.ndim == 2:
+        contents.chains, contents.order = [source.shape[1]] * len(source), None
     return contents
 
 
@@ -68,8 +60,7 @@ def read_frames(frames: Sequence[Any]) -> Contents:
     contents = read_frame(joined(frames, "source"))
     lengths = [len(frame) for frame in frames if len(frame)]
     if len(contents.chains or []) < len(lengths):
-        contents.chains = lengths
-        contents.order = None
+        contents.chains, contents.order = lengths, None
     return contents
 
 
@@ -110,7 +101,3 @@ def read_beside(draws: Draws, frame: Any, name: str, strict: bool = True) -> tup
         values = stack.whole().reshape(len(stack), stack.width)
         columns.update(zip(Layout({variable: stack.shape}).names, values.T, strict=True))
     return columns, set(contents.carried)
-
-
-def _scores_by_name(scores: Any) -> dict[str, Any] | None:
-    return {str(name): values for name, values in scores.items()} if isinstance(scores, Mapping) else None

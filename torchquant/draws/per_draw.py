@@ -10,7 +10,7 @@ from torchquant._support.conversion import as_tensor
 from torchquant._support.labels import for_each_point
 from torchquant._support.notices import InputWarning, warn
 from torchquant._support.points import check_finite
-from torchquant.draws.arrays import is_ragged
+from torchquant.draws.arrays import is_ragged, length_of
 from torchquant.draws.contents import Contents
 from torchquant.draws.draws import Draws
 from torchquant.draws.table import VariableDraws
@@ -27,10 +27,10 @@ def per_draw(
     if isinstance(values, str):
         raise TypeError(f"{name} must hold the values themselves; pass source[{values!r}], and not its name")
     values = for_each_point(values, draws.labels, name, points="source", strict=strict)
-    if isinstance(values, list | tuple) and chains and [_length(chain) for chain in values] == chains:
+    if isinstance(values, list | tuple) and chains and list(map(length_of, values)) == chains:
         stacks = [VariableDraws([as_tensor(chain, name) for chain in values])]
         found = f"draws of shape {list(stacks[0].shape)}"
-    elif is_ragged(values, False):
+    elif is_ragged(values):
         expected = f"source's chains have {chains}" if chains else f"source has {len(draws)} in one array"
         raise ValueError(
             f"the chains of {name} have {list(map(len, values))} draws, but {expected}; give it the layout of source"
@@ -52,10 +52,6 @@ def per_draw(
         array = name if isinstance(values, Tensor | np.ndarray) else f"numpy.asarray({name})"
         cure = f"it is [draw, chain], so pass {array}.swapaxes(0, 1), which is shaped {shaped.rpartition(' or ')[2]}"
     raise ValueError(f"{name} has {found} but must match source; {cure}")
-
-
-def _length(values: Any) -> int | None:
-    return len(values) if isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0 else None
 
 
 def _leading_dimensions(values: Tensor, draws: Draws | Contents) -> list[int]:

@@ -4,8 +4,6 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor
-
 from torchquant._support.cells import is_frame
 from torchquant._support.notices import InputWarning, warn
 from torchquant.draws.contents import Contents, listed, refuse_non_finite
@@ -15,7 +13,7 @@ from torchquant.draws.per_draw import per_draw
 from torchquant.draws.sites import Layout
 from torchquant.draws.table import VariableDraws, rows_from
 
-_CURE = "remove or repair the draws whose scores are not finite"
+Parts = dict[str, VariableDraws]  # in the order of the draws' columns, by what a message calls each
 
 
 def with_scores(draws: Draws, scores: Any, contents: Contents | None = None) -> Draws:
@@ -24,42 +22,34 @@ def with_scores(draws: Draws, scores: Any, contents: Contents | None = None) -> 
         return draws
     if is_list_of_frames(scores):
         scores = joined(scores, "scores")
-    if is_frame(scores) and draws.names is not None:
-        stacks = _from_frame(draws, scores, contents)
+    everything = draws.layout if contents is None else contents.layout  # with any numbers that are carried along
+    by_name = scores if contents is None or contents.scores_by_name is None else contents.scores_by_name(scores)
+    layout = draws.layout or (everything if contents is not None and contents.scores_by_name else None)
+    if is_frame(scores) and draws.names is not None and len({*draws.names}) == len(draws.names):
+        parts = _from_frame(draws, scores, everything)
+    elif isinstance(by_name, Mapping) and layout is not None:
+        parts = _from_variables(draws, {str(name): values for name, values in by_name.items()}, layout, contents)
     else:
-        stacks = _from_variables(draws, scores, contents) or [_from_array(draws, scores, contents)]
-    return draws.with_density(Density(scores=rows_from(stacks)))
+        parts = {"scores": _from_array(draws, scores, everything)}
+    for label, part in parts.items():
+        refuse_non_finite(part, label, "remove or repair the draws whose scores are not finite", draws.weights)
+    return draws.with_density(Density(scores=rows_from(list(parts.values()))))
 
 
-def _everything(draws: Draws, contents: Contents | None) -> Layout | None:
-    """The compared variables, with any other numbers that are carried along."""
-    return draws.layout if contents is None else contents.layout
-
-
-def _from_variables(draws: Draws, scores: Any, contents: Contents | None) -> list[VariableDraws] | None:
-    if contents is None:
-        by_name = scores if isinstance(scores, Mapping) and draws.layout is not None else None
-    else:
-        by_name = None if contents.scores_by_name is None else contents.scores_by_name(scores)
-    if by_name is None:
-        return None
-    layout = draws.layout or _everything(draws, contents)
-    assert layout is not None
-    stacks = []
+def _from_variables(draws: Draws, scores: Mapping[str, Any], layout: Layout, contents: Contents | None) -> Parts:
+    parts = {}
     for name, shape in layout.shapes.items():
         label = f"the score of {f'site {name!r}' if contents is None else contents.label(name)}"
-        if name not in by_name:
+        if name not in scores:
             raise ValueError(f"{label} is missing; give one for each of {listed(list(layout.shapes))}")
-        stacks.append(per_draw(by_name[name], label, draws, shape))
-        refuse_non_finite(stacks[-1], label, _CURE, draws.weights)
-    return stacks
+        parts[label] = per_draw(scores[name], label, draws, shape)
+    return parts
 
 
-def _from_array(draws: Draws, scores: Any, contents: Contents | None) -> VariableDraws:
+def _from_array(draws: Draws, scores: Any, everything: Layout | None) -> VariableDraws:
     """The array has the compared columns, or else every column."""
     stack = per_draw(scores, "scores", draws, strict=False)
     width = draws.table.shape[1]
-    everything = _everything(draws, contents)
     if stack.width != width and everything is not None and draws.layout is not None and stack.width == everything.width:
         stack = VariableDraws([draws.layout.joined(everything.unflatten(stack.whole().reshape(len(stack), -1)))])
     if stack.width != width:
@@ -67,13 +57,12 @@ def _from_array(draws: Draws, scores: Any, contents: Contents | None) -> Variabl
             f"scores has {stack.width} columns but must match source, which has {width}; "
             "pass the gradient of the log density at every draw"
         )
-    shapes = [] if contents is None else [variable.shape for variable in contents.variables.values()]
+    shapes = [] if everything is None else list(everything.shapes.values())
     if len(shapes) == 1 and stack.shape != shapes[0] and min(_rank(stack.shape), _rank(shapes[0])) > 1:
         raise ValueError(
             f"each draw has shape {list(shapes[0])} in source but {list(stack.shape)} in scores; "
             "give scores the shape of source"
         )
-    refuse_non_finite(stack, "scores", _CURE, draws.weights)
     return stack
 
 
@@ -81,11 +70,8 @@ def _rank(shape: tuple[int, ...]) -> int:
     return sum(size > 1 for size in shape)
 
 
-def _from_frame(draws: Draws, scores: Any, contents: Contents | None) -> list[VariableDraws]:
+def _from_frame(draws: Draws, scores: Any, everything: Layout | None) -> Parts:
     names = draws.column_names
-    everything = _everything(draws, contents)
-    if len(set(names)) < len(names):  # candidates may repeat a name
-        return [_from_array(draws, scores, contents)]
     columns, bookkeeping = read_beside(draws, scores, "scores", strict=False)
     matches = _by_name(names, list(columns))
     if matches is None and everything is not None and everything.width == len(columns):
@@ -96,13 +82,7 @@ def _from_frame(draws: Draws, scores: Any, contents: Contents | None) -> list[Va
     if matches is None:
         missing = next(name for name in names if name not in columns)
         raise ValueError(f"the score of column {missing!r} is missing; give one for each of {listed(names)}")
-    return [_checked(columns[matches[name]], f"the score of column {name!r}", draws) for name in names]
-
-
-def _checked(column: Tensor, label: str, draws: Draws) -> VariableDraws:
-    stack = VariableDraws([column])
-    refuse_non_finite(stack, label, _CURE, draws.weights)
-    return stack
+    return {f"the score of column {name!r}": VariableDraws([columns[matches[name]]]) for name in names}
 
 
 def _by_name(ours: list[str], theirs: list[str]) -> dict[str, str] | None:
@@ -121,10 +101,8 @@ def _by_name(ours: list[str], theirs: list[str]) -> dict[str, str] | None:
 def _by_position(ours: list[str], theirs: list[str]) -> dict[str, str]:
     shared = set(ours) & set(theirs)
     pairs = list(zip(ours, theirs, strict=True))
-    if all(
-        (our in shared) == (their in shared) for our, their in pairs
-    ):  # the shared names have at most changed places
-        return {our: our if our in shared else their for our, their in pairs}
+    if all((our in shared) == (their in shared) for our, their in pairs):
+        return {our: our if our in shared else their for our, their in pairs}  # Shared names at most changed places.
     # The names may be counted from 1 and not from 0, so a shared one need not mean the same.
     moved = next(our for our, their in pairs if our in shared and our != their)
     warn(

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchquant._support.cells import as_numbers
 from torchquant._support.conversion import as_tensor
 from torchquant._support.labels import labels_of, warn_of_index_weights, with_same_columns
-from torchquant._support.roles import Column, Role
-from torchquant.draws.arrays import by_chain, is_ragged
+from torchquant._support.roles import Column
+from torchquant.draws.arrays import by_chain, is_ragged, length_of
 from torchquant.draws.contents import COMPLEX, Contents
 from torchquant.draws.sites import take
 from torchquant.draws.table import VariableDraws
@@ -70,25 +70,26 @@ def _read_leaves(source: Any, leaves: dict[Path, Any], group_by_chain: bool) -> 
     longest = max(length or 0 for length in _lengths(leaves))
     for path, leaf in leaves.items():
         label = f"site {names[path]!r}"
+        if length_of(leaf) is None and as_tensor(leaf, label).ndim == 0:
+            raise ValueError(f"{label} is a single number; give it one value for each draw, or leave it out")
         if _is_text(leaf):
             cells = np.asarray(leaf)
-            is_column = cells.shape == (longest,) and not group_by_chain
-            numbers = as_numbers(cells, label) if is_column else None
+            numbers = as_numbers(cells, label) if cells.shape == (longest,) and not group_by_chain else None
             if numbers is not None:
                 variables[names[path]] = VariableDraws.of(numbers, label)
                 continue
             carried[names[path]] = "not numbers"
-            text += [Column(names[path], cells, None, Role.TEXT)] if is_column else []
-        elif _is_complex(leaf):
+            text += [Column(names[path], cells.ravel(), None)] if len(cells) == longest else []
+        elif "complex" in str(getattr(leaf, "dtype", "")):
             carried[names[path]] = COMPLEX
         elif group_by_chain:
             variables[names[path]], own_chains = by_chain(leaf, label)
             if own_chains != (chains := chains or own_chains):
                 raise ValueError(f"{label} has other chains than the first site; give every site the same")
-        elif is_ragged(leaf, False):
+        elif is_ragged(leaf):
             raise ValueError(f"the parts of {label} differ in length; if they are chains, pass group_by_chain=True")
         else:
-            variables[names[path]] = VariableDraws([_with_draws(as_tensor(leaf, label), label)])
+            variables[names[path]] = VariableDraws.of(leaf, label)
     count = len(chains) if chains else next(map(len, variables.values()), 0)
     # Text of another length, such as the names of the parameters, is not of the draws.
     fixed = {path: leaf for path, leaf in leaves.items() if names[path] in carried and len(leaf) != count}
@@ -136,7 +137,7 @@ def _children(node: Any) -> list[tuple[Any, Any]]:
         return list(node.items())
     if dataclasses.is_dataclass(node):
         fields = ((field.name, getattr(node, field.name)) for field in dataclasses.fields(node))
-        return [(name, value) for name, value in fields if is_tree(value) or _is_sized(value)]  # others are settings
+        return [(name, value) for name, value in fields if is_tree(value) or length_of(value)]  # others are settings
     return list(zip(getattr(node, "_fields", range(len(node))), node, strict=True))
 
 
@@ -168,31 +169,14 @@ def _name(path: Path) -> str:
     return str(first) + "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in rest)
 
 
-def _is_sized(leaf: Any) -> bool:
-    return isinstance(leaf, list | tuple | range) or getattr(leaf, "ndim", 0) > 0
-
-
 def _lengths(leaves: Mapping[Path, Any]) -> set[int | None]:
-    return {len(leaf) if _is_sized(leaf) else None for leaf in leaves.values() if leaf is not None}
+    return {length_of(leaf) for leaf in leaves.values() if leaf is not None}
 
 
 def _is_text(leaf: Any) -> bool:
-    if isinstance(leaf, Tensor) or not _is_sized(leaf) or len(leaf) == 0:
+    if isinstance(leaf, Tensor) or not length_of(leaf) or hasattr(leaf, "columns"):  # A frame iterates over its names.
         return False
-    if hasattr(leaf, "columns"):  # a frame iterates over the names of its columns
-        return False
-    first = next(iter(leaf))
-    return isinstance(first, str | bytes) or getattr(getattr(leaf, "dtype", None), "kind", "f") in "USMm"
-
-
-def _is_complex(leaf: Any) -> bool:
-    return _is_sized(leaf) and "complex" in str(getattr(leaf, "dtype", ""))
-
-
-def _with_draws(values: Tensor, label: str) -> Tensor:
-    if values.ndim == 0:
-        raise ValueError(f"{label} is a single number; give it one value for each draw, or leave it out")
-    return values
+    return isinstance(next(iter(leaf)), str | bytes) or getattr(getattr(leaf, "dtype", None), "kind", "f") in "USMm"
 
 
 def _doubts_of_grouping(stacks: list[VariableDraws]) -> list[str]:

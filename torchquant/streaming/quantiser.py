@@ -15,7 +15,7 @@ from torchquant._support.labels import column_places
 from torchquant._support.roles import compared_columns
 from torchquant.adapters.pyro.posterior import read_hook
 from torchquant.candidates import Candidates, labels_by_name
-from torchquant.draws.contents import check_finite_variables, draws_from, refuse_complex
+from torchquant.draws.containers import finite_draws
 from torchquant.draws.draws import as_draws
 from torchquant.draws.scores import with_scores
 from torchquant.draws.trees import is_tree
@@ -84,14 +84,13 @@ class StreamingQuantiser:
             return
         sites = _as_sites(points) if isinstance(points, Mapping) else None
         contents = read_contents(points)
+        compared = compared_columns(contents.columns, "points")
         array = None
         if contents.noun is None:
             array = contents.variables["x"][:1]
         elif contents.noun == "column":
-            array = as_tensor(side_by_side(compared_columns(contents.columns, "points"), "points"), "points")
-        refuse_complex(contents)
-        check_finite_variables(contents)
-        self._add(with_scores(draws_from(contents), scores, contents), sites, array)
+            array = as_tensor(side_by_side(compared, "points"), "points")
+        self._add(finite_draws(contents, scores), sites, array)
 
     def __call__(self, kernel: Any, samples: Mapping[str, Tensor], stage: str, step: int) -> None:
         """Pyro's `hook_fn`."""

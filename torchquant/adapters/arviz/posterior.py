@@ -12,22 +12,21 @@ from torchquant._support.checks import require
 from torchquant._support.conversion import as_tensor, is_mapped
 from torchquant._support.labels import chains_first, for_each_point, labels_of, usual_sample_dims
 from torchquant._support.precision import floating
+from torchquant._support.roles import Column, Role, warn_of_roles
 from torchquant.adapters.arviz.groups import groups_of, restore
 from torchquant.candidates import Candidates
 from torchquant.draws.arrays import read_array
+from torchquant.draws.containers import finite_draws
 from torchquant.draws.contents import (
     COMPLEX,
     DIVERGENCE_FLAGS,
     SAMPLERS_LOG_DENSITIES,
     Contents,
     chains_from,
-    check_finite_variables,
-    draws_from,
-    refuse_complex,
     without_bookkeeping,
+    without_missing,
 )
 from torchquant.draws.draws import keeping_warnings
-from torchquant.draws.scores import with_scores
 from torchquant.draws.table import VariableDraws
 
 
@@ -56,10 +55,10 @@ def from_arviz(
     >>> tq.thin(candidates, 10).points["posterior"].mu.shape
     (1, 10)
     """
-    contents = without_bookkeeping(read_groups(data, var_names, group, sample_dims))
-    refuse_complex(contents)
-    check_finite_variables(contents)
-    draws = with_scores(draws_from(contents), scores, contents)
+    contents = without_missing(read_groups(data, var_names, group, sample_dims))
+    doubted = [column for column in contents.columns if column.role is not Role.PERHAPS_WEIGHTS]
+    warn_of_roles(doubted, "data", contents.carried, "leave it out of var_names, and give it to thin as weights=")
+    draws = finite_draws(contents, scores)
     if len(contents.variables) == 1 and isinstance(draws.table, Tensor) and not is_mapped(draws.table):
         draws.table = floating(draws.table).clone()  # or changing `points` in place would change the data
     return draws
@@ -90,23 +89,25 @@ def read_groups(
         if name not in per_draw:
             raise ValueError(f"{group or 'data'} has no draws of {name!r}; choose var_names from {per_draw}")
     numeric = [name for name in wanted if source[name].dtype.kind in "biuf"]
+    text = [name for name in wanted if source[name].dtype.kind not in "biufc"]
     contents = Contents(
         {str(name): _stack(source[name], dims, f"variable {name!r}") for name in numeric},
         partial(restore, data, group, dims),
         "variable",
         nest=dict,
         scores_by_name=partial(_scores_by_name, {str(name): source[name] for name in numeric}, dims, group),
-        carried={
-            str(name): COMPLEX if source[name].dtype.kind == "c" else "not numbers"
-            for name in wanted
-            if name not in numeric
-        },
+        carried={str(name): "not numbers" if name in text else COMPLEX for name in wanted if name not in numeric},
+        columns=[Column(str(name), source[name].to_numpy().ravel(), None) for name in text],
         record=_record,
     )
     contents = _with_chains(contents, source, dims)
-    contents.log_densities = _samplers_log_densities(groups, group, contents)
-    contents.divergences = _divergences(groups, group)
-    return contents
+    statistics = groups.get("sample_stats", {}) if group == "posterior" else {}
+    contents.divergences = sum(int(statistics[name].sum()) for name in DIVERGENCE_FLAGS if name in statistics)
+    density = next((name for name in SAMPLERS_LOG_DENSITIES if name in statistics), None)
+    if density is not None and statistics[density].sizes == {dim: source.sizes[dim] for dim in dims}:
+        in_order = for_each_point(statistics[density], contents.labels, density)
+        contents.log_densities = _stack(in_order, dims, density).whole().double()
+    return without_bookkeeping(contents)
 
 
 def read_data_array(source: Any, group_by_chain: bool) -> Contents:
@@ -189,22 +190,6 @@ def _laid_out_as(variable: Any, dims: tuple[str, ...], values: Any) -> Any:
     if hasattr(values, "dims"):
         return values.transpose(..., *own)
     return as_tensor(values, "scores").permute([variable.dims.index(dim) for dim in (*dims, *own)])
-
-
-def _samplers_log_densities(groups: dict[str, Any], group: str, contents: Contents) -> Tensor | None:
-    statistics = groups.get("sample_stats", {})
-    name = next((name for name in SAMPLERS_LOG_DENSITIES if name in statistics), None)
-    if group != "posterior" or name is None:
-        return None
-    dims = contents.labels.sample_dims
-    if statistics[name].sizes != {dim: groups[group].sizes[dim] for dim in dims}:
-        return None
-    return _stack(for_each_point(statistics[name], contents.labels, name), dims, name).whole().double()
-
-
-def _divergences(groups: dict[str, Any], group: str) -> int:
-    statistics = groups.get("sample_stats", {}) if group == "posterior" else {}
-    return sum(int(statistics[name].sum()) for name in DIVERGENCE_FLAGS if name in statistics)
 
 
 def _record(data: Any, attributes: Mapping[str, Any]) -> None:

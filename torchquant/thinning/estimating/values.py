@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchquant._support.cells import is_frame
 from torchquant._support.conversion import as_tensor
 from torchquant._support.points import check_finite
 from torchquant._support.precision import floating
-from torchquant.draws.frames import is_frame, read_frame
+from torchquant._support.roles import numbers_of, read_columns
 from torchquant.selection import Estimate
 
 OfColumns = Callable[[Tensor, str], tuple[Tensor, Tensor]]  # from `[m, k]` values and their name to means and errors
@@ -20,8 +21,7 @@ def estimate_each(values: Any, points: Any, count: int, of_columns: OfColumns, n
     if hasattr(values, "iloc") and hasattr(points, "iloc"):
         values = _in_order_of(points, values)
     if is_frame(values):
-        contents = read_frame(values, carry=False)
-        columns = {key: stack.whole().numpy() for key, stack in contents.variables.items()}
+        columns = {column.name: numbers_of(column, name) for column in read_columns(values, name)}
         both = estimate_each(columns, None, count, of_columns, name)
         if not hasattr(values, "iloc"):
             return both
