@@ -132,6 +132,9 @@ def _read_variables(source: Any, group_by_chain: bool, weights: Any, focus: Any,
         found = found._replace(weights=torch.ones(len(contents), dtype=torch.float64, device="cpu"))
     if focus is None:
         refuse_complex(contents)
+    for name in wanted:
+        if name in contents.carried and name not in contents.variables:
+            raise ValueError(f"focus has {name!r}, which is {contents.carried[name]}; name only real variables")
     if contents.compared:
         doubted = [column for column in columns if focus is None or column.role is not Role.TEXT]
         warn_of_roles(doubted, "source", contents.carried, _WEIGHTS_CURE)

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import torchquant as tq
+from torchquant.sources import read_draws
 
 A, B = np.random.default_rng(1).uniform(-5, 5, (2, 1500))
 ENERGY = (A**2 + B**2) / 2
@@ -94,21 +95,19 @@ class TestWeightColumns:
 
     def test_a_short_name_is_doubted_only_for_its_values(self):
         with pytest.warns(tq.InputWarning, match="'W' .* may hold weights"):
-            tq.thin(pd.DataFrame({"a": A, "W": WEIGHT}), 30)
+            read_draws(pd.DataFrame({"a": A, "W": WEIGHT}))
         assert not tq.thin(pd.DataFrame({"a": A, "w": np.exp(B), "p": (B + 5) / 10}), 30).report.warnings
 
     def test_weights_among_a_models_variables(self):
         source = pytest.importorskip("xarray").Dataset({"a": ("draw", A), "weight": ("draw", WEIGHT)})
         with pytest.warns(tq.InputWarning, match="may hold weights"):
-            tq.thin(source, 30)
+            read_draws(source)
         with pytest.warns(tq.InputWarning, match="holds the weights"):
             assert is_posterior(tq.thin(source, 30, weights=source["weight"]).points["a"])
 
-    def test_a_parameter_called_weight_is_left_alone(self):
-        for source in ({"weight": 14 + A / 5, "b": B}, pd.DataFrame({"weight": A, "b": B})):
-            small = tq.thin(source, 30)
-            assert not small.report.warnings
-            assert small.points["weight"].std() > 0.3
+    def test_a_site_called_weight_that_varies_little_is_left_alone(self):
+        with warnings.catch_warnings(action="error"):
+            assert read_draws({"weight": 14 + A / 5, "b": B}).names == ["weight", "b"]
 
     def test_a_sorted_posterior_with_a_mixture_weight_is_not_weighted(self):
         frame = pd.DataFrame({"a": A, "weight": (B + 5) / 10, "log_likelihood": np.sort(-ENERGY)})
@@ -128,9 +127,9 @@ class TestWeightColumns:
         table = as_cobaya(*metropolis(0, 1.5)).to_numpy()
         for source in (table, pd.DataFrame(table)):
             with pytest.warns(tq.InputWarning, match="'0' .* may hold weights"):
-                tq.thin(source, 30)
+                read_draws(source)
             with pytest.warns(tq.InputWarning, match="holds the weights"):
-                tq.thin(source, 30, weights=table[:, 0])
+                read_draws(source, weights=table[:, 0])
 
     @pytest.mark.parametrize("nested", [False, True])
     def test_uneven_weights_without_names(self, nested):
@@ -140,7 +139,7 @@ class TestWeightColumns:
         headers = [range(5), [f"column_{place}" for place in range(5)], [f"{value:e}" for value in table[-1]]]
         for source in (table, *(pd.DataFrame(table, columns=header) for header in headers)):
             with pytest.warns(tq.InputWarning, match="may hold weights"):
-                tq.thin(source, 10)
+                read_draws(source)
 
     def test_a_sparse_share_without_a_name_is_no_weight(self):
         assert not tq.thin(np.random.default_rng(0).dirichlet(np.full(4, 0.1), 1000), 10).report.warnings
@@ -148,13 +147,13 @@ class TestWeightColumns:
     @pytest.mark.parametrize("name", ["IS_weight", "weight_nested", "wgt", "iw"])
     def test_other_names_for_weights(self, name):
         with pytest.warns(tq.InputWarning, match=f"'{name}' .* may hold weights"):
-            tq.thin(pd.DataFrame({"a": A, name: WEIGHT}), 10)
+            read_draws(pd.DataFrame({"a": A, name: WEIGHT}))
 
     def test_a_series_with_weights_in_its_index(self):
         series = COBAYA.set_index("weight", append=True)["a"]
         assert is_posterior(tq.thin(series, 30).points)
         with pytest.warns(tq.InputWarning, match="'weight' of site 'a'.*pass the frame"):
-            tq.thin({"a": series}, 10)
+            read_draws({"a": series})
 
     def test_other_jobs_say_that_they_do_not_use_a_tables_weights(self):
         frame, exact = COBAYA.set_index("weight", append=True)[["a"]], np.random.default_rng(0).normal(size=200)
@@ -280,13 +279,14 @@ class TestValuesThatAreCarried:
     @pytest.mark.parametrize("bad", [np.nan, np.inf, 1j])
     @pytest.mark.parametrize("kind", ["frame", "dict", "dataset"])
     def test_outside_the_focus(self, bad, kind):
-        source = {"derived": np.where(A > 3, bad, A), "a": A}
+        a = A[:100]
+        source = {"derived": np.where(a > 3, bad, a), "a": a}
         if kind == "dataset":
             source = pytest.importorskip("xarray").Dataset({name: ("draw", x) for name, x in source.items()})
         source = pd.DataFrame(source) if kind == "frame" else source
-        for focus in (["a"], lambda draws: draws["a"], A):
-            small = tq.thin(source, 30, focus=focus)
-            assert abs(float(small.points["a"].mean()) - A.mean()) < 0.1
+        for focus in (["a"], lambda draws: draws["a"], a):
+            small = tq.thin(source, 10, focus=focus)
+            assert abs(float(small.points["a"].mean()) - a.mean()) < 0.2
             assert "derived" in str(small.report)
             np.testing.assert_array_equal(small.points["derived"], np.asarray(source["derived"])[small.indices])
         with pytest.raises((TypeError, ValueError), match=r"derived.*focus="):

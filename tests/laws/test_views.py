@@ -25,6 +25,11 @@ NOISE = {
     "error bar of a rough function": 2.0,
     "p-value": 1.5,
 }
+# These jobs read their input just as another does, so only a change in the numbers themselves can tell them apart.
+READ_ALIKE = {
+    *("thin, a chain with rejections", "thin, an unconverged chain", "thin, with burn-in", "thin, with two modes"),
+    *("thin, to a tolerance", "Quantiser, by halving", "Quantiser, with weights", "mmd, of weighted points"),
+}
 
 
 def outcome(job, view):
@@ -43,7 +48,7 @@ def plain(job):
 def pairs():
     for job, (_, claims) in JOBS.items():
         for name, view in VIEWS.items():
-            if view.needs in ("", *claims.split(", ")):
+            if view.needs in ("", *claims.split(", ")) and not (job in READ_ALIKE and view.is_only_a_container):
                 quick = name in ("a column of ones", "rows of no weight")
                 yield pytest.param(job, name, marks=() if quick else pytest.mark.slow)
 

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -91,6 +91,10 @@ class View:
     names: tuple[str, ...] = NAMES
     container: Callable = array
     padding: float | None = None  # the value of further rows, which have no weight
+
+    @property
+    def is_only_a_container(self):
+        return replace(self, needs="", names=NAMES, container=array) == View()
 
     def draws(self, x):
         return self._contained(np.asarray(self.offset) + np.asarray(self.scale) * x, self.constant)
