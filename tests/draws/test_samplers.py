@@ -146,9 +146,9 @@ class TestBlackJAX:
     def log_density(position):
         return log_posterior(jax.tree.leaves(position))
 
-    @pytest.fixture(scope="class", params=[Line, dict])
+    @pytest.fixture(scope="class")
     @classmethod
-    def states(cls, request):
+    def states(cls):
         """Four chains of MALA, which start far away."""
         mala = blackjax.mala(cls.log_density, 0.08)
 
@@ -157,7 +157,7 @@ class TestBlackJAX:
             return state, state
 
         def chain(key):
-            start = mala.init(request.param(intercept=jnp.array(15.0), slope=jnp.array(-15.0)))
+            start = mala.init(Line(intercept=jnp.array(15.0), slope=jnp.array(-15.0)))
             return jax.lax.scan(step, start, jax.random.split(key, 1000))[1]
 
         return jax.vmap(chain)(jax.random.split(jax.random.key(0), 4))

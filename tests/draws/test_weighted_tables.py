@@ -16,6 +16,7 @@ A, B = np.random.default_rng(1).uniform(-5, 5, (2, 1500))
 ENERGY = (A**2 + B**2) / 2
 WEIGHT = np.exp(-ENERGY)
 COBAYA = pd.DataFrame({"weight": WEIGHT, "minuslogpost": ENERGY, "a": A, "b": B, "chi2__x": 2 * ENERGY})
+QUICK = tq.Quantiser(tq.GaussianKernel(1.0))  # for tests of reading alone
 
 
 def is_posterior(values, weights=None):
@@ -46,7 +47,7 @@ class TestWeightColumns:
     def test_a_certain_column_is_used_and_comes_back_equal(self, header):
         frame = COBAYA.set_axis([*header, "a", "b", "chi2"], axis=1)
         before = frame.copy()
-        small = tq.thin(frame, 30)
+        small = tq.thin(frame, 12, quantiser=QUICK)
         assert is_posterior(small.points["a"])
         assert (small.points[header[0]] == 1).all()
         assert list(small.report.to_frame().index) == ["a", "b"]
@@ -65,7 +66,7 @@ class TestWeightColumns:
                 "dict": {name: torch.tensor(values.to_numpy()) for name, values in COBAYA.items()},
                 "frames": [COBAYA[:700], COBAYA[700:]],
             }[kind]
-        points = tq.thin(source, 30).points
+        points = tq.thin(source, 12, quantiser=QUICK).points
         assert is_posterior(points["a"])
         assert (np.asarray(points["weight"]) == 1).all()
 
@@ -84,14 +85,14 @@ class TestWeightColumns:
     def test_a_doubtful_column_is_named_and_the_cure_works(self, name, values, equal):
         frame = pd.DataFrame({"a": A, name: values})
         with pytest.warns(tq.InputWarning, match=f"{name}.*weights="):
-            assert not is_posterior(tq.thin(frame, 30).points["a"])
+            assert read_draws(frame).weights is None
         points = tq.thin(frame, 30, weights=WEIGHT).points
         assert is_posterior(points["a"])
         assert (points[name] == equal).all()
 
     def test_row_numbers_before_the_weights(self):
         frame = pd.read_csv(io.StringIO(COBAYA.rename(columns={"minuslogpost": "logl"}).to_csv()))
-        assert is_posterior(tq.thin(frame, 30).points["a"])
+        assert np.allclose(read_draws(frame).weights, WEIGHT / WEIGHT.sum())
 
     def test_a_short_name_is_doubted_only_for_its_values(self):
         with pytest.warns(tq.InputWarning, match="'W' .* may hold weights"):
@@ -121,7 +122,7 @@ class TestWeightColumns:
         source = pd.read_csv(io.StringIO(text.getvalue()), sep=r"\s+")
         with pytest.raises(ValueError, match="name of the one before") as error:
             tq.thin(source, 30)
-        assert is_posterior(tq.thin(eval(str(error.value).rpartition("pass ")[2]), 30).points["a"])
+        assert np.allclose(read_draws(eval(str(error.value).rpartition("pass ")[2])).weights, WEIGHT / WEIGHT.sum())
 
     def test_a_table_without_names(self):
         table = as_cobaya(*metropolis(0, 1.5)).to_numpy()
@@ -184,7 +185,7 @@ class TestWeightColumns:
     def test_a_tempered_chain_is_named_and_the_cure_works(self):
         frame = COBAYA.assign(weight=WEIGHT**0.5, minuslogpost=(3 + ENERGY) / 2, minuslogprior=3.0, chi2=2 * ENERGY)
         with pytest.warns(tq.InputWarning, match=r"tempered by 2,.*w \* exp\(-1 \* "):
-            assert not is_posterior(tq.thin(frame, 30).points["a"])
+            read_draws(frame)
         small = tq.thin(frame, 30, weights=frame["weight"] * np.exp(-frame["minuslogpost"]))
         assert is_posterior(small.points["a"])
         assert not small.report.warnings

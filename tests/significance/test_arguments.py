@@ -93,7 +93,7 @@ def test_the_seed_the_bar_and_pickling(test, second, capsys):
 
 @both
 def test_refusals(test, second):
-    selection = tq.Quantiser(tq.EnergyKernel())(X, 5)
+    selection = tq.Quantiser(tq.GaussianKernel())(X, 5)
     for error, message, arguments, options in [
         (TypeError, "Selection, but chosen points are not independent", (selection, second), {}),
         (TypeError, "is a Selection", (X, selection), {}),

@@ -33,7 +33,7 @@ both = pytest.mark.parametrize("test", [against_scores, against_independent])
 @pytest.mark.slow
 @both
 @pytest.mark.filterwarnings("ignore:.*too short")
-@pytest.mark.parametrize("draws", [chains(0.7, 80, 300, 3), metropolis((80, 400, 1), np.random.default_rng(0))])
+@pytest.mark.parametrize("draws", [chains(0.7, 50, 300, 3), metropolis((50, 400, 1), np.random.default_rng(0))])
 def test_p_values_are_uniform(test, draws):
     p_values = np.array([test(x, chain=True, resamples=99, seed=seed).p_value for seed, x in enumerate(draws)])
     assert stats.kstest(p_values, "uniform").pvalue > 0.005

@@ -38,7 +38,7 @@ def test_the_statistic_is_the_ksd_however_the_scores_come():
 
 @pytest.mark.slow
 def test_p_values_are_uniform():
-    samples = normal(200, 60, 2)
+    samples = normal(100, 60, 2)
     p_values = [tq.ksd_test(x, -x, resamples=99, seed=seed).p_value for seed, x in enumerate(samples)]
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
 

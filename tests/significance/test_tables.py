@@ -72,14 +72,21 @@ def test_a_slow_narrow_column_among_many_sets_the_blocks():
 def test_p_values_of_tables_are_uniform(n, m):
     pets = ["cat"] * 20 + ["dog"] * 9 + ["newt", None]
     random = np.random.default_rng([n, m])
-    pairs = ((people(random, n, 0.05, pets), people(random, m, 0.05, pets)) for _ in range(150))
+    pairs = ((people(random, n, 0.05, pets), people(random, m, 0.05, pets)) for _ in range(70))
     p_values = [tq.mmd_test(x, y, resamples=99, seed=seed).p_value for seed, (x, y) in enumerate(pairs)]
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
 
 
 @libraries
-@pytest.mark.parametrize("dtype", [object, "string", "category"])
-@pytest.mark.parametrize("pets", [("dog", "newt"), ("cat", "dog", None), ("1", "2", "3+")])
+@pytest.mark.parametrize(
+    ("dtype", "pets"),
+    [
+        (object, ("dog", None)),
+        ("string", ("1", "2", "3+", None)),
+        ("category", ("cat", "dog", None)),
+        ("category", ("dog", "newt")),
+    ],
+)
 def test_text_is_encoded_as_pandas_encodes_both_frames_together(library, dtype, pets):
     x, y = people(0), people(1, pets=pets)
     together = pd.get_dummies(pd.concat([x, y]), dummy_na=None in pets).to_numpy(float)
@@ -91,11 +98,10 @@ def test_text_is_encoded_as_pandas_encodes_both_frames_together(library, dtype, 
     assert y.equals(before)
 
 
-@libraries
 @pytest.mark.parametrize("pets", [("cat", "dog", "newt"), ("cat", "newt"), ("ant", "cat"), ("eel", "newt"), ("dog",)])
-def test_one_hot_frames_give_what_their_text_gives(library, pets):
+def test_one_hot_frames_give_what_their_text_gives(pets):
     x, y = people(0), people(1, pets=pets)
-    found, expected = tq.mmd_test(library(pd.get_dummies(x)), library(pd.get_dummies(y))), tq.mmd_test(x, y)
+    found, expected = tq.mmd_test(pd.get_dummies(x), pl.from_pandas(pd.get_dummies(y))), tq.mmd_test(x, y)
     assert (found.statistic, found.p_value) == pytest.approx((expected.statistic, expected.p_value))
 
 

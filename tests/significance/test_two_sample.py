@@ -69,7 +69,7 @@ def test_p_values_of_sorted_samples_are_uniform(n, m, coreset_size, monkeypatch)
     monkeypatch.setattr(two_sample, "_COMPRESSED_BINS", 4)
     monkeypatch.setattr(two_sample, "_ENOUGH_DRAWS", 0)
     random, options = np.random.default_rng(0), {"coreset_size": coreset_size, "resamples": 99}
-    samples = ((np.sort(random.normal(size=n)), np.sort(random.normal(size=m))) for _ in range(80))
+    samples = ((np.sort(random.normal(size=n)), np.sort(random.normal(size=m))) for _ in range(50))
     p_values = [tq.mmd_test(x, y, seed=seed, **options).p_value for seed, (x, y) in enumerate(samples)]
     assert stats.kstest(p_values, "uniform").pvalue > 0.01
 

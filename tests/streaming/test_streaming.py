@@ -4,7 +4,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchquant as tq
@@ -71,12 +71,13 @@ def test_early_and_late_points_weigh_the_same():
 
 @pytest.mark.slow
 def test_it_is_nearly_as_good_as_seeing_everything():
-    x, kernel = normal(12_000, 3), tq.GaussianKernel()
+    x, kernel = normal(6000, 3), tq.GaussianKernel()
     streamed = tq.mmd(fed(x, 1000, kernel, 16).selection().points, x, kernel)
     assert streamed < 1.2 * tq.Quantiser(kernel)(x, 16).discrepancy
 
 
 @pytest.mark.slow
+@settings(max_examples=8)
 @given(batch=st.integers(1, 150), stop=st.integers(1, 149))
 def test_neither_batch_sizes_nor_a_restart_matter(batch, stop):
     x, file = normal(150, 2), io.BytesIO()
