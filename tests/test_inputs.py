@@ -1,5 +1,7 @@
 """The rules for input, through the public calls."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -124,6 +126,14 @@ def test_more_unique_points_than_there_are():
 def test_scores_for_a_kernel_that_would_ignore_them():
     with pytest.raises(ValueError, match="SteinKernel"):
         tq.Quantiser(tq.IMQKernel())(GRID, 2, scores=-GRID)
+
+
+@pytest.mark.parametrize("quantiser", [None, tq.Quantiser(tq.GaussianKernel(3.0))])
+def test_a_pickled_selection_holds_no_more_than_the_slice_that_it_was_given(quantiser):
+    whole, weights = normal(50_000, 3), torch.linspace(1, 2, 200)
+    saved = pickle.dumps(tq.thin(whole[-200:], 5, weights=weights, quantiser=quantiser))
+    assert len(saved) < whole.nbytes / 10
+    assert pickle.loads(saved).target.points.shape[1] == 3
 
 
 def test_weights_whose_sum_overflows():

@@ -1,12 +1,13 @@
 """The result of quantisation."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchquant.kernels import Kernel
-from torchquant.targets.empirical import Target
+from torchquant.targets.empirical import Empirical, Target
 
 
 class Estimate(NamedTuple):
@@ -97,7 +98,11 @@ class Selection:
         return len(self.indices)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_history": self.history}
+        target = self.target
+        if isinstance(target, Empirical) and target.points.untyped_storage().nbytes() > target.points.nbytes:
+            target = copy.copy(target)
+            target.points = target.points.detach().clone()  # Torch would save all the array that a slice is of.
+        return {**vars(self), "_history": self.history, "target": target}
 
     def __repr__(self) -> str:
         if self.report is not None:
