@@ -17,7 +17,7 @@ from torchquant.engine.problem import check_target, target_pool
 from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
 from torchquant.kernels.interface import check_takes, resolved
 from torchquant.targets import Empirical
-from torchquant.targets.empirical import Target, as_target
+from torchquant.targets.empirical import Target, as_target, given_weights, without_weightless_rows
 
 _FLOAT32_SLACK = 1e-6  # weights whose sum is this close to one miss it only by rounding
 _MANY_POINTS = 2048  # below this a call is too quick to be worth the thread that shows progress
@@ -71,7 +71,11 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
         raise ValueError(f"weights sum to {mass:g}, but EnergyKernel needs 1; divide them by their sum")
     count = len(points) + (len(target.points) if isinstance(target, Empirical) else 0)
     with phases("Summing the kernel", None if count >= _MANY_POINTS else False):
-        kernel = resolved(kernel, target.points if isinstance(target, Empirical) else points)
+        if isinstance(target, Empirical):
+            target = without_weightless_rows(target)
+            kernel = resolved(kernel, target.points, given_weights(target))
+        else:
+            kernel = resolved(kernel, points)
         pool.use(kernel)
         # A gradient with respect to the weights also looks off the plane where they sum to one.
         unit_mass = not weights.requires_grad and abs(mass - 1) < _FLOAT32_SLACK

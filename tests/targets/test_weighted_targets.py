@@ -30,6 +30,8 @@ def selected(kernel, target, candidates=X):
 
 JOBS = {
     "Quantiser": selected,
+    "mmd": lambda kernel, target: tq.mmd(X, target, kernel),
+    "mmd as a loss": lambda kernel, target: tq.mmd(X.clone().requires_grad_(), target, kernel),
     "optimal_weights": lambda kernel, target: tq.optimal_weights(X[:8], target, kernel),
     "cubature": lambda kernel, target: tuple(tq.cubature(X[:8], X[:8, 0], target, kernel)),
 }
@@ -72,3 +74,24 @@ def test_importance_weights_give_the_targets_own_lengthscale(count):
     weights = (wide[:, 0].square() * (1 / 8 - 1 / 2)).exp()
     # The gap between two standard normal draws is √2 times one draw, whose median magnitude is 0.6745.
     assert median_heuristic(wide, weights).item() == pytest.approx(0.6745, rel=0.06)
+
+
+@pytest.mark.parametrize("weights", [None, normal(30).exp()])
+@pytest.mark.parametrize("repeats", [0, 24])
+@pytest.mark.parametrize("power", [-300, -200, -160, -140, 140, 160, 200, 300])
+def test_a_median_follows_the_units_or_is_refused(power, repeats, weights):
+    x = X.clone()
+    x[:repeats] = x[0]
+    shown = torch.cat([10.0**power * x, torch.ones(30, 1)], dim=1)
+    if abs(power) < 150:
+        assert_close(median_heuristic(shown, weights) / 10.0**power, median_heuristic(x, weights))
+    else:
+        with pytest.raises(ValueError, match="rescale them"):
+            median_heuristic(shown, weights)
+
+
+def test_an_outlier_neither_hides_nor_causes_an_overflow():
+    far = torch.cat([X, X[:1] + 1e6])
+    assert median_heuristic(torch.cat([X, X[:1] + 1e200])) == median_heuristic(far)
+    with pytest.raises(ValueError, match="rescale them"):
+        median_heuristic(torch.cat([1e-200 * X, X[:1]]))

@@ -11,6 +11,7 @@ from torchquant._support.conversion import as_tensor
 from torchquant._support.precision import widen
 
 MEDIAN_SAMPLE = 1000  # the size of the paper's subsample
+_FARTHEST = 1e150  # Distances within this factor of one keep their digits when they are squared.
 
 
 def sample_indices(count: int) -> Tensor:
@@ -45,17 +46,24 @@ def median_heuristic(points: Tensor, weights: Tensor | None = None) -> Tensor:
     """
     indices, shares = weighted_sample(len(points), weights)
     sample = points.detach() if len(indices) == len(points) else points.detach()[indices]
-    if shares is not None or sample.device.type in ("cpu", "mps") or len(sample) < 2:  # MPS has no float64
-        squared = torch.pdist(widen(sample.cpu())).square().numpy()
-        pair_weights = None if shares is None else shares.outer(shares).numpy()[np.triu_indices(len(shares), 1)]
-        medians = (_median(squared, pair_weights, among) for among in (slice(None), squared > 0))
-    else:
-        medians = (np.median(middle) for middle in _middle_distances(widen(sample)).cpu().square().numpy())
-    median = next((median for median in medians if median > 0), 2.0)
+    sample = widen(sample.cpu() if sample.device.type == "mps" or len(sample) < 2 else sample)  # MPS has no float64
+    pair_weights = None if shares is None else shares.outer(shares).numpy()[np.triu_indices(len(shares), 1)]
+    squared = torch.pdist(sample).cpu().square().numpy()
+    median = _median(squared, pair_weights)
+    if not _FARTHEST**-2 < median < _FARTHEST**2:
+        # The greatest gap in any column needs no square, so it tells equal points from an underflow.
+        gaps = torch.pdist(sample, math.inf).cpu().numpy()
+        among = slice(None) if _median(gaps, pair_weights) > 0 else gaps > 0
+        if not 1 / _FARTHEST < (gap := _median(gaps, pair_weights, among) or 1.0) < _FARTHEST:
+            raise ValueError(
+                f'the points are about {gap:.0e} apart, which a "median" lengthscale cannot square in float64; '
+                "rescale them to other units"
+            )
+        median = _median(squared, pair_weights, among) or 2.0
     return torch.tensor(np.sqrt(median / 2), dtype=torch.float64, device="cpu")
 
 
-def _median(values: np.ndarray, weights: np.ndarray | None, among: slice | np.ndarray) -> float:
+def _median(values: np.ndarray, weights: np.ndarray | None, among: slice | np.ndarray = slice(None)) -> float:
     """The median of some of the values, or zero if there are none."""
     values = values[among]
     if len(values) == 0:
@@ -65,16 +73,6 @@ def _median(values: np.ndarray, weights: np.ndarray | None, among: slice | np.nd
     order = values.argsort()
     totals = weights[among][order].cumsum()
     return values[order[totals.searchsorted(totals[-1] / 2)]]
-
-
-def _middle_distances(sample: Tensor) -> Tensor:
-    """The two middle ones of all the distances, then those of the positive ones, found without waiting for a device."""
-    distances = torch.pdist(sample).sort().values
-    count = len(distances)
-    order = torch.arange(2, device=sample.device)
-    skipped = order[:, None] * (count - distances.count_nonzero())
-    places = (skipped + order + (count - 1)).div(2, rounding_mode="floor")
-    return distances[places.clamp_max(count - 1)]
 
 
 def as_lengthscale(value: Any) -> Tensor:
