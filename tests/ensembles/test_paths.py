@@ -124,7 +124,6 @@ def test_a_step_that_a_distribution_refuses_is_logged(logged, monkeypatch):
         ("networks.rows.agree", RuntimeError),
         ("networks.copying._CopyTensors.__torch_function__", AttributeError),
         ("ensembles.distillation.teacher.Teacher._updated", RuntimeError),
-        ("ensembles.distillation.training._set_gradients", ValueError),
         ("ensembles.distillation.student.Student.errors", ValueError),
     ],
 )

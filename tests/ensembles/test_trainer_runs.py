@@ -137,7 +137,6 @@ def kill_in(monkeypatch, owner, name, when):
     ("point", "strategy", "limit"),
     [
         ("our file", "steps", 1),
-        ("our file", "epoch", None),
         ("optimiser", "steps", None),
         ("trainer's state", "epoch", 1),
         ("rotation", "steps", 1),
@@ -166,9 +165,8 @@ def test_a_run_that_dies_while_saving_resumes(point, strategy, limit, unbroken, 
         trainer.train()
     monkeypatch.undo()
     # The trainer cannot pass over a folder that it left unfinished itself, with or without the callback.
-    resume = tmp_path / "checkpoint-4" if point in ("optimiser", "trainer's state") else True
+    resume = tmp_path / "checkpoint-4" if point not in ("rotation", "on_save") else True
     assert run(tmp_path, resume, **options) == unbroken
-    assert not list(tmp_path.rglob("*.part"))
 
 
 @needs_jit

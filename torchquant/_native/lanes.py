@@ -48,10 +48,6 @@ class _LanesModel(models.PrimitiveModel):
 WIDE_LANES = _Lanes(64)
 
 
-def _lanes_for(dtype: Any) -> _Lanes:
-    return _Lanes(dtype.bitwidth)
-
-
 def aligned_empty(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     """An array that starts at a cache line, since a vector that straddles two is loaded twice."""
     spare = _CACHE_LINE // np.dtype(dtype).itemsize
@@ -215,14 +211,14 @@ def _intrinsic_or(interpreted: Callable[..., Any]) -> Callable[..., Any]:
 def spread(typing: Any, value: Any) -> Any:
     """`value` in every lane. The lanes are narrow if it is a float32."""
     number = types.float32 if value == types.float32 else types.float64
-    lanes = _lanes_for(number)
+    lanes = _Lanes(number.bitwidth)
     return lanes(number), lambda context, builder, signature, arguments: broadcast(builder, arguments[0], lanes.vector)
 
 
 @_intrinsic_or(lambda array, position: array.ravel()[position : position + LANES])
 def load(typing: Any, array: Any, position: Any) -> Any:
     """The lanes that start at a flat position of a contiguous array of floats."""
-    lanes = _lanes_for(array.dtype)
+    lanes = _Lanes(array.dtype.bitwidth)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, array, arguments, lanes)
@@ -235,7 +231,7 @@ def load(typing: Any, array: Any, position: Any) -> Any:
 @intrinsic
 def load_cached(typing: Any, array: Any, position: Any) -> Any:
     """`load` from a small array that is read again and again, where reading ahead would only cost time."""
-    lanes = _lanes_for(array.dtype)
+    lanes = _Lanes(array.dtype.bitwidth)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, arguments, lanes), align=4)
@@ -246,7 +242,7 @@ def load_cached(typing: Any, array: Any, position: Any) -> Any:
 @intrinsic
 def load_words(typing: Any, array: Any, position: Any, shift: Any) -> Any:
     """`load` from an int32 array, as two sets of narrow lanes: the integers, and the same shifted left."""
-    lanes = _lanes_for(types.float32)
+    lanes = _Lanes(32)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, array, arguments, lanes)
@@ -262,7 +258,7 @@ def load_words(typing: Any, array: Any, position: Any, shift: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, position: Any, values: Any) -> Any:
     """Write lanes at a flat position of a contiguous array of their own precision."""
-    lanes = _lanes_for(array.dtype)
+    lanes = _Lanes(array.dtype.bitwidth)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, array, arguments, lanes), align=4)

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy import ndarray
 
@@ -47,6 +46,8 @@ def look_up(typing: Any, table: Any, numbers: Any) -> Any:
     result = types.UniTuple(WIDE_LANES, 3)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from numba.core import cgutils  # Numba may move it, which must not break our own import.
+
         coefficients = context.make_array(table)(context, builder, arguments[0]).data
         rows, places = (cgutils.alloca_once_value(builder, lanes) for lanes in _rows_and_places(builder, arguments[1]))
         outputs = [cgutils.alloca_once(builder, WIDE) for _ in range(3)]

@@ -7,7 +7,7 @@ import copy
 import inspect
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 __all__ = ["tree_leaves", "tree_map_only"]
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # torch
 
@@ -40,7 +43,7 @@ def uncompiled(module: Any) -> nn.Module:
     return children_by_name(module).get("_orig_mod", module)
 
 
-def run_while_tracing(function: Callable[..., bool]) -> Callable[..., bool]:
+def run_while_tracing(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make `torch.compile` call this function when it traces, and leave it out of the graph.
 
     This is `torch.compiler.assume_constant_result`, which would import the compiler and so add seconds to our import.

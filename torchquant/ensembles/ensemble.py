@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchquant._support.formats import check_entries, check_header, header
-from torchquant._support.notices import InputWarning, warn
 from torchquant._support.points import as_weights
 from torchquant._support.precision import average, floating, ready_for
 from torchquant.ensembles.chosen import Chosen, choose
@@ -22,7 +21,7 @@ from torchquant.ensembles.predictive.mixture import Mixture, predictive_of
 from torchquant.ensembles.saved import decoded, encoded, prepare_to_load, saved_members, tidy_for_saving
 from torchquant.ensembles.serving import Server
 from torchquant.ensembles.signature import SignedMethod
-from torchquant.networks.copying import duplicate
+from torchquant.networks.copying import copy_with_state
 from torchquant.networks.files import naming_errors, read_checkpoint, read_torch_file
 from torchquant.networks.heads import Head, Reading, entropy
 from torchquant.networks.libraries import read_members
@@ -161,7 +160,6 @@ class Ensemble(nn.Module):
         It does not include the noise, so it is too small for an interval. `predictive(x).variance` does include it.
         """
         outputs, head = self._outputs_and_head(args, kwargs)
-        self._warn_if_alone()
         predictions = head.predictions(outputs)
         return self._average((predictions - self._average(predictions)).square())
 
@@ -190,7 +188,6 @@ class Ensemble(nn.Module):
         tensor([0.6931])
         """
         members = self._distributions(args, kwargs)
-        self._warn_if_alone()
         if isinstance(members, Mixture):
             return members.mutual_information()
         return (entropy(self._average(members)) - self._average(entropy(members))).clamp_min(0)
@@ -224,15 +221,6 @@ class Ensemble(nn.Module):
         shares = self._shares
         return average(shares, values.where(shares.view(-1, *[1] * (values.ndim - 1)) != 0, 0))
 
-    def _warn_if_alone(self) -> None:
-        alone = len(self) == 1 and self.report is None and not torch.compiler.is_compiling()
-        if alone and any("Dropout" in type(module).__name__ for module in self.members.modules()):
-            warn(
-                InputWarning,
-                "one member has no disagreement, so this is zero; keep more members. Dropout is off, so to sample it, "
-                "give each member its own mask by zeroing columns of the next layer's weight",
-            )
-
     def __getitem__(self, index: int) -> nn.Module:
         """A copy of one member. It is of the model's own class, or for Pyro a module that fixes its sites."""
         try:
@@ -241,8 +229,7 @@ class Ensemble(nn.Module):
             raise IndexError(f"there is no member {index} in an ensemble of {len(self)}") from None
         state = self._server.stack(len(self)).member(index)
         with torch.inference_mode(False):
-            copies = [(own, _copy_as(own, state[name])) for name, own in state_of(self.members).items()]
-            return duplicate(self.members, copies)
+            return copy_with_state(self.members, state)
 
     @property
     def draws(self) -> dict[str, Tensor]:
@@ -342,8 +329,3 @@ class Ensemble(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{len(self)} members, output={self.output!r}"
-
-
-def _copy_as(own: Tensor, values: Tensor) -> Tensor:
-    copy = values.detach().clone()
-    return nn.Parameter(copy, own.requires_grad) if isinstance(own, nn.Parameter) else copy

@@ -53,9 +53,9 @@ class Snapshots:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self._unchanged = {}
-        networks = {index: _on_cpu(network) for index, network in state["networks"].items()}
+        networks = state["networks"]
         # Format 1 stored every snapshot whole and had no "first", so any of its snapshots can be the reference.
-        self.first = _on_cpu(state["first"]) if "first" in state else next(iter(networks.values()), {})
+        self.first = state["first"] if "first" in state else next(iter(networks.values()), {})
         self.changes = {index: differences(network, self.first) for index, network in networks.items()}
 
 
@@ -63,7 +63,3 @@ def renamed(state: State, architecture: Architecture) -> State:
     """Convert a state of the user's model to the architecture's names, filling gaps with the template's tensors."""
     names = architecture.translate(state, "a snapshot")
     return architecture.own | {own: state[name].detach() for name, own in names.items()}
-
-
-def _on_cpu(state: State) -> State:
-    return {name: tensor.cpu() for name, tensor in state.items()}

@@ -18,12 +18,12 @@ from torchquant._support.private_apis import children_by_name, shallow_copy
 from torchquant.kernels.column_choice import as_columns
 from torchquant.kernels.lengthscale import weighted_sample
 from torchquant.kernels.pairs import ExactDistances, matched_pairs
-from torchquant.kernels.stein.jet import Jet, stein_diagonal_of_jets, stein_matrix_of_jets
+from torchquant.kernels.stein.jet import Jet, stein_matrix_of_jets
 from torchquant.kernels.stein.operator import first_derivatives, stein_diagonal, stein_matrix
 from torchquant.kernels.terms import Term
 
 # Each of these is a shortcut for one particular `forward`, so a subclass with another `forward` does not inherit it.
-_SHORTCUTS = ("_diag", "_stein", "_stein_diag", "_jet", "_terms", "_about", "_prepare", "_is_opaque")
+_SHORTCUTS = ("_diag", "_stein", "_stein_diag", "_jet", "_terms", "_about", "_prepare", "_is_opaque", "_operands")
 _MOST_TERMS = 16  # of a product of sums once multiplied out, since each term packs its own copy of the candidates
 
 
@@ -130,7 +130,7 @@ class Kernel(nn.Module):
 
     def _prepare(self, device: torch.device) -> "Kernel":
         """The same kernel, ready for many calls during which its parameters do not change."""
-        return self
+        return map_children(self, lambda child: child._prepare(device)) if self._operands() else self
 
     def _resolve_pair(self, x: Tensor, y: Tensor) -> Self:
         unresolved = any(isinstance(getattr(part, "lengthscale", None), str) for part in self.modules())
@@ -141,10 +141,11 @@ class Kernel(nn.Module):
 
     def _stein(self, x: Tensor, y: Tensor) -> Tensor:
         """The matrix of this kernel's Stein kernel. Each row is a point followed by its score."""
-        return stein_matrix(self.forward, x, y)
+        return stein_matrix_of_jets(self._jet, x, y) if self._operands() else stein_matrix(self.forward, x, y)
 
     def _stein_diag(self, x: Tensor) -> Tensor:
-        return stein_diagonal(self.forward, x)
+        points, scores = x.chunk(2, dim=1)
+        return self._jet(points, None).stein(scores, scores) if self._operands() else stein_diagonal(self.forward, x)
 
     def _jet(self, x: Tensor, y: Tensor | None) -> Jet:
         """The derivatives at all pairs of points, or with no `y` at each of `x` paired with itself."""
@@ -158,7 +159,7 @@ class Kernel(nn.Module):
 
     def _is_opaque(self) -> bool:
         """Whether a user's code sees the points, with whatever that needs of memory, dtype and layout."""
-        return self._terms() is None
+        return any(part._is_opaque() for part in self._operands()) if self._operands() else self._terms() is None
 
     def _terms(self) -> list[Term] | None:
         """This kernel in a form that the fused engine can run, if it has one."""
@@ -207,12 +208,6 @@ class SumKernel(Kernel):
             return None
         return [replace(term, scale=scale * term.scale) for scale, terms in described for term in terms]
 
-    def _is_opaque(self) -> bool:
-        return any(kernel._is_opaque() for _, kernel in self.parts())
-
-    def _prepare(self, device: torch.device) -> Kernel:
-        return map_children(self, lambda child: child._prepare(device))
-
     def _about(self, centre: Tensor) -> Kernel:
         return SumKernel([kernel._about(centre) for _, kernel in self.parts()], list(self.scales))
 
@@ -244,23 +239,11 @@ class ProductKernel(Kernel):
     def _jet(self, x: Tensor, y: Tensor | None) -> Jet:
         return reduce(Jet.times, (kernel._jet(x, y) for kernel in self.kernels))
 
-    def _stein(self, x: Tensor, y: Tensor) -> Tensor:
-        return stein_matrix_of_jets(self._jet, x, y)
-
-    def _stein_diag(self, x: Tensor) -> Tensor:
-        return stein_diagonal_of_jets(self._jet, x)
-
     def _terms(self) -> list[Term] | None:
         sums = [kernel._terms() for kernel in self.kernels]
         if any(terms is None for terms in sums) or math.prod(map(len, sums)) > _MOST_TERMS:
             return None
         return [reduce(Term.times, factors) for factors in itertools.product(*sums)]
-
-    def _is_opaque(self) -> bool:
-        return any(kernel._is_opaque() for kernel in self.kernels)
-
-    def _prepare(self, device: torch.device) -> Kernel:
-        return map_children(self, lambda child: child._prepare(device))
 
 
 class ColumnKernel(Kernel):
@@ -284,26 +267,14 @@ class ColumnKernel(Kernel):
         jet = self.kernel._jet(self.columns.of(x), None if y is None else self.columns.of(y))
         return jet.placed(self.columns.index(x), x.shape[1])
 
-    def _stein(self, x: Tensor, y: Tensor) -> Tensor:
-        return stein_matrix_of_jets(self._jet, x, y)
-
-    def _stein_diag(self, x: Tensor) -> Tensor:
-        return stein_diagonal_of_jets(self._jet, x)
-
     def _terms(self) -> list[Term] | None:
         terms = self.kernel._terms()
         return None if terms is None else [term.on(self.columns.of) for term in terms]
-
-    def _is_opaque(self) -> bool:
-        return self.kernel._is_opaque()
 
     def _resolve(self, points: Tensor, weights: Tensor | None = None) -> Self:
         indices, shares = weighted_sample(len(points), weights)
         sample = self.columns.of(points[indices])  # all that a fit reads, so copy no more
         return map_children(self, lambda child: child._resolve(sample, shares))
-
-    def _prepare(self, device: torch.device) -> Kernel:
-        return map_children(self, lambda child: child._prepare(device))
 
     def _about(self, centre: Tensor) -> Kernel:
         return map_children(self, lambda child: child._about(self.columns.of(centre)))

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 _FORMS = "pass an int, a list of ints, a slice, a range or a boolean mask"
-_EMPTY = "columns chooses no column; choose at least one"
 
 
 @dataclass(frozen=True)
@@ -54,15 +53,14 @@ class Columns:
 
 def as_columns(columns: Any) -> Columns:
     if isinstance(columns, slice):
-        return Columns(_checked_slice(columns))
+        parts = (columns.start, columns.stop, columns.step)
+        return Columns(slice(*(None if part is None else _as_position(_plain(part)) for part in parts)))
     if isinstance(columns, range) and columns:
         return Columns(columns)
     entries = _entries(columns)
-    if not entries:
-        raise ValueError(_EMPTY)
     if all(isinstance(entry, bool) for entry in entries):
         if not any(entries):
-            raise ValueError(_EMPTY)
+            raise ValueError("columns chooses no column; choose at least one")
         return Columns(tuple(column for column, entry in enumerate(entries) if entry), len(entries))
     chosen = tuple(map(_as_position, entries))
     _refuse_repeats(chosen)
@@ -91,14 +89,6 @@ def _as_position(entry: Any) -> int:
     if isinstance(entry, bool) or not hasattr(entry, "__index__"):
         raise TypeError(f"columns has {entry!r}, which is not the position of a column; {_FORMS}")
     return operator.index(entry)
-
-
-def _checked_slice(columns: slice) -> slice:
-    parts = (columns.start, columns.stop, columns.step)
-    start, stop, step = (None if part is None else _as_position(_plain(part)) for part in parts)
-    if step == 0:
-        raise ValueError("columns is a slice with a step of zero; leave out the step")
-    return slice(start, stop, step)
 
 
 def _sliced(columns: slice, dimension: int) -> list[int]:

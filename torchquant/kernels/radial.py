@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchquant._support.autodiff import needs_graph
 from torchquant._support.checks import as_positive, check_choice
+from torchquant._support.fallbacks import plain_torch_only
 from torchquant._support.precision import centre_of, ready_for, widen
 from torchquant._support.private_apis import shallow_copy
 from torchquant.kernels import profiles
@@ -112,7 +113,7 @@ class RadialKernel(Kernel):
         """Autograd would keep all n × m × d differences, so with a gradient matrix products serve wherever they can."""
         by_differences = partial(self._stein_value if stein else self._value, profile)
         differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in (x, y, self.lengthscale))
-        if not differentiated or len(x) * y.numel() < _FEW_DIFFERENCES:
+        if not differentiated or len(x) * y.numel() < _FEW_DIFFERENCES or plain_torch_only():
             return all_pairs(by_differences, x, y)
         d = x.shape[1] // 2 if stein else x.shape[1]
         centre = centre_of(x[:, :d])
@@ -121,7 +122,15 @@ class RadialKernel(Kernel):
         squared_distances = gap_products(z_x, z_y, z_x, z_y)
         t = squared_distances.clamp_min(0)
         if stein:
-            values = self._stein_by_products(profile.derivatives(t), z_x, z_y, widen(x[:, d:]), widen(y[:, d:]))
+            scores_x, scores_y = widen(x[:, d:]), widen(y[:, d:])
+            metric_x, metric_y = (divide(z, self.lengthscale, transposed=True) for z in (z_x, z_y))
+            values = profiles.stein(
+                profile.derivatives(t),
+                trace=metric_trace(self.lengthscale, z_x),
+                squared_gap=gap_products(metric_x, metric_y, metric_x, metric_y),
+                gap_dot_scores=gap_products(metric_x, metric_y, scores_x, scores_y),
+                score_product=scores_x @ scores_y.T,
+            )
         else:
             values = profile.values(t)
         inexact = close_pairs(z_x, z_y, squared_distances)
@@ -144,19 +153,6 @@ class RadialKernel(Kernel):
             squared_gap=metric_gap.square().sum(-1),
             gap_dot_scores=(metric_gap * (scores_x - scores_y)).sum(-1),
             score_product=(scores_x * scores_y).sum(-1),
-        )
-
-    def _stein_by_products(
-        self, derivatives: profiles.Derivatives, z_x: Tensor, z_y: Tensor, scores_x: Tensor, scores_y: Tensor
-    ) -> Tensor:
-        metric_x = divide(z_x, self.lengthscale, transposed=True)
-        metric_y = divide(z_y, self.lengthscale, transposed=True)
-        return profiles.stein(
-            derivatives,
-            trace=metric_trace(self.lengthscale, z_x),
-            squared_gap=gap_products(metric_x, metric_y, metric_x, metric_y),
-            gap_dot_scores=gap_products(metric_x, metric_y, scores_x, scores_y),
-            score_product=scores_x @ scores_y.T,
         )
 
     def _diag(self, x: Tensor) -> Tensor:

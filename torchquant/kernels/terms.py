@@ -1,5 +1,6 @@
 """A description of a kernel as plain data, from which the engine builds its fused loops and its losses."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -7,6 +8,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from torchquant._native.elementary import sqrt
 from torchquant.kernels import profiles
 from torchquant.kernels.user_profile import UserProfile
 
@@ -36,6 +38,20 @@ class Form(IntEnum):
         form.profile = profile
         form.supports_stein = supports_stein
         return form
+
+
+def third_derivative(term: Any, t: Any, curvature: Any) -> Any:
+    """φ‴(t) from φ″(t), for the gradient of a Stein kernel. What is not known is NaN, so that it is never misread."""
+    if term.form == Form.GAUSSIAN:
+        return -0.5 * curvature
+    if term.form == Form.MULTIQUADRIC:
+        return (term.parameter - 2.0) * curvature / (1.0 + t)
+    if term.form == Form.MATERN and term.parameter > 1:  # the other is too rough for a Stein kernel
+        inverse = 1.0 / (sqrt(2.0 * term.parameter * t) + profiles.TINY)
+        if term.parameter == 2.5:
+            return -2.5 * curvature * inverse
+        return -1.5 * curvature * (1.0 + inverse) * inverse
+    return t * math.nan
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,12 +71,11 @@ class Architecture:
         `owner` says whose state dict it is, for the error message.
         """
         keys = self._names.find(names)
-        unknown = [name for name in names if name not in keys]
-        if unknown:
+        if len(keys) < len(names):
             raise ValueError(
-                f"{owner} has {unknown[0]!r}, which model lacks (its names are like {next(iter(self.own))!r}); "
-                "pass the model that it came from, with any adapter loaded, and strip any prefix that a wrapper of "
-                "yours added to the names"
+                f"{owner} has {self.unknown(names)[0]!r}, which model lacks (its names are like "
+                f"{next(iter(self.own))!r}); pass the model that it came from, with any adapter loaded, and strip any "
+                "prefix that a wrapper of yours added to the names"
             )
         return {name: self._names_by_key[key] for name, key in keys.items() if key in self._names_by_key}
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torchquant._support.fallbacks import Attempt, on_users_behalf
 from torchquant._support.private_apis import children_by_name, is_compiled, uncompiled
-from torchquant.networks.running.attempts import ModelAttempt, on_users_behalf
-from torchquant.networks.states import state_of
+from torchquant.networks.states import State, state_of
 
 _PARALLEL = (nn.DataParallel, nn.parallel.DistributedDataParallel)
 
@@ -43,9 +43,18 @@ def duplicate(model: nn.Module, replacements: Iterable[tuple[Tensor, Tensor]] = 
     # A scripted layer copies its weights with `clone`, which autograd would record if gradients were enabled.
     # `torch.export` would record the change of mode, as an empty block that it cannot load again.
     with nullcontext() if torch.compiler.is_compiling() else torch.no_grad():
-        with ModelAttempt("copying the model", "sharing the attributes that cannot be copied"):
+        with Attempt("copying the model", "sharing the attributes that cannot be copied"):
             return deep_copy(model, memo)
         return deep_copy(model, memo | _uncopyable_attributes(model))
+
+
+def copy_with_state(model: nn.Module, state: State) -> nn.Module:
+    """A copy of the model that holds clones of these tensors in place of its own."""
+    replacements = []
+    for name, own in state_of(model).items():
+        clone = state[name].detach().clone()
+        replacements.append((own, nn.Parameter(clone, own.requires_grad) if isinstance(own, nn.Parameter) else clone))
+    return duplicate(model, replacements)
 
 
 def copy_sharing_state(model: nn.Module) -> nn.Module:
@@ -76,7 +85,7 @@ def _uncopyable_attributes(model: nn.Module) -> dict[int, Any]:
     found = {}
     for module in model.modules():
         for name, value in vars(module).items():
-            with ModelAttempt(f"copying the attribute {name!r}", "sharing it") as attempt:
+            with Attempt(f"copying the attribute {name!r}", "sharing it") as attempt:
                 deep_copy(value, parts)
             if attempt.error is not None:
                 found[id(value)] = value

@@ -57,16 +57,11 @@ def draw_references(prober: Prober, sources: Iterable[Stack], each: int) -> Refe
     for seed, member in enumerate(sources):
         drawn.append([])
         for number, piece in enumerate(prober.pieces):
-            (distribution,) = _marginals(prober.run(member, piece)).components
+            (distribution,) = prober.run(member, piece).marginals().components  # type: ignore[union-attr]
             with PrivateGenerators(seed * len(prober.pieces) + number, on_host=True):
                 points = distribution.sample((each,))
             drawn[-1].append((points.cpu(), distribution.log_prob(points).nan_to_num().cpu()))
     return [(torch.cat([p for p, _ in piece]), torch.cat([q for _, q in piece])) for piece in zip(*drawn, strict=True)]
-
-
-def _marginals(outputs: Outputs) -> Stacked:
-    assert isinstance(outputs, Stacked)
-    return outputs.marginals()
 
 
 @torch.no_grad()
@@ -82,9 +77,9 @@ def describe(prober: Prober, members: Stack, references: References, width: int 
     for number, piece in enumerate(prober.pieces):
         predicted = prober.run(members, piece)
         # Each kind gives `[m, ..., k]` values, with k of them at each output.
-        if kind == "densities":
+        if kind == "densities" and isinstance(predicted, Stacked):
             points, log_sources = (values.to(prober.device) for values in references[number])
-            log_ratios = _marginals(predicted).log_probs_at(points) - log_sources
+            log_ratios = predicted.marginals().log_probs_at(points) - log_sources
             outputs = log_ratios.clamp_max(_LARGEST_LOG_RATIO).exp().movedim(1, -1)
         elif kind == "classes":
             outputs = _root_probabilities(predicted, prober.head)

@@ -2,6 +2,7 @@
 
 import heapq
 import inspect
+import math
 import random
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -23,7 +24,17 @@ MOST_LOADED_NUMBERS = 2**25
 # Keys and arguments with these names are taken to be labels, so leaving them out causes no warning.
 _LABELS = frozenset({"y", "ys", "label", "labels", "label_ids", "target", "targets", "obs", "observed", "y_true"})
 
-Parameters = Mapping[str, inspect.Parameter]
+
+class Takes:
+    """What a model takes: its `parameters` by name, how many must and may come by position, and whether any keyword."""
+
+    def __init__(self, model: Any) -> None:
+        self.parameters = parameters_of(model)
+        kinds = {parameter.kind for parameter in self.parameters.values()}
+        positional = [p for p in self.parameters.values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+        self.fewest = sum(parameter.default is parameter.empty for parameter in positional)
+        self.most = math.inf if inspect.Parameter.VAR_POSITIONAL in kinds else len(positional)
+        self.any_keyword = inspect.Parameter.VAR_KEYWORD in kinds
 
 
 def read_probes(model: Callable[..., Any], inputs: Any, copy: bool = False) -> list[Call]:
@@ -31,18 +42,22 @@ def read_probes(model: Callable[..., Any], inputs: Any, copy: bool = False) -> l
 
     With `copy`, the tensors are cloned, so that the user's later changes to them do not change the probes.
     """
-    parameters = parameters_of(model)
-    if _is_list_of_batches(inputs, model, parameters):
+    takes = Takes(model)
+    if _is_list_of_batches(inputs, model, takes):
         inputs = iter(inputs)
     if isinstance(inputs, Tensor | np.ndarray | Mapping | tuple | list):
-        calls = [_whole_call(_as_tensors(inputs, copy), parameters)]
-        _refuse_too_many_arguments(calls[0], parameters)
+        calls = [_whole_call(_as_tensors(inputs, copy), takes)]
+        if len(calls[0][0]) > takes.most:
+            raise TypeError(
+                f"inputs is a sequence of {len(calls[0][0])} arguments, but the model takes {takes.most}; "
+                "leave labels out, or for a list of batches pass iter(inputs)"
+            )
     elif isinstance(inputs, Iterable) and not isinstance(inputs, str):
         with private_random_numbers(_generators_of(inputs)):
             batches = _bounded_sample(_as_tensors(batch, copy=True) for batch in inputs)
-        calls = [_unlabelled_call(batch, parameters) for batch in batches]
+        calls = [_unlabelled_call(batch, takes) for batch in batches]
         if batches:
-            _warn_of_dropped_inputs(batches[0], calls[0], parameters)
+            _warn_of_dropped_inputs(batches[0], calls[0], takes)
     else:
         raise TypeError(f"inputs must be a tensor, a tuple or dict of tensors, or a DataLoader, not {inputs!r}")
     if not any(tensor.numel() for tensor in tensors_in(calls)):
@@ -50,7 +65,7 @@ def read_probes(model: Callable[..., Any], inputs: Any, copy: bool = False) -> l
     return calls
 
 
-def parameters_of(model: Any) -> Parameters:
+def parameters_of(model: Any) -> Mapping[str, inspect.Parameter]:
     if not isinstance(model, nn.Module):
         return inspect.signature(model).parameters
     model = unwrapped(model)
@@ -60,7 +75,7 @@ def parameters_of(model: Any) -> Parameters:
     return inspect.signature(model.forward).parameters
 
 
-def _is_list_of_batches(inputs: Any, model: Any, parameters: Parameters) -> bool:
+def _is_list_of_batches(inputs: Any, model: Any, takes: Takes) -> bool:
     """Whether a list of dicts or of tuples holds batches. It holds the arguments of one call if it possibly can."""
     if not isinstance(inputs, list | tuple) or not inputs:
         return False
@@ -68,16 +83,16 @@ def _is_list_of_batches(inputs: Any, model: Any, parameters: Parameters) -> bool
     has_tuples = isinstance(inputs, list) and all(isinstance(item, tuple | list) for item in inputs)
     if not has_dicts and not has_tuples:
         return False
-    if len(inputs) < _count_required(parameters) or _are_too_many(len(inputs), parameters):
+    if not takes.fewest <= len(inputs) <= takes.most:
         return True
     # The signature allows both readings, so only running the model can tell them apart.
     if _can_be_tried(model):
         trial = evaluation_copy(model)
-        if runs_on(trial, _whole_call(_as_tensors(inputs, copy=False), parameters)):
+        if runs_on(trial, _whole_call(_as_tensors(inputs, copy=False), takes)):
             return False
-        if runs_on(trial, _unlabelled_call(_as_tensors(inputs[0], copy=False), parameters)):
+        if runs_on(trial, _unlabelled_call(_as_tensors(inputs[0], copy=False), takes)):
             return True
-    return has_dicts and all(item.keys() & parameters.keys() for item in inputs)
+    return has_dicts and all(item.keys() & takes.parameters.keys() for item in inputs)
 
 
 def _can_be_tried(model: Any) -> bool:
@@ -122,40 +137,31 @@ def _bounded_sample(batches: Iterable[Any]) -> list[Any]:
     return [batch for *_, batch in sorted(heap, key=lambda entry: entry[1])]
 
 
-def _refuse_too_many_arguments(call: Call, parameters: Parameters) -> None:
-    if _are_too_many(len(call[0]), parameters):
-        positional_count = sum(map(_is_positional, parameters.values()))
-        raise TypeError(
-            f"inputs is a sequence of {len(call[0])} arguments, but the model takes {positional_count}; "
-            "leave labels out, or for a list of batches pass iter(inputs)"
-        )
-
-
-def _whole_call(batch: Any, parameters: Parameters) -> Call:
+def _whole_call(batch: Any, takes: Takes) -> Call:
     """Pass all of a batch to `forward`: a sequence as positional arguments, and a dict as keywords if they fit."""
     if isinstance(batch, tuple | list):
         return tuple(batch), {}
-    if isinstance(batch, dict) and (_takes_any_keyword(parameters) or batch.keys() & parameters.keys()):
+    if isinstance(batch, dict) and (takes.any_keyword or batch.keys() & takes.parameters.keys()):
         return (), batch
     return (batch,), {}
 
 
-def _unlabelled_call(batch: Any, parameters: Parameters) -> Call:
+def _unlabelled_call(batch: Any, takes: Takes) -> Call:
     """Pass `forward` only the parts of a batch that it asks for, since a loader's batch may also hold labels."""
-    args, kwargs = _whole_call(batch, parameters)
-    if not _takes_any_keyword(parameters):
-        kwargs = {name: value for name, value in kwargs.items() if name in parameters}
-    return args[: max(1, _count_required(parameters))], kwargs
+    args, kwargs = _whole_call(batch, takes)
+    if not takes.any_keyword:
+        kwargs = {name: value for name, value in kwargs.items() if name in takes.parameters}
+    return args[: max(1, takes.fewest)], kwargs
 
 
-def _warn_of_dropped_inputs(batch: Any, call: Call, parameters: Parameters) -> None:
+def _warn_of_dropped_inputs(batch: Any, call: Call, takes: Takes) -> None:
     """Warn if what was dropped from a batch may be an optional input of `forward`, such as a mask, and not a label."""
     args, kwargs = call
-    unfilled = [parameter for parameter in list(parameters.values())[len(args) :] if parameter.name not in kwargs]
+    unfilled = [parameter for parameter in [*takes.parameters.values()][len(args) :] if parameter.name not in kwargs]
     optional = [parameter.name for parameter in unfilled if _may_be_an_input(parameter)]
     if isinstance(batch, tuple | list):
         extra = len(batch) - len(args)
-        suspicious = (extra > 0 and optional) or (extra > 1 and _takes_any_position(parameters))
+        suspicious = (extra > 0 and optional) or (extra > 1 and takes.most == math.inf)
         dropped = f"only the first {len(args)} of the {len(batch)} items in each batch of inputs"
     else:
         unused = [name for name in batch if name not in kwargs and name not in _LABELS] if kwargs else []
@@ -171,30 +177,6 @@ def _warn_of_dropped_inputs(batch: Any, call: Call, parameters: Parameters) -> N
 
 def _may_be_an_input(parameter: inspect.Parameter) -> bool:
     return (parameter.default is None or isinstance(parameter.default, Tensor)) and parameter.name not in _LABELS
-
-
-def _count_required(parameters: Parameters) -> int:
-    return sum(_is_positional(parameter) and _is_required(parameter) for parameter in parameters.values())
-
-
-def _are_too_many(count: int, parameters: Parameters) -> bool:
-    return count > sum(map(_is_positional, parameters.values())) and not _takes_any_position(parameters)
-
-
-def _takes_any_keyword(parameters: Parameters) -> bool:
-    return any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
-
-
-def _takes_any_position(parameters: Parameters) -> bool:
-    return any(parameter.kind == parameter.VAR_POSITIONAL for parameter in parameters.values())
-
-
-def _is_positional(parameter: inspect.Parameter) -> bool:
-    return parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD)
-
-
-def _is_required(parameter: inspect.Parameter) -> bool:
-    return parameter.default is parameter.empty
 
 
 def _generators_of(loader: Any) -> list[Any]:

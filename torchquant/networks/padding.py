@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.private_apis import tree_map_only
 from torchquant.networks.running.arguments import Call
-from torchquant.networks.running.attempts import ModelAttempt
 
 _LENGTHS = ("length", "lengths", "lens", "seq_lens", "seq_lengths")
 _OF_DECODERS = ("decoder_", "tgt")
@@ -84,6 +84,6 @@ def _follows_length(trial: Call, shape: torch.Size, shape_of: Callable[[Call], t
     def shortened(values: Tensor) -> Tensor:
         return values[:, :-1] if values.ndim > 1 and values.shape[1] in (shape[1], shape[1] + 1) else values
 
-    with ModelAttempt("shortening the sequences", "taking the predictions to be one for each token"):
+    with Attempt("shortening the sequences", "taking the predictions to be one for each token"):
         return shape_of(tree_map_only(Tensor, shortened, trial))[1:2] != shape[1:2]
     return True

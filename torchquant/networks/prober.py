@@ -1,7 +1,7 @@
 """Running members on probes, in bounded memory."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import nullcontext
 
 import torch
@@ -75,7 +75,10 @@ class Prober:
         self.cost_per_row = max(1, trace.shared.work + trace.varying.work) / rows
         self.most_rows = max(2, ACTIVATION_NUMBERS * rows // max(trace.shared.largest, trace.varying.largest))
         self.probes = probes
-        self.pieces = [piece for call in probes for piece in self._cut(call)]
+        self.pieces = []
+        for call in probes:
+            parts = list(tiles(count_rows(call), 1, self.most_rows)) if self.separable else []
+            self.pieces += [take_rows(call, part) for part in parts] if len(parts) > 1 else [call]
 
     def _shape_without_classes(self, call: Call) -> torch.Size:
         outputs = self.run(self._example, call)
@@ -103,15 +106,6 @@ class Prober:
         with private_random_numbers():
             _, prediction = self.runner.observed(state, self.trial, layers)
         return layers.behind(prediction), layers.earlier
-
-    def _cut(self, call: Call) -> Iterator[Call]:
-        """Split a call into pieces of at most `most_rows` rows, if its rows are independent examples."""
-        rows = count_rows(call)
-        if not self.separable or rows <= self.most_rows:
-            yield call
-            return
-        for tile in tiles(rows, 1, self.most_rows):
-            yield take_rows(call, tile)
 
     def most_members(self) -> int:
         """How many members' outputs on one piece fit in bounded memory."""

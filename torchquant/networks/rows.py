@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.private_apis import tree_map_only
 from torchquant.networks.running.arguments import Call, tensors_in
-from torchquant.networks.running.attempts import ModelAttempt
 from torchquant.networks.running.outputs import agree
 
 # A model is first tried on this many rows, which can be split into two batches of more than one row each.
@@ -51,7 +51,7 @@ def rows_are_examples(run: Callable[[Call], Any], call: Call, dtype: torch.dtype
     if trial < 2:
         return False
     # A model may raise any error when given part of a batch. A real fault is raised again on the whole batch.
-    with ModelAttempt("splitting the inputs by rows", "running each batch whole"):
+    with Attempt("splitting the inputs by rows", "running each batch whole"):
         parts = slice(trial), slice(trial // 2), slice(trial // 2, trial)
         together, *apart = (run(take_rows(call, rows)) for rows in parts)
         if together.shape[1:2] == (trial,) and all(half.shape[2:] == together.shape[2:] for half in apart):

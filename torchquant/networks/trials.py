@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from torchquant._support.fallbacks import Attempt, on_users_behalf
 from torchquant._support.precision import moved
 from torchquant._support.private_apis import tree_map_only
 from torchquant._support.randomness import private_random_numbers
 from torchquant.networks.rows import TRIAL_ROWS, take_rows
 from torchquant.networks.running.arguments import Call, copied
-from torchquant.networks.running.attempts import ModelAttempt, on_users_behalf
 
 
 def runs_on(model: nn.Module, call: Call) -> bool:
@@ -16,7 +16,7 @@ def runs_on(model: nn.Module, call: Call) -> bool:
     like = next(iter([*model.parameters(), *model.buffers()]), torch.empty(0))
     for name, rows in (("a few rows", take_rows(call, slice(TRIAL_ROWS))), ("a whole batch", call)):
         args, kwargs = copied(for_model(rows, like))
-        with ModelAttempt(f"trying the model on {name}", "going on without"), private_random_numbers(), torch.no_grad():
+        with Attempt(f"trying the model on {name}", "going on without"), private_random_numbers(), torch.no_grad():
             on_users_behalf(model, *args, **kwargs)
             return True
     return False

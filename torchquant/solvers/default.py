@@ -25,15 +25,9 @@ class DefaultSolver(ProgrammeSolver):
 
     def _search(self, programme: Programme, random: np.random.Generator) -> tuple[np.ndarray, float | None]:
         picks = iterated_local_search(programme, random)
-        if _feasible_solutions(programme) > MAX_CHOICES:
+        repeats = 0 if programme.unique else programme.count - 1  # Multisets are as many as subsets of this many more.
+        if math.comb(len(programme) + repeats, programme.count) > MAX_CHOICES:
             return picks, None
         tree = Tree(programme, picks, convex=len(programme) <= MAX_CONVEX)
         tree.explore(PROOF_BUDGET)
         return tree.result()
-
-
-def _feasible_solutions(programme: Programme) -> int:
-    """The number of subsets of the right size, or of multisets if repeats are allowed."""
-    if programme.unique:
-        return math.comb(len(programme), programme.count)
-    return math.comb(len(programme) + programme.count - 1, programme.count)

@@ -172,11 +172,7 @@ def _iterate(
     best: ndarray,
     workspace: _SearchBuffers,
 ) -> None:
-    trial = workspace.trial
-    costs = workspace.costs
-    best_costs = workspace.best_costs
-    penalties = workspace.penalties
-
+    trial, costs, best_costs, penalties = workspace
     _evaluate(gram, singleton_costs, unique, best, costs, penalties)
     _descend(gram, best, 0, costs, penalties, False)
     best_value = _evaluate(gram, singleton_costs, unique, best, best_costs, penalties)

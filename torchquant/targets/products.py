@@ -1,7 +1,7 @@
 """The means of a product of Gaussian kernels, which is the Gaussian kernel whose metric is the sum of theirs."""
 
 import itertools
-import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchquant.kernels import GaussianKernel
-from torchquant.kernels.base import ColumnKernel, ProductKernel, SumKernel
-from torchquant.kernels.interface import kinds
+from torchquant.kernels.base import ProductKernel
+from torchquant.kernels.interface import fused_terms
 from torchquant.kernels.lengthscale import divide
+from torchquant.kernels.terms import Form, Term
 from torchquant.targets.marginals import closed_form_on
 from torchquant.targets.registry import no_closed_form, register_kernel_mean
 
@@ -23,45 +24,27 @@ class Factor(NamedTuple):
     lengthscale: Tensor
 
 
-class Summand(NamedTuple):
-    scale: float
-    factors: list[Factor]
-
-
 @register_kernel_mean(ProductKernel, Distribution)
 def _product_mean(kernel: ProductKernel, distribution: Distribution, x: Tensor) -> tuple[Any, Any]:
+    sums = [fused_terms(factor) or [] for factor in kernel.kernels]
+    forms = {factor.form for terms in sums for term in terms for factor in (term, *term.cofactors)}
+    if not all(sums) or forms != {Form.GAUSSIAN}:
+        raise no_closed_form("this product of kernels", distribution)
     means: Any = 0
     double_integral: Any = 0
-    for scale, factors in _multiplied_out(kernel, list(range(x.shape[1])), distribution):
-        columns, lengthscale = _merged(factors, x)
+    for terms in itertools.product(*sums):
+        product = reduce(Term.times, terms)
+        columns, lengthscale = _merged([_as_factor(term, x.shape[1]) for term in (product, *product.cofactors)], x)
         part_means, part_double_integral = closed_form_on(columns, GaussianKernel(lengthscale), distribution, x)
-        means = means + scale * part_means
-        double_integral = double_integral + scale * part_double_integral
+        means = means + product.scale * part_means
+        double_integral = double_integral + product.scale * part_double_integral
     return means, double_integral
 
 
-def _multiplied_out(kernel: Any, columns: list[int], distribution: Distribution) -> list[Summand]:
-    """A kernel that is given `columns` of the points, as a sum of products of Gaussian kernels."""
-    if isinstance(kernel, ColumnKernel):
-        chosen = [columns[position] for position in kernel.columns.positions(len(columns))]
-        return _multiplied_out(kernel.kernel, chosen, distribution)
-    if isinstance(kernel, SumKernel):
-        return [
-            Summand(scale * summand.scale, summand.factors)
-            for scale, part in kernel.parts()
-            for summand in _multiplied_out(part, columns, distribution)
-        ]
-    if isinstance(kernel, ProductKernel):
-        sums = [_multiplied_out(factor, columns, distribution) for factor in kernel.kernels]
-        return [_product(summands) for summands in itertools.product(*sums)]
-    if GaussianKernel in kinds(kernel):
-        return [Summand(1.0, [Factor(columns, kernel.lengthscale)])]
-    raise no_closed_form(f"a product with {type(kernel).__name__}", distribution)
-
-
-def _product(summands: tuple[Summand, ...]) -> Summand:
-    scale = math.prod(summand.scale for summand in summands)
-    return Summand(scale, [factor for summand in summands for factor in summand.factors])
+def _as_factor(term: Term, dimension: int) -> Factor:
+    """A term's features only choose columns, so a row of the columns' numbers shows which."""
+    numbers = torch.arange(dimension, device="cpu")[None]
+    return Factor((numbers if term.features is None else term.features(numbers))[0].tolist(), term.lengthscale)
 
 
 def _merged(factors: list[Factor], like: Tensor) -> Factor:

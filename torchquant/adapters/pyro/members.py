@@ -11,6 +11,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import nn
 
 from torchquant._support.conversion import as_tensor
+from torchquant._support.fallbacks import Attempt, on_users_behalf
 from torchquant._support.private_apis import is_pyro_module, pyro_own_parameters, pyro_priors
 from torchquant.adapters.pyro.isolation import PYRO_LOCK, isolated
 from torchquant.adapters.pyro.module import MODULE_DIVIDER, Conditioned, Method, fits
@@ -22,7 +23,6 @@ from torchquant.networks.files import read_checkpoint
 from torchquant.networks.members.members import Members
 from torchquant.networks.rows import TRIAL_ROWS, take_rows
 from torchquant.networks.running.arguments import Call
-from torchquant.networks.running.attempts import ModelAttempt, on_users_behalf
 
 
 def isolated_architecture(model: nn.Module) -> Architecture:
@@ -127,7 +127,7 @@ def _traced(model: Callable[..., Any], probe: Call | None) -> dict[str, Any]:
     args, kwargs = take_rows(probe, slice(TRIAL_ROWS))
     trace = pyro.poutine.trace(copy_sharing_state(model) if isinstance(model, nn.Module) else model)
     # A prior may be improper, or too vague to run.
-    with isolated(pyro), ModelAttempt("running the model from its prior", "taking the draws as they are given"):
+    with isolated(pyro), Attempt("running the model from its prior", "taking the draws as they are given"):
         return dict(on_users_behalf(trace.get_trace, *args, **kwargs).nodes)
     return {}
 

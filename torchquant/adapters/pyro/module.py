@@ -9,9 +9,9 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 
+from torchquant._support.fallbacks import on_users_behalf
 from torchquant._support.notices import InputWarning, warn
 from torchquant.adapters.pyro.isolation import isolated
-from torchquant.networks.running.attempts import on_users_behalf
 from torchquant.networks.states import same
 
 MODULE_DIVIDER = param_with_module_name("", "")  # in the names of parameters that a plain module holds itself

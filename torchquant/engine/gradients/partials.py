@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchquant.engine.gradients.derivatives import third_derivative
 from torchquant.engine.gradients.families import Family
 from torchquant.kernels import profiles
+from torchquant.kernels.terms import third_derivative
 
 
 def smooth_within(family: Family) -> Any:
@@ -39,7 +39,7 @@ def stein_parts(family: Family, trace: Any, products: list[Tensor]) -> list[Tens
         arguments = metric * trace, squared_gap, _times(metric, products[1]), products[2]
         value, slope, curvature = term.form.profile(t, term.parameter)
         # A Matérn profile's third derivative is unbounded at zero, where it would magnify the other products' noise.
-        third = third_derivative(term.form, term.parameter, t.clamp_min(torch.finfo(t.dtype).eps), curvature)
+        third = third_derivative(term, t.clamp_min(torch.finfo(t.dtype).eps), curvature)
         by_t = _times(metric, profiles.stein((slope, curvature, third), *arguments))
         by_gap_dot_scores = (-2 * metric) * slope
         by_squared_gap = (-4 * metric * metric) * curvature

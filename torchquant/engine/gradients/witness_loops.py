@@ -15,10 +15,11 @@ import numpy as np
 from numpy import ndarray
 
 from torchquant._native.compilation import compiled, inlined
-from torchquant._native.lanes import LANES, accumulate, load_cached, magnitude, spread, store
+from torchquant._native.lanes import LANES, accumulate, lesser, load_cached, magnitude, spread, store
 from torchquant._native.threads import claim
-from torchquant.engine.gradients.derivatives import up_to_third, value_and_slope
+from torchquant.engine.fused.sweeps import built_in_profile
 from torchquant.kernels import profiles
+from torchquant.kernels.terms import Form, third_derivative
 
 # A term of the kernel. `metric` is the 1 / ℓ² that the rows lack.
 MEMBER = np.dtype([("form", np.int64), *((name, np.float64) for name in ("parameter", "metric", "scale"))])
@@ -32,6 +33,7 @@ _COPIED_COLUMNS = 16  # at a time, so that both sides of a transposition stay in
 Pairs = tuple[ndarray, ndarray, ndarray, ndarray]  # each `[OTHERS, lanes]`
 
 _stein = inlined(profiles.stein)
+_third_derivative = inlined(third_derivative)
 
 
 @inlined
@@ -178,7 +180,9 @@ def radial_sums(
                 values = slopes = _zero(block)
                 for member in members:
                     t = member.metric * _get(distances, i)
-                    value, slope = value_and_slope(member.form, member.parameter, t, least_distance)
+                    value, slope, _ = built_in_profile(member, t)
+                    if member.form == Form.NEGATIVE_DISTANCE:  # whose points may be far smaller than `TINY`
+                        slope = 0.5 / lesser(value, -least_distance)
                     values += member.scale * value
                     slopes += 2.0 * member.scale * member.metric * weight * slope
                 magnitudes = _add_values(sums, first, counts_twice, weight, values, magnitudes)
@@ -190,9 +194,10 @@ def radial_sums(
 
 
 @inlined
-def _stein_products(block: ndarray, others: ndarray, out: Pairs) -> None:
-    """Write ‖z − z′‖², ‖u − u′‖², (u − u′)ᵀ(s − s′) and sᵀs′ for each of the others."""
-    d = len(block) // 3
+def _stein_products(isotropic: bool, block: ndarray, others: ndarray, out: Pairs) -> None:
+    """Write ‖z − z′‖², ‖u − u′‖², (u − u′)ᵀ(s − s′) and sᵀs′ for each of the others. If `isotropic`, u is z itself."""
+    d = len(block) // (2 if isotropic else 3)
+    scores = d if isotropic else 2 * d  # where they begin
     for start in range(0, d, _CACHED_COORDINATES):
         for i in range(len(others)):
             other = others[i]
@@ -204,14 +209,14 @@ def _stein_products(block: ndarray, others: ndarray, out: Pairs) -> None:
                 score_product = _get(out[3], i)
             for j in range(start, min(start + _CACHED_COORDINATES, d)):
                 gap = _get(block, j) - other[np.uint64(j)]  # unsigned indices never wrap round
-                metric_gap = _get(block, d + j) - other[np.uint64(d + j)]
-                score = _get(block, 2 * d + j)
-                other_score = other[np.uint64(2 * d + j)]
+                metric_gap = gap if isotropic else _get(block, d + j) - other[np.uint64(d + j)]
+                score = _get(block, scores + j)
+                other_score = other[np.uint64(scores + j)]
                 t += gap * gap
                 squared_gap += metric_gap * metric_gap
                 gap_dot_scores += metric_gap * (score - other_score)
                 score_product += score * other_score
-            _put(out[0], i, t)
+            _put(out[0], i, squared_gap if isotropic else t)
             _put(out[1], i, squared_gap)
             _put(out[2], i, gap_dot_scores)
             _put(out[3], i, score_product)
@@ -237,32 +242,6 @@ def _add_stein_gradient(block: ndarray, others: ndarray, partials: Pairs, gradie
         _put(gradient, j, _get(gradient, j) + 2.0 * by_z)
         _put(gradient, d + j, _get(gradient, d + j) + 2.0 * by_u + by_u_with_scores)
         _put(gradient, 2 * d + j, _get(gradient, 2 * d + j) + by_s)
-
-
-@inlined
-def _isotropic_products(block: ndarray, others: ndarray, out: Pairs) -> None:
-    """`_stein_products` where z and u are both the point itself."""
-    d = len(block) // 2
-    for start in range(0, d, _CACHED_COORDINATES):
-        for i in range(len(others)):
-            other = others[i]
-            squared_gap = gap_dot_scores = score_product = _zero(block)
-            if start > 0:
-                squared_gap = _get(out[1], i)
-                gap_dot_scores = _get(out[2], i)
-                score_product = _get(out[3], i)
-            for j in range(start, min(start + _CACHED_COORDINATES, d)):
-                gap = _get(block, j) - other[np.uint64(j)]
-                score = _get(block, d + j)
-                other_score = other[np.uint64(d + j)]
-                squared_gap += gap * gap
-                gap_dot_scores += gap * (score - other_score)
-                score_product += score * other_score
-            _put(out[1], i, squared_gap)
-            _put(out[2], i, gap_dot_scores)
-            _put(out[3], i, score_product)
-    for i in range(len(others)):
-        _put(out[0], i, _get(out[1], i))
 
 
 @inlined
@@ -315,10 +294,10 @@ def stein_sums(
         for start in range(0 if differentiated else first, len(rows), OTHERS):
             others = rows[start : start + OTHERS]
             counts_twice = start >= max(len(gradients), first + lanes)
-            if isotropic:
-                _isotropic_products(block, others, pairs)
+            if isotropic:  # A constant lets each case be compiled without the branches.
+                _stein_products(True, block, others, pairs)
             else:
-                _stein_products(block, others, pairs)
+                _stein_products(False, block, others, pairs)
             for i in range(len(others)):
                 trace = _zero(block) + 0.5 * len(block) if isotropic else _get(block, last) + others[i, last]
                 values = _replace_by_partials(members, weights[start + i], trace, pairs, i)
@@ -342,7 +321,8 @@ def _replace_by_partials(members: ndarray, weight: float, trace: Any, pairs: Pai
         metric = member.metric
         t = metric * _get(pairs[0], i)
         arguments = metric * trace, metric * metric * _get(pairs[1], i), metric * _get(pairs[2], i), _get(pairs[3], i)
-        value, slope, curvature, third = up_to_third(member.form, member.parameter, t)
+        value, slope, curvature = built_in_profile(member, t)
+        third = _third_derivative(member, t, curvature)
         values += member.scale * _stein((value, slope, curvature), *arguments)
         factor = weight * member.scale
         by_t += factor * metric * _stein((slope, curvature, third), *arguments)

@@ -16,7 +16,7 @@ from torchquant.ensembles.distillation.student import Student
 from torchquant.ensembles.distillation.teacher import Teacher
 from torchquant.ensembles.distillation.training import train
 from torchquant.ensembles.distillation.training_batches import plan_batches
-from torchquant.ensembles.distillation.trunk import Vary, count_to_choose, on_one_trunk, varied_names
+from torchquant.ensembles.distillation.trunk import Vary, on_one_trunk, varied_names
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.prober import Prober
 
@@ -53,7 +53,10 @@ class Distiller:
         return Teacher(plan_batches(self._prober, members, self.budget, self._seed))
 
     def count_to_choose(self, available: int) -> int:
-        return count_to_choose(self._size, available, self._varied, self.coordinates)
+        """How many members to start from. A head fits only its own trunk, so unless they all share one, it is one."""
+        if self._varied is None or (self._size <= available and self.coordinates.spreads().keys() <= self._varied):
+            return self._size
+        return 1
 
     def distilled(self, chosen: Chosen, weights: Tensor | None, teacher: Teacher, progress: Progress) -> Chosen:
         """Train the chosen members and attach a report. They stay as they were unless the validation loss improves."""

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchquant._support.fallbacks import Attempt
 from torchquant.ensembles.distillation.report import Pair
 from torchquant.ensembles.distillation.student import Student
-from torchquant.networks.running.attempts import ModelAttempt
 from torchquant.networks.states import State
 
 
@@ -20,7 +20,7 @@ def grades(student: Student, position: State) -> dict[str, Any]:
     if before.log_likelihood is not None and after.log_likelihood is not None:
         found["gain"] = mean_and_error(after.log_likelihood - before.log_likelihood, owners)
     # On shuffled probes a distribution may get a parameter that its constructor refuses.
-    with ModelAttempt("grading on shuffled probes", "reporting no such error", only=ValueError):
+    with Attempt("grading on shuffled probes", "reporting no such error", only=ValueError):
         if student.shifted:
             (before, owners), (after, _) = (student.errors(at, student.shifted) for at in (student.start, position))
             found |= _compared("shifted", before.centre, after.centre, owners)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.progress import Progress, track
 from torchquant._support.randomness import PrivateGenerators
 from torchquant.ensembles.distillation.coordinates import Coordinates
@@ -24,7 +25,6 @@ from torchquant.ensembles.distillation.training_batches import (
 from torchquant.networks.members.members import Members
 from torchquant.networks.prober import Prober
 from torchquant.networks.rows import count_rows
-from torchquant.networks.running.attempts import ModelAttempt
 from torchquant.networks.states import Stack
 
 MEMBERS_AT_ONCE = 32
@@ -50,7 +50,7 @@ class Teacher:
         # A model may reject synthetic probes, as when it uses floats as indices. Torch may refuse to sample there too.
         expected = [RuntimeError] if prober.head.kind == "densities" else []
         for batch in self.lessons:
-            attempt = ModelAttempt("running synthetic probes", "dropping them", *expected)
+            attempt = Attempt("running synthetic probes", "dropping them", *expected)
             with attempt if batch.widened else nullcontext():
                 updated.append(self._updated(batch, prober, members, generators))
         self.lessons = updated

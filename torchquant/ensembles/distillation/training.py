@@ -8,13 +8,12 @@ import math
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.notices import AccuracyWarning, warn
 from torchquant._support.progress import Progress, track
 from torchquant.ensembles.distillation.budget import PASSES_PER_STEP, Budget
 from torchquant.ensembles.distillation.student import Student
-from torchquant.networks.running.attempts import ModelAttempt
 from torchquant.networks.states import State
 
 # The validation loss is computed up to this many times during a run, as long as that adds only this share to its cost.
@@ -119,7 +118,7 @@ def _best_rate(student: Student, budget: Budget, seed: int, ticks: Iterator[int]
 
 def _validation_loss(student: Student, position: State) -> float:
     # Too long a step can give a distribution a parameter that its constructor refuses.
-    with ModelAttempt("validating the members", "an infinite loss", only=ValueError):
+    with Attempt("validating the members", "an infinite loss", only=ValueError):
         errors, _ = student.errors(position, student.validation)
         return float(errors.discrepancy.mean().nan_to_num(math.inf))
     return math.inf
@@ -141,14 +140,11 @@ def _descend(student: Student, start: State, rate: float, budget: Budget, seed: 
         for group in optimiser.param_groups:
             group["lr"] = rate * schedule * group["unit"]
         optimiser.zero_grad()
-        with torch.enable_grad(), ModelAttempt("training the members", "skipping a step", only=ValueError):
+        with torch.enable_grad(), Attempt("training the members", "skipping a step", only=ValueError):
             loss = student.loss(position, budget.rows, generator)
             # `backward()` would also write gradients to any of the user's parameters that a transform or closure uses.
-            _set_gradients(position, torch.autograd.grad(loss, list(position.values()), materialize_grads=True))
+            gradients = torch.autograd.grad(loss, list(position.values()), materialize_grads=True)
+            for values, gradient in zip(position.values(), gradients, strict=True):
+                values.grad = gradient.nan_to_num(0, 0, 0)
         optimiser.step()
         yield position
-
-
-def _set_gradients(position: State, gradients: tuple[Tensor, ...]) -> None:
-    for values, gradient in zip(position.values(), gradients, strict=True):
-        values.grad = gradient.nan_to_num(0, 0, 0)

@@ -63,13 +63,6 @@ def _head(architecture: Architecture, prober: Prober, trainable: Collection[str]
     return last
 
 
-def count_to_choose(size: int, available: int, varied: set[str] | None, coordinates: Coordinates) -> int:
-    """How many members to start from. A head fits only its own trunk, so unless they all share one, it is one."""
-    if varied is None or (size <= available and coordinates.spreads().keys() <= varied):
-        return size
-    return 1
-
-
 def on_one_trunk(chosen: Stack, size: int, varied: set[str], coordinates: Coordinates, seed: int) -> Stack:
     """Return `size` members that differ only in `varied`. If too few were chosen, they scatter about the first."""
     first = chosen.member(0)
@@ -81,7 +74,6 @@ def on_one_trunk(chosen: Stack, size: int, varied: set[str], coordinates: Coordi
         elif name in varied:
             centre = coordinates.unconstrained(name, first[name])
             noise = torch.randn(size, *centre.shape, generator=generator, device="cpu").to(centre)
-            heads[name] = coordinates.constrained(name, centre + SCATTER * spread * (noise - noise.mean(0))).to(
-                first[name]
-            )
+            scattered = centre + SCATTER * spread * (noise - noise.mean(0))
+            heads[name] = coordinates.constrained(name, scattered).to(first[name])
     return Stack(size, {name: tensor for name, tensor in first.items() if name not in heads}, heads)

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Categorical, Distribution
 
+from torchquant._support.fallbacks import log_path
 from torchquant._support.precision import average
 from torchquant._support.randomness import PrivateGenerators
 from torchquant._support.tiles import tiles
 from torchquant.ensembles.predictive.quantiles import inverse, marginal_cdfs
 from torchquant.networks.distributions import Stacked
 from torchquant.networks.heads import Head
-from torchquant.networks.running.attempts import log_outside_graph
 from torchquant.networks.running.outputs import Outputs, comparable
 
 # Mutual information is averaged over this many samples, which gives it to about 2%.
@@ -97,7 +97,7 @@ class Mixture(Distribution):
         try:
             return inverse(lambda y: average(self.weights, cdfs(y).movedim(1, 0)), levels).view(shape)
         except NotImplementedError:
-            log_outside_graph("quantiles", "from samples", "the members' distribution has no cdf")
+            log_path("quantiles", "from samples", "the members' distribution has no cdf")
             with PrivateGenerators(seed=0):
                 ordered = self.sample((QUANTILE_SAMPLES,)).sort(0).values
             places = (QUANTILE_SAMPLES * levels).long().clamp_max(QUANTILE_SAMPLES - 1)
@@ -132,7 +132,7 @@ class Mixture(Distribution):
         try:
             return average(self.weights, self.members.entropy()) + self.mutual_information()
         except NotImplementedError:
-            log_outside_graph("entropy", "from samples", "the members' distribution has no formula for it")
+            log_path("entropy", "from samples", "the members' distribution has no formula for it")
             with PrivateGenerators(seed=0):
                 return -self.log_prob(self.sample((INFORMATION_SAMPLES,))).mean(0)
 

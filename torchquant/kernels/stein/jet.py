@@ -61,9 +61,6 @@ class Jet:
         return self.mixed + first_order + self.value * (scores_x * scores_y).sum(-1)
 
 
-JetFunction = Callable[[Tensor, Tensor | None], Jet]
-
-
 def paired(x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return `[n, m, d]` views of x and y that list all pairs. If `y` is `None`, each x is paired with itself."""
     if y is None:
@@ -72,12 +69,7 @@ def paired(x: Tensor, y: Tensor | None) -> tuple[Tensor, Tensor]:
     return x[:, None].expand(shape), y[None].expand(shape)
 
 
-def stein_matrix_of_jets(jet: JetFunction, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+def stein_matrix_of_jets(jet: Callable[[Tensor, Tensor], Jet], rows_x: Tensor, rows_y: Tensor) -> Tensor:
     x, scores_x = rows_x.chunk(2, dim=1)
     y, scores_y = rows_y.chunk(2, dim=1)
     return torch.cat([jet(x[tile], y).stein(scores_x[tile, None], scores_y) for tile in tiles(len(x), rows_y.numel())])
-
-
-def stein_diagonal_of_jets(jet: JetFunction, rows: Tensor) -> Tensor:
-    x, scores = rows.chunk(2, dim=1)
-    return jet(x, None).stein(scores, scores)

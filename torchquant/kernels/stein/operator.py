@@ -14,7 +14,7 @@ from torch.func import jvp
 
 from torchquant._support.autodiff import recording
 from torchquant._support.fallbacks import PLAIN_TORCH, Attempt, log_path, plain_torch_only
-from torchquant._support.tiles import tiles
+from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.kernels.pairs import all_pairs, matched_pairs
 from torchquant.kernels.stein.limits import Forward, direct_or_limit, small_nudge
 from torchquant.kernels.stein.reverse import stein_of_pairs
@@ -70,20 +70,16 @@ def _is_usable(finite: Tensor) -> bool:
 
 def _matrix_in_reverse_mode(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor | None:
     """Return the `[n, m]` matrix, or `None` if forward mode is needed or would be quicker."""
-    columns = []
-    if len(rows_y) <= _FEW_COLUMNS:
-        for row in rows_y:
-            column = _in_reverse_mode(forward, rows_x, row[None])
-            if column is None:
-                return None
-            columns.append(column)
-        return torch.stack(columns, dim=1)
+    is_wide = len(rows_y) > _FEW_COLUMNS
     # A trial on two pairs saves the cost of a whole tile for a kernel that is not quick.
-    if _in_reverse_mode(forward, rows_x[[0, -1]], rows_y[1:3], only_if_quick=True) is None:
+    if is_wide and _in_reverse_mode(forward, rows_x[[0, -1]], rows_y[1:3], only_if_quick=True) is None:
         return None
-    for tile in tiles(len(rows_y), rows_x.numel()):
-        partners = rows_y[tile].repeat_interleave(len(rows_x), dim=0) if tile.stop - tile.start > 1 else rows_y[tile]
-        column = _in_reverse_mode(forward, rows_x.repeat(tile.stop - tile.start, 1), partners, only_if_quick=True)
+    columns = []
+    for tile in tiles(len(rows_y), rows_x.numel(), TILE_ELEMENTS if is_wide else 1):
+        repeated, partners = rows_x, rows_y[tile]
+        if len(partners) > 1:
+            repeated, partners = rows_x.repeat(len(partners), 1), partners.repeat_interleave(len(rows_x), dim=0)
+        column = _in_reverse_mode(forward, repeated, partners, only_if_quick=is_wide)
         if column is None:
             return None
         columns.append(column)

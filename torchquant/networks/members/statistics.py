@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchquant._support.notices import InputWarning, warn
 from torchquant.networks.architecture import Architecture
-from torchquant.networks.copying import duplicate
+from torchquant.networks.copying import copy_with_state
 from torchquant.networks.running.arguments import Call, tensors_in
 from torchquant.networks.states import State
 from torchquant.networks.trials import runs_on
@@ -68,16 +68,7 @@ class StatisticsCheck:
             for tensor in tensors_in((args, kwargs))[:1]:
                 inputs[name] = tensor.clone()
 
-        replacements = [
-            (
-                own,
-                nn.Parameter(state[name], requires_grad=False)
-                if isinstance(own, nn.Parameter)
-                else state[name].clone(),
-            )
-            for name, own in self._architecture.own.items()
-        ]
-        member = duplicate(self._architecture.template, replacements)
+        member = copy_with_state(self._architecture.template, state)
         for name in layers:
             member.get_submodule(name).register_forward_pre_hook(partial(record, name), with_kwargs=True)
         return inputs if runs_on(member, self._probe) else None

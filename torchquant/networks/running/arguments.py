@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.private_apis import tree_leaves, tree_map_only
 from torchquant.networks.copying import deep_copy
-from torchquant.networks.running.attempts import ModelAttempt
 from torchquant.networks.running.holdings import parts, reachable
 
 # A call is the positional and keyword arguments of one forward pass.
@@ -33,7 +33,7 @@ def _copy_leaf(value: Any) -> Any:
     if _is_shared(value):
         return value
     shared = {id(part): part for part in reachable(value) if _is_shared(part)}
-    with ModelAttempt("copying an argument", "sharing it between members"):
+    with Attempt("copying an argument", "sharing it between members"):
         return deep_copy(value, shared, keep_graph=True)
     return value
 

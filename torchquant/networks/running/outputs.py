@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchquant._support.fallbacks import on_users_behalf
 from torchquant._support.precision import floating, without_autocast
 from torchquant.networks.distributions import (
     Stacked,
@@ -16,7 +17,6 @@ from torchquant.networks.distributions import (
     map_tensors,
     tensors_of,
 )
-from torchquant.networks.running.attempts import on_users_behalf
 
 Transform = Callable[[Any], Any]
 # This is one member's prediction, and then those of m members with a leading dimension for them.

@@ -17,7 +17,7 @@ from torchquant._support.private_apis import is_inside_transform, version_of
 from torchquant.networks.running.arguments import Call
 from torchquant.networks.running.holdings import reachable
 from torchquant.networks.running.outputs import Prediction
-from torchquant.networks.running.tracing import Trace, Tracer
+from torchquant.networks.running.tracing import Trace
 from torchquant.networks.running.worker import Worker
 from torchquant.networks.states import Stack, State, same
 
@@ -71,11 +71,11 @@ def make_plan(
         copies = {name: state[name].clone() for name in (state if written is None else written)}
     used = state | copies
     unexpected = {id(tensor) for _, tensor in original_tensors} - set(map(id, used.values()))
-    tracer = Tracer([used[name] for name in members.varying], unexpected)
-    worker.run(used, call, read, tracer)
+    trace = Trace([used[name] for name in members.varying], unexpected)
+    worker.run(used, call, read, trace)
 
     for name, tensor in original_tensors:
-        if id(tensor) in tracer.trace.watched_used and (name in members.varying or not same(tensor, state[name])):
+        if id(tensor) in trace.watched_used and (name in members.varying or not same(tensor, state[name])):
             raise ValueError(
                 f"the model reaches {name!r} through a closure, a global or a plain list, so every member would "
                 "use the same value; reach each layer and parameter as an attribute of self, inside a method"
@@ -87,8 +87,7 @@ def make_plan(
             "each time, or keep a cache for each ensemble[i]",
         )
     written = [name for name, copy in copies.items() if _has_changed(copy, state[name])]
-    unbatched = tracer.trace.unbatched
-    return Plan(tracer.trace, written, None if unbatched is None else f"vmap has no batching rule for {unbatched!r}")
+    return Plan(trace, written, trace.unbatched and f"vmap has no batching rule for {trace.unbatched!r}")
 
 
 def _has_changed(copy: Tensor, original: Tensor) -> bool:

@@ -18,7 +18,6 @@ from torchquant._support.fallbacks import PLAIN_TORCH, log_path, plain_torch_onl
 from torchquant._support.private_apis import ValidationPasses, run_while_tracing, tree_map_only
 from torchquant.networks.copying import duplicate
 from torchquant.networks.running.arguments import Call, copied
-from torchquant.networks.running.attempts import log_outside_graph
 from torchquant.networks.running.holdings import reachable
 from torchquant.networks.running.outputs import Outputs, Prediction, stacked, vectorised
 from torchquant.networks.running.sharing import CannotShare, SharedWork
@@ -69,7 +68,7 @@ class Recorder:
                 return self._vectorised(self._copies[-1], members, call)
             except RuntimeError:
                 # The compiler cannot trace an `Attempt`, which reads the traceback.
-                log_outside_graph(_STEP, "a loop", "vmap refused the model")
+                log_path(_STEP, "a loop", "vmap refused the model")
         predictions = [self._predict(self._copies[index], members.shared, call, row) for index, row in enumerate(rows)]
         return stacked(predictions * (members.count // self._count))
 

@@ -5,11 +5,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchquant._support.fallbacks import PLAIN_TORCH, log_path, plain_torch_only
+from torchquant._support.fallbacks import PLAIN_TORCH, Attempt, log_path, plain_torch_only
 from torchquant._support.private_apis import tree_leaves
 from torchquant._support.tiles import tiles
 from torchquant.networks.running.arguments import Call
-from torchquant.networks.running.attempts import ModelAttempt
 from torchquant.networks.running.operations import Observer
 from torchquant.networks.running.outputs import Outputs, Prediction, joined, stacked, vectorised
 from torchquant.networks.running.planning import Plan, make_plan
@@ -62,7 +61,7 @@ class Runner:
         else:
             groups = [members] if group == members.count else map(members.part, tiles(members.count, 1, group))
             # `vmap` refuses a branch on a member's values. The loop raises any real fault of the model's again.
-            with ModelAttempt(STEP, "a loop", RuntimeError) as attempt:
+            with Attempt(STEP, "a loop", RuntimeError) as attempt:
                 outputs = joined([vectorised(predict, part.varying) for part in groups])
                 log_path(STEP, "vmap, as their own operations are tiny or much of the work is shared")
             if attempt.error is not None:
@@ -106,11 +105,8 @@ class Runner:
         plans = self._plans.setdefault((tuple(members.varying), tuple(kwargs), *map(_form, leaves)), {})
         size = sum(leaf.numel() for leaf in leaves if isinstance(leaf, Tensor)).bit_length()
         if size not in plans:
-            known = [
-                *((name, reference()) for name, reference in self._live.items()),
-                *state_of(self._template).items(),
-            ]
-            originals = [(name, tensor) for name, tensor in known if tensor is not None]
+            originals = [(name, tensor) for name, live in self._live.items() if (tensor := live()) is not None]
+            originals += state_of(self._template).items()
             written = next((plan.written for plan in list(plans.values())), None)
             plans[size] = make_plan(worker, members, call, self._read, originals, written)
         return plans[size]

@@ -5,7 +5,7 @@ A tensor is "varying" if it differs between members, either because it is such a
 
 import weakref
 from collections.abc import Container, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 
 from torch import Tensor
@@ -42,40 +42,32 @@ class Counts:
     work: float = 0.0
 
 
-@dataclass
-class Trace:
-    """What one pass did.
+class Trace(Observer):
+    """A context manager that counts what one pass does.
 
     Attributes:
         shared: the operations that have no varying operand.
         varying: the other operations.
         unbatched: the name of a varying operation for which `vmap` has no batching rule, if there is one.
-        watched_used: the ids of the watched tensors that the pass used.
+        watched_used: the ids, among those `watched`, of the tensors that the pass used.
     """
-
-    shared: Counts = field(default_factory=Counts)
-    varying: Counts = field(default_factory=Counts)
-    unbatched: str | None = None
-    watched_used: set[int] = field(default_factory=set)
-
-
-class Tracer(Observer):
-    """Counts torch's operations in `trace`, and notes any use of the tensors whose ids are `watched`."""
 
     def __init__(self, varying: Iterable[Tensor], watched: Container[int]) -> None:
         super().__init__()
-        self.trace = Trace()
+        self.shared, self.varying = Counts(), Counts()
+        self.unbatched: str | None = None
+        self.watched_used: set[int] = set()
         self._watched = watched
-        self._varying = weakref.WeakValueDictionary({id(tensor): tensor for tensor in varying})
+        self._tensors = weakref.WeakValueDictionary({id(tensor): tensor for tensor in varying})
 
     def observe(self, name: str, operands: list[Tensor], results: list[Tensor]) -> None:
-        self.trace.watched_used.update(id(tensor) for tensor in operands if id(tensor) in self._watched)
-        counts = self.trace.shared
-        if any(id(tensor) in self._varying for tensor in operands):
-            counts = self.trace.varying
-            self._varying.update({id(tensor): tensor for tensor in results})
+        self.watched_used.update(id(tensor) for tensor in operands if id(tensor) in self._watched)
+        counts = self.shared
+        if any(id(tensor) in self._tensors for tensor in operands):
+            counts = self.varying
+            self._tensors.update({id(tensor): tensor for tensor in results})
             if not _can_batch(name):
-                self.trace.unbatched = name
+                self.unbatched = name
         numbers = sum(tensor.numel() for tensor in results)
         counts.operations += 1
         counts.numbers += numbers

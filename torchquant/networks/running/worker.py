@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchquant._support.fallbacks import on_users_behalf
 from torchquant._support.private_apis import tensor_slots
 from torchquant.networks.copying import copy_sharing_state
 from torchquant.networks.running.arguments import Call, copied
-from torchquant.networks.running.attempts import on_users_behalf
 from torchquant.networks.running.holdings import Holdings, reachable
 from torchquant.networks.states import State, state_of
 
