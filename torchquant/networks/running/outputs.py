@@ -83,7 +83,8 @@ def vectorised(function: Callable[[dict[str, Tensor]], Prediction], varying: dic
         examples.append(map_tensors(function(dict(zip(varying, row, strict=True))), collect))
         return tuple(tensors)
 
-    stacks = torch.vmap(tensors_of_prediction, randomness="different")(*varying.values())
+    # A model that seeds its own noise must give each member the same, so a random draw is refused and left to a loop.
+    stacks = torch.vmap(tensors_of_prediction, randomness="error")(*varying.values())
     if isinstance(examples[0], Tensor):
         return stacks[0]
     return Stacked([_filled(examples[0], row) for row in zip(*(stack.unbind() for stack in stacks), strict=True)])
