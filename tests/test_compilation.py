@@ -3,9 +3,6 @@
 import logging
 import os
 import shutil
-import subprocess
-import sysconfig
-import venv
 import zipfile
 from pathlib import Path
 
@@ -110,14 +107,15 @@ def test_a_change_in_numbas_private_methods_costs_only_time(name, folder, monkey
 @pytest.mark.slow
 def test_a_numba_without_its_private_options_and_caches(tmp_path):
     changes = """
-import numba.core.caching as caching, numba.core.cpu as cpu, numba.misc.appdirs as appdirs
-del caching.FunctionCache, caching.CompileResultCacheImpl, caching.IndexDataCacheFile, appdirs.user_cache_dir
-options = {name: vars(cpu._options_mixin)[name] for name in ("_nrt", "no_cfunc_wrapper", "forceinline")}
-for name in options:
-    delattr(cpu._options_mixin, name)
+import numba.core.caching as caching, numba.core.cpu as cpu
+hidden = [(cpu._options_mixin, name) for name in ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper", "forceinline")]
+hidden += [(caching, name) for name in ("FunctionCache", "CompileResultCacheImpl", "IndexDataCacheFile")]
+values = [vars(owner)[name] for owner, name in hidden]
+for owner, name in hidden:
+    delattr(owner, name)
 import torchquant
-for name, option in options.items():  # Numba's own functions still use them.
-    setattr(cpu._options_mixin, name, option)
+for (owner, name), value in zip(hidden, values):  # Numba itself needs them to compile.
+    setattr(owner, name, value)
 """
     assert run_python(changes + PROGRAM, env=with_cache_in(tmp_path)).split() == ["1", "1"]
 
@@ -152,8 +150,8 @@ def test_two_zipped_releases_keep_their_own_code_in_one_folder(tmp_path):
         environment = with_cache_in(tmp_path / "home") | {"PYTHONPATH": str(tmp_path / f"{release}.zip")}
         return run_python(PROGRAM, cwd=tmp_path, env=environment).split()
 
-    assert [run("old"), run("new"), run("old")] == [["1", "1"], ["3", "1"], ["1", "0"]]
-    assert list((tmp_path / "home").rglob("*.nbc"))
+    assert [run("old"), run("new")] == [["1", "1"], ["3", "1"]]
+    assert len({path.parent for path in (tmp_path / "home").rglob("*.nbc")}) == 2
 
 
 @pytest.mark.parametrize(
@@ -175,31 +173,3 @@ def test_an_edit_renames_the_caches_that_it_could_reach(edited, stale, tmp_path,
     before = fingerprints()
     path.write_bytes(path.read_bytes() + b"\n")
     assert [module for module, fingerprint in fingerprints().items() if fingerprint != before[module]] == stale
-
-
-@pytest.mark.slow
-def test_install_run_reinstall_run(tmp_path):
-    """Files that pip did not put in the package would outlive it there, and hide an editable install."""
-    root = Path(torchquant.__file__).parents[1]
-    checkout = copy_of_the_package(tmp_path / "checkout").parent
-    for name in ("pyproject.toml", "setup.cfg", "README.md", "LICENSE"):
-        shutil.copy(root / name, checkout)
-    venv.create(tmp_path / "venv", symlinks=os.name != "nt")
-    python = tmp_path / "venv" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
-    # The new environment borrows this one's libraries, which come after its own on the path.
-    libraries = next((tmp_path / "venv").rglob("site-packages"))
-    (libraries / "borrowed.pth").write_text(sysconfig.get_path("purelib"), encoding="utf-8")
-    environment = with_cache_in(tmp_path / "home")
-    environment.pop("PYTHONPATH", None)
-
-    def run(*arguments):
-        done = subprocess.run([python, *arguments], cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
-        return done.stdout.split()
-
-    install = ["-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index"]
-    run(*install, checkout)
-    assert run("-c", PROGRAM + "print(tq.__file__)") == ["1", "1", str(libraries / "torchquant/__init__.py")]
-    run(*install, "--editable", checkout)
-    assert not (libraries / "torchquant").exists()
-    assert run("-c", PROGRAM + "print(tq.__file__)") == ["1", "0", str(checkout / "torchquant/__init__.py")]

@@ -144,7 +144,7 @@ def test_no_files_import_each_other_in_a_circle():
         for path in syntax_trees()
     }
     order = list(graphlib.TopologicalSorter(imported).static_order())  # which raises at a circle, and names it
-    assert order.index(PACKAGE / "kernels/base.py") < order.index(PACKAGE / "quantiser.py")
+    assert order.index(PACKAGE / "kernels/base.py") < order.index(PACKAGE / "quantiser/quantiser.py")
 
 
 def test_the_tests_do_not_import_thinning():

@@ -304,7 +304,7 @@ JOBS = {
     # Greedy selection
     "greedy KSD": Job(scored, 2200, 9, 2),
     "greedy KSD, unique": Job(partial(scored, unique=True), 2200, 8, 2),
-    "greedy KSD, long": Job(partial(scored, points="long"), 2200, 9, 2, limits=IN_TILES),
+    "greedy KSD, long": Job(partial(scored, points="long", size=4), 2200, 9, 2, limits=IN_TILES),
     "greedy KSD, repeats": Job(partial(scored, points="chain"), 2200, 11, 2),
     "greedy KSD, unique repeats": Job(partial(scored, points="chain", unique=True), 2200, 8, 2),
     "greedy KSD, ties": Job(partial(scored, points="grid"), 2200, 9, 2),
@@ -382,7 +382,7 @@ JOBS = {
     "thin, quantiser": Job(partial(thinned, quantiser=tq.Quantiser(stein())), 1700, 17, 6),
     "thin, weights": Job(lambda on: tq.thin(on.x, tolerance=0.5, weights=on.x[:, 0].sigmoid()).points, 31, 14, 8),
     "thin, Pyro": Job(thin_pyro, 1400, 100, 118),
-    "thin's history": Job(lambda small: small.history, 0, 3, 1, lambda on: tq.thin(on.long[:12_000], 30)),
+    "thin's history": Job(lambda small: small.history, 1, 4, 1, lambda on: tq.thin(on.long[:12_000], 30)),
     "estimate": Job(lambda small: tuple(small.estimate(small.points.exp())), 1, 2, 2, thin),
     "stream": Job(stream, 860, 46, 52),
     # Hypothesis tests
@@ -400,7 +400,7 @@ JOBS = {
     "networks as candidates": Job(lambda on: tq.adapters.from_networks(on.model, on.members).points, 162, 27, 0),
     "distil": Job(partial(compressed, distil=10), 5500, 183, 141),
     "distil heads": Job(partial(compressed, distil=10, vary="head"), 5600, 180, 142),
-    "distil densities": Job(partial(compressed, distil=10, output="distribution"), 12000, 1500, 530),
+    "distil densities": Job(partial(compressed, distil=10, output="distribution"), 12000, 1500, 570),
     "predict": Job(lambda on: on.ensemble.predict(on.probes), 24, 0, 0, serving("logits")),
     "entropy": Job(lambda on: on.ensemble.entropy(on.probes), 30, 0, 0, serving("logits")),
     "information": Job(lambda on: on.ensemble.mutual_information(on.probes), 41, 0, 0, serving("logits")),

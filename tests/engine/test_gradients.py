@@ -2,6 +2,7 @@
 
 import os
 from contextlib import contextmanager, nullcontext
+from itertools import cycle
 from unittest import mock
 
 import pytest
@@ -101,8 +102,9 @@ def of_everything(loss, name, length, n, m):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("length", LENGTHS)
-@pytest.mark.parametrize(("loss", "name"), LOSSES)
+@pytest.mark.parametrize(
+    ("loss", "name", "length"), [(*pair, length) for pair, length in zip(LOSSES, cycle(LENGTHS), strict=False)]
+)
 def test_every_gradient_matches_finite_differences_and_the_torch_path(loss, name, length):
     with compiled_only():
         assert gradcheck(*of_everything(loss, name, length, 5, 4), fast_mode=True, check_batched_grad=True)

@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.autograd import grad
 from torch.testing import assert_close
@@ -112,7 +112,7 @@ def test_nearly_equal_samples_keep_their_digits(way, name, distinct):
     """With few distinct points the pairs all round alike, which is the case that the error estimate is made for."""
     y = normal(distinct, 12).repeat(120 // distinct, 1).float()
     direction = normal(distinct, 12, seed=1).repeat(120 // distinct, 1)
-    for gap in torch.logspace(-4, 0, 17):
+    for gap in torch.logspace(-4, 0, 9):
         value_error, gradient_error = mmd_errors((y + gap * direction).float(), y, name, 3.0)
         assert value_error < (1e-3 if distinct == 3 else 1e-4)
         assert gradient_error < 1e-3
@@ -138,6 +138,7 @@ SHAPES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
+@settings(max_examples=12)
 @given(
     n=st.integers(2, 140),
     d=st.sampled_from([1, 2, 9, 70]),

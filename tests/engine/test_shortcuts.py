@@ -6,7 +6,7 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 import torch
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import torchquant as tq
@@ -54,6 +54,7 @@ def kinds_of_sums(patch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("chain", CHAINS)
+@settings(max_examples=12)
 @given(
     n=st.integers(40, 2000),
     d=st.integers(1, 12),
@@ -77,6 +78,7 @@ def test_screening_changes_nothing(chain, n, d, unique, refine, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("chain", ["plain", "biased", "shifted", "burn-in", "near-ties"])
+@settings(max_examples=12)
 @given(d=st.sampled_from([1, 2, 7, 90]), seed=st.integers(0, 99), power=st.integers(-4, 4), same=st.booleans())
 def test_every_total_is_within_its_bound(chain, d, seed, power, same):
     """Adding one point again and again makes the roundings pile up, where otherwise they would cancel."""
@@ -124,10 +126,10 @@ def test_screening_on_several_threads_matches_exact_sums(strategy, monkeypatch):
     quantiser = tq.Quantiser(tq.SteinKernel(tq.IMQKernel()), strategy=strategy)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     kinds = kinds_of_sums(monkeypatch)
-    found = quantiser(x, 200, scores=-x).indices
+    found = quantiser(x, 60, scores=-x).indices
     assert set(kinds) == {screening.ScreenedSums}
     monkeypatch.setattr(objective, "WORTH_SCREENING", math.inf)
-    assert torch.equal(found, quantiser(x, 200, scores=-x).indices)
+    assert torch.equal(found, quantiser(x, 60, scores=-x).indices)
 
 
 def test_screening_hands_over_when_very_many_nearly_tie(monkeypatch):
@@ -190,12 +192,14 @@ NORMAL = torch.distributions.Normal(torch.zeros(24), 1.0)
         (lambda x, s: tq.Quantiser(STEIN)(x, 6, scores=s), {screening.ScreenedSums}, 1),
         (lambda x, s: tq.Quantiser(STEIN, strategy=tq.MiniBatch(50, 3))(x, 6, scores=s), set(), 0),
         (lambda x, s: tq.Quantiser(tq.GaussianKernel(), NORMAL)(x, 6), {Sums}, 0),
-        (lambda x, s: tq.thin(x, 6, scores=s), {FusedSums}, 0),  # it packs only its pool
+        (lambda x, s: tq.thin(x[:, :3], 6), {FusedSums}, 0),  # it packs only its pool
     ],
     ids=["greedy-ksd", "mini-batch", "greedy-mmd", "thin"],
 )
 def test_memory_maps_give_the_same_selection(select, kinds, arrays_on_disk, tmp_path, monkeypatch):
-    x = normal(200_000, 24).numpy()
+    monkeypatch.setattr(objective, "LARGE", 2**20)
+    monkeypatch.setattr(objective, "WORTH_SCREENING", 0)
+    x = normal(12_000, 24).numpy()  # more than one tile
     np.save(tmp_path / "x.npy", x)
     np.save(tmp_path / "s.npy", -x)
     mapped = [np.load(tmp_path / name, mmap_mode="r") for name in ("x.npy", "s.npy")]

@@ -99,7 +99,6 @@ def test_it_needs_no_tuning_for_the_members_spread(spread):
 @pytest.mark.parametrize(("size", "weighted"), [(1, False), (3, True)])
 def test_one_member_and_weighted_members(size, weighted):
     model = small()
-    del model[3]  # one member with dropout would draw a warning
     (centre, _), _ = gains(
         model, perturbed(model, 30), *torch.randn(2, 150, 4), size, weighted=weighted, output="logits"
     )
@@ -268,15 +267,16 @@ def test_a_run_costs_about_its_steps(steps, monkeypatch):
     assert 0.7 * steps <= len(taken) <= 1.2 * steps
 
 
-def test_a_costly_model_gets_smaller_batches_and_fewer_steps():
+def test_a_costly_model_gets_smaller_batches_and_fewer_steps(monkeypatch):
     def planned(model, inputs, distil=True):
         return budget_for(read_probed(model, [model], inputs, Reading("logits"))[1], distil, 2, None)[:2]
 
     costly = nn.Sequential(*(nn.Linear(256, 256) for _ in range(8)))
     assert planned(small(), torch.randn(9, 4)) == (2000, 256)
     assert planned(costly, torch.randn(9, 400, 256)) == (250, 32)
-    assert planned(costly, torch.randn(9, 400, 256), 1500) == (1500, 32)
-    assert planned(costly, torch.randn(4, 8000, 256))[1] <= 2**27 / (8 * 8000 * 256)
+    assert planned(small(), torch.randn(9, 4), 1500) == (1500, 256)
+    monkeypatch.setattr("torchquant.ensembles.distillation.budget.SAVED_NUMBERS", 2**20)
+    assert planned(costly, torch.randn(4, 100, 256))[1] <= 2**20 / (8 * 100 * 256)
 
 
 def test_moving_what_is_not_read_draws_a_warning():

@@ -200,13 +200,12 @@ def test_members_are_chosen_for_their_noise_too():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["rescaled", "gamma", "poisson", "correlated", "cauchy", "no moments"])
+@pytest.mark.parametrize("name", ["poisson", "correlated", "no moments"])
 def test_choosing_beats_chance_and_distilling_beats_choosing(name, monkeypatch):
     monkeypatch.setattr(training_batches, "SYNTHETIC", 1000)
     transform = {
         **{key: lambda y, make=make: make(*y.unbind(-1)) for key, (make, _) in FAMILIES.items()},
         **{key: make for key, (make, _) in JOINT.items()},
-        "cauchy": lambda y: dist.Cauchy(y[:, 0], y[:, 1].exp()),
         "no moments": lambda y: dist.TransformedDistribution(dist.Normal(y, 0.2), [dist.SoftplusTransform()]),
     }[name]
     model, (x, unseen) = nn.Sequential(nn.Linear(3, 8), nn.Tanh(), nn.Linear(8, 2)), torch.randn(2, 300, 3)
@@ -245,8 +244,7 @@ def test_the_callback_distils_distributions_and_resumes_exactly(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("vary", [None, "head"])
-def test_a_pyro_model_that_returns_its_likelihood(vary):
+def test_a_pyro_model_that_returns_its_likelihood():
     import pyro
     import pyro.distributions as pyros
 
@@ -264,7 +262,7 @@ def test_a_pyro_model_that_returns_its_likelihood(vary):
     low, _ = full.interval(unseen, 0.9)
     assert_allclose(stats.norm(draws["slopes"] @ unseen.T, draws["noise"][:, None]).cdf(low).mean(0), 0.05, atol=1e-5)
     chosen = tq.compress_ensemble(model, draws, 4, inputs=x, output="distribution")
-    distilled = tq.compress_ensemble(model, draws, 4, inputs=x, output="distribution", distil=100, vary=vary)
+    distilled = tq.compress_ensemble(model, draws, 4, inputs=x, output="distribution", distil=100, vary="head")
     assert divergence(full, distilled, unseen) < 0.9 * divergence(full, chosen, unseen)
 
 

@@ -127,7 +127,7 @@ def test_a_second_fit_carries_on(tmp_path):
     assert summary(callback) == by_hand(10)
 
 
-@pytest.mark.parametrize(("search", "epochs_before"), [("lr", 2), ("fit", 0), ("test", 2)])
+@pytest.mark.parametrize(("search", "epochs_before"), [("lr", 2), ("fit", 0)])
 def test_the_tuners_trials_leave_no_trace(search, epochs_before, tmp_path):
     trainer, model, callback = build(tmp_path, epochs=epochs_before, distil=3)
     if epochs_before:

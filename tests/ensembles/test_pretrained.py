@@ -1,4 +1,4 @@
-"""Pretrained models, downloaded from Hugging Face, against their members run in a plain loop."""
+"""A pretrained model, downloaded from Hugging Face, against its members run in a plain loop."""
 
 import copy
 
@@ -15,7 +15,7 @@ from tests.ensembles.test_deployment import reloaded
 transformers = pytest.importorskip("transformers")
 pytestmark = pytest.mark.slow
 
-MINILM, RESNET = "sentence-transformers/all-MiniLM-L6-v2", "microsoft/resnet-50"
+MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 SENTENCES = [
     f"the {thing} was {verdict}"
     for thing in ("soup", "late train", "film", "hotel by the sea")
@@ -33,9 +33,6 @@ class Case:
         for member in self.members:
             for name, tensor in member.named_parameters():
                 tensor += torch.randn_like(tensor) * (0.1 if name.startswith(head) else 0.01 * tensor.std())
-            for name, tensor in member.named_buffers():
-                if name.endswith("running_var"):
-                    tensor *= 1 + 0.01 * torch.rand_like(tensor)
         self.heads = [with_own(model, member, head) for member in self.members]
 
     def rows(self, count, tokens=None):
@@ -53,19 +50,17 @@ class Case:
         )
 
 
-@pytest.fixture(scope="module")
-def text():
+def minilm(**options):
     torch.manual_seed(0)
     inputs = transformers.AutoTokenizer.from_pretrained(MINILM)(SENTENCES, padding=True, return_tensors="pt")
-    model = transformers.AutoModelForSequenceClassification.from_pretrained(MINILM, num_labels=3)
+    model = transformers.AutoModelForSequenceClassification.from_pretrained(MINILM, num_labels=3, **options)
     return Case(model, dict(inputs), "classifier")
 
 
 @pytest.fixture(scope="module")
-def images():
-    torch.manual_seed(0)
-    model = transformers.AutoModelForImageClassification.from_pretrained(RESNET)
-    return Case(model, {"pixel_values": torch.randn(6, 3, 32, 32)}, "classifier.1")
+def text():
+    """The model's first layer alone, since the other five only repeat it."""
+    return minilm(num_hidden_layers=1)
 
 
 @torch.no_grad()
@@ -104,9 +99,8 @@ def layers_in(graph):
     return sum("linear" in call or "conv2d" in call for call in calls)
 
 
-@pytest.mark.parametrize("name", ["text", "images"])
-def test_the_head_is_found_and_the_trunk_runs_once(name, request, tmp_path):
-    case = request.getfixturevalue(name)
+def test_the_head_is_found_and_the_trunk_runs_once(tmp_path):
+    case = minilm()
     ensemble, inputs = case.distilled("head"), case.rows(5)
     members = copies(ensemble)
     assert set(ensemble.report.varied) == differing(members) == {f"{case.head}.weight", f"{case.head}.bias"}

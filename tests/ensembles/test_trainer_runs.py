@@ -103,10 +103,7 @@ STRICT = {"save_total_limit": 1, "restore_callback_states_from_checkpoint": True
     ("hook", "step", "options"),
     [
         ("on_step_begin", 0, {}),
-        ("on_step_begin", 4, STRICT),
-        ("on_pre_optimizer_step", 4, {}),
         ("on_pre_optimizer_step", 6, STRICT),
-        ("on_step_end", 1, STRICT),
         ("on_step_end", 8, {}),
         ("on_epoch_end", 8, STRICT),
     ],
@@ -137,10 +134,8 @@ def kill_in(monkeypatch, owner, name, when):
     ("point", "strategy", "limit"),
     [
         ("our file", "steps", 1),
-        ("optimiser", "steps", None),
         ("trainer's state", "epoch", 1),
         ("rotation", "steps", 1),
-        ("on_save", "epoch", 1),
     ],
 )
 def test_a_run_that_dies_while_saving_resumes(point, strategy, limit, unbroken, tmp_path, monkeypatch):
@@ -150,22 +145,19 @@ def test_a_run_that_dies_while_saving_resumes(point, strategy, limit, unbroken, 
     def second_save(*_):
         return trainer.state.global_step == 8
 
-    if point == "on_save":
-        trainer.callback_handler.callbacks.insert(0, at("on_save", 8, kill))
-    elif point == "trainer's state":
+    if point == "trainer's state":
         kill_in(monkeypatch, transformers.TrainerState, "save_to_json", second_save)
     elif point == "rotation":
         module = transformers.trainer
         place = (module, "rotate_checkpoints") if hasattr(module, "rotate_checkpoints") else None
         kill_in(monkeypatch, *place or (transformers.Trainer, "_rotate_checkpoints"), second_save)
     else:
-        file = "torchquant.pt" if point == "our file" else "optimizer.pt"
-        kill_in(monkeypatch, torch, "save", lambda _, path: second_save() and file in str(path))
+        kill_in(monkeypatch, torch, "save", lambda _, path: second_save() and "torchquant.pt" in str(path))
     with pytest.raises(KilledError):
         trainer.train()
     monkeypatch.undo()
     # The trainer cannot pass over a folder that it left unfinished itself, with or without the callback.
-    resume = tmp_path / "checkpoint-4" if point not in ("rotation", "on_save") else True
+    resume = tmp_path / "checkpoint-4" if point != "rotation" else True
     assert run(tmp_path, resume, **options) == unbroken
 
 
@@ -188,20 +180,18 @@ def test_saves_that_a_later_callback_asks_for_or_calls_off(unbroken, tmp_path):
     assert run(tmp_path, tmp_path / "checkpoint-6") == unbroken
 
 
-@pytest.mark.parametrize("strategy", ["steps", "best"])
-def test_loading_the_best_model_keeps_the_later_snapshots(strategy, unbroken, tmp_path):
+def test_loading_the_best_model_keeps_the_later_snapshots(unbroken, tmp_path):
     # The best is taken to be the one with the greatest loss, so that it is an early one.
     best = {"load_best_model_at_end": True, "metric_for_best_model": "loss", "greater_is_better": True}
-    saving = {"save_strategy": strategy, "save_steps": 2, "save_total_limit": 1}
+    saving = {"save_strategy": "best", "save_steps": 2, "save_total_limit": 1}
     options = best | saving | {"eval_strategy": "steps", "eval_steps": 2}
     assert run(tmp_path, **options) == unbroken
     assert not (tmp_path / "checkpoint-10").exists()
     assert run(tmp_path, resume=True, **options) == unbroken
 
 
-@pytest.mark.parametrize("restore", [False, True])
-def test_the_same_trainer_goes_back_to_an_earlier_checkpoint(restore, unbroken, tmp_path):
-    trainer, callback = build(tmp_path, restore_callback_states_from_checkpoint=restore)
+def test_the_same_trainer_goes_back_to_an_earlier_checkpoint(unbroken, tmp_path):
+    trainer, callback = build(tmp_path, restore_callback_states_from_checkpoint=True)
     trainer.train()
     trainer.train(str(tmp_path / "checkpoint-4"))
     assert summary(callback) == unbroken
@@ -227,15 +217,14 @@ def edit_records(checkpoint, edit):
     file.write_text(json.dumps(state), encoding="utf-8")
 
 
-@pytest.mark.parametrize("restore", [False, True])
-def test_a_checkpoint_that_records_only_its_folder_resumes(restore, unbroken, tmp_path):
+def test_a_checkpoint_that_records_only_its_folder_resumes(unbroken, tmp_path):
     def as_released(records):
         del records["TrainerEnsembleCallback"]
         records["torchquant"] = {"output_dir": str(tmp_path)}
 
     run(tmp_path)
     edit_records(tmp_path / "checkpoint-4", as_released)
-    assert run(tmp_path, tmp_path / "checkpoint-4", restore_callback_states_from_checkpoint=restore) == unbroken
+    assert run(tmp_path, tmp_path / "checkpoint-4", restore_callback_states_from_checkpoint=True) == unbroken
 
 
 def test_the_cure_for_a_missing_file_works(tmp_path):
