@@ -304,7 +304,7 @@ JOBS = {
     # Greedy selection
     "greedy KSD": Job(scored, 2200, 9, 2),
     "greedy KSD, unique": Job(partial(scored, unique=True), 2200, 8, 2),
-    "greedy KSD, long": Job(partial(scored, points="long", size=4), 2200, 9, 2, limits=IN_TILES),
+    "greedy KSD, long": Job(partial(scored, points="long", size=4), 285, 9, 2, limits=IN_TILES),
     "greedy KSD, repeats": Job(partial(scored, points="chain"), 2200, 11, 2),
     "greedy KSD, unique repeats": Job(partial(scored, points="chain", unique=True), 2200, 8, 2),
     "greedy KSD, ties": Job(partial(scored, points="grid"), 2200, 9, 2),
@@ -334,7 +334,7 @@ JOBS = {
     "recombination, a target": Job(partial(select, stein, size=10, strategy=tq.Recombination()), 2400, 48, 52),
     "solve": Job(lambda on: tq.LocalSearch().solve(on.few @ on.few.T, on.few[:, 0], 3).counts.tolist(), 12, 4, 0),
     # Kernels and targets
-    "medians": Job(medians, 91, 13, 0),
+    "medians": Job(medians, 16, 16, 0),
     "gaussian kernel": Job(partial(with_kernel, "gaussian"), 430, 17, 2),
     "vector kernel": Job(partial(with_kernel, "vector"), 550, 13, 6),
     "matrix kernel": Job(partial(with_kernel, "matrix"), 630, 13, 6),
@@ -356,7 +356,7 @@ JOBS = {
     # Losses
     "mmd": loss_job(lambda x, y: tq.mmd(x, y, tq.GaussianKernel(8.0)), 167, 3, 0),
     "mmd, offset": loss_job(lambda x, y: tq.mmd(x + 100, y + 100, tq.GaussianKernel(8.0)), 170, 3, 0),
-    "mmd, median": loss_job(lambda x, y: tq.mmd(x, y, tq.IMQKernel()), 197, 4, 1),
+    "mmd, median": loss_job(lambda x, y: tq.mmd(x, y, tq.IMQKernel()), 187, 4, 1),
     "mmd, energy": loss_job(lambda x, y: tq.mmd(x, y, tq.EnergyKernel()), 193, 3, 0),
     "mmd, bandwidths": loss_job(lambda x, y: tq.mmd(x, y, sum(map(tq.GaussianKernel, (1.0, 4.0, 16.0)))), 212, 3, 0),
     "mmd, moved kernel": loss_job(lambda x, y: tq.mmd(x, y, tq.GaussianKernel(8.0).to(x.device)), 176, 4, 2),
