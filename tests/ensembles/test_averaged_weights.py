@@ -35,6 +35,11 @@ def ema_pytorch(raw, mean, prefix=""):
     return counters | under(f"{prefix}online_model.", raw) | under(f"{prefix}ema_model.", mean)
 
 
+def latent_diffusion(raw, mean):
+    averages = {"model_ema." + name.replace(".", ""): value for name, value in mean.state_dict().items()}
+    return {"state_dict": under("model.", raw) | averages | {"model_ema.decay": ZERO, "model_ema.num_updates": ZERO}}
+
+
 BOTH = {
     "timm": lambda raw, mean: {"epoch": 1, "state_dict": raw.state_dict(), "state_dict_ema": mean.state_dict()},
     "torchvision": lambda raw, mean: {"model": raw.state_dict(), "model_ema": AveragedModel(mean).state_dict()},
@@ -50,6 +55,7 @@ BOTH = {
     },
     "a prefix": lambda raw, mean: under("model.", raw) | under("model_ema.module.", mean),
     "a nested prefix": lambda raw, mean: {"state_dict": under("model.", raw) | ema_pytorch(raw, mean, "ema.")},
+    "latent diffusion": latent_diffusion,
 }
 
 

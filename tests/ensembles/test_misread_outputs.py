@@ -67,6 +67,8 @@ def test_one_dropout_network_is_no_ensemble_and_the_cure_samples_its_dropout():
     model, x = small(), torch.randn(30, 4)
     with pytest.warns(tq.InputWarning, match="dropout"):
         tq.Ensemble(model, [model] * 5, output="logits").predict(x)
+    with pytest.warns(tq.InputWarning, match="Dropout"):
+        tq.Ensemble(model, [model], output="logits").mutual_information(x)
 
     weight = model[4].weight.detach()
     members = {"4.weight": weight * nn.functional.dropout(torch.ones(3000, 1, 8), 0.5)}

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchquant._support.formats import check_entries, check_header, header
+from torchquant._support.notices import InputWarning, warn
 from torchquant._support.points import as_weights
 from torchquant._support.precision import average, floating, ready_for
 from torchquant.ensembles.chosen import Chosen, choose
@@ -160,6 +161,7 @@ class Ensemble(nn.Module):
         It does not include the noise, so it is too small for an interval. `predictive(x).variance` does include it.
         """
         outputs, head = self._outputs_and_head(args, kwargs)
+        self._warn_if_alone()
         predictions = head.predictions(outputs)
         return self._average((predictions - self._average(predictions)).square())
 
@@ -188,6 +190,7 @@ class Ensemble(nn.Module):
         tensor([0.6931])
         """
         members = self._distributions(args, kwargs)
+        self._warn_if_alone()
         if isinstance(members, Mixture):
             return members.mutual_information()
         return (entropy(self._average(members)) - self._average(entropy(members))).clamp_min(0)
@@ -220,6 +223,15 @@ class Ensemble(nn.Module):
         # A member of no weight counts for nothing, even if it has diverged to NaN.
         shares = self._shares
         return average(shares, values.where(shares.view(-1, *[1] * (values.ndim - 1)) != 0, 0))
+
+    def _warn_if_alone(self) -> None:
+        alone = len(self) == 1 and self.report is None and not torch.compiler.is_compiling()
+        if alone and any("Dropout" in type(module).__name__ for module in self.members.modules()):
+            warn(
+                InputWarning,
+                "one member has no disagreement, so this is zero; keep more members. Dropout is off, so to sample it, "
+                "give each member its own mask by zeroing columns of the next layer's weight",
+            )
 
     def __getitem__(self, index: int) -> nn.Module:
         """A copy of one member. It is of the model's own class, or for Pyro a module that fixes its sites."""

@@ -21,6 +21,8 @@ from torchquant.networks.files import naming_errors, read_checkpoint, read_json
 from torchquant.networks.states import state_of
 
 FILE = "torchquant.pt"
+# The file is written under this name in `output_dir`, and then moved. The underscore keeps it from being uploaded.
+_DRAFT = f"_{FILE}.part"
 _KEY = "torchquant"  # in the trainer's own saved state
 
 
@@ -43,8 +45,10 @@ class _SaveHook(list[Any]):
 
 
 class TrainerEnsembleCallback(TrainerCallback, ExportableState):
-    # These are the trainer's steps that the callback saw last, and at which its file was last written.
+    # These are the trainer's steps that the callback saw last, at which the file was last written, and at which it was
+    # last moved into a checkpoint.
     _stepped_at = 0
+    _drafted_at: int | None = None
     _saved_at: int | None = None
 
     def __init__(self, callback: Any) -> None:
@@ -67,16 +71,25 @@ class TrainerEnsembleCallback(TrainerCallback, ExportableState):
         hook = state.stateful_callbacks[type(self).__name__] = _SaveHook()
         hook.save = lambda: self._save(args, state)
         self._stepped_at = state.global_step
-        self._saved_at = None
+        self._drafted_at = self._saved_at = None
         self.callback.start()
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self._catch_up(state)
+        self._draft_if_announced(args, state, control)
+
+    def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self._draft_if_announced(args, state, control)
 
     def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         # A subclass of the trainer may save in its own way, without asking callbacks for their state.
         if args.should_save and self._saved_at != state.global_step:
             self._save(args, state)
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        # A draft is left over if a save was announced and then called off.
+        if args.should_save:
+            Path(args.output_dir, _DRAFT).unlink(missing_ok=True)
 
     def _catch_up(self, state: Any) -> None:
         """Take the trainer's latest step, once. A pre-empted trainer saves before it calls `on_step_end` here."""
@@ -84,12 +97,27 @@ class TrainerEnsembleCallback(TrainerCallback, ExportableState):
             self._stepped_at = state.stateful_callbacks[_KEY]["step"] = state.global_step
             self.callback.step()
 
+    def _draft_if_announced(self, args: Any, state: Any, control: Any) -> None:
+        # `resume_from_checkpoint=True` takes the newest folder even if it is unfinished. So when a save is announced,
+        # the slow write is done before the trainer makes that folder.
+        if control.should_save and args.should_save:
+            self._draft(args, state)
+
+    def _draft(self, args: Any, state: Any) -> Path:
+        draft = Path(args.output_dir, _DRAFT)
+        if self._drafted_at != state.global_step:
+            draft.parent.mkdir(parents=True, exist_ok=True)
+            torch.save(self.callback.state_dict(), draft)
+            self._drafted_at = state.global_step
+        return draft
+
     def _save(self, args: Any, state: Any) -> None:
         self._catch_up(state)
+        draft = self._draft(args, state)
         folder = _checkpoint(args.output_dir, state)
-        folder.mkdir(parents=True, exist_ok=True)
-        torch.save(self.callback.state_dict(), folder / FILE)
-        self._saved_at = state.global_step
+        folder.mkdir(exist_ok=True)
+        draft.replace(folder / FILE)
+        self._drafted_at, self._saved_at = None, state.global_step
 
     def _resume(self, args: Any, state: Any) -> None:
         record = state.stateful_callbacks.get(_KEY)

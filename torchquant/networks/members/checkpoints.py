@@ -20,8 +20,8 @@ _NESTED_STATES = ("state_dict", "model_state_dict", "model", "module", "net")
 # A key with one of these words in it may hold averaged weights.
 _AVERAGE_WORDS = frozenset({"ema", "swa", "avg", "average", "averaged", "averaging", "shadow"})
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
-# Averaging wrappers save these beside the weights: torch's, and MMEngine's.
-_COUNTERS = ("n_averaged", "steps")
+# Averaging wrappers save these beside the weights: torch's, MMEngine's, and the two of latent diffusion's.
+_COUNTERS = ("n_averaged", "steps", "decay", "num_updates")
 
 
 @dataclass
@@ -106,9 +106,15 @@ def _from_parameters(tensors: Sequence[Any], architecture: Architecture) -> Foun
 def _without_counters(state: dict[str, Any], architecture: Architecture) -> dict[str, Any]:
     """Turn an averaging wrapper's state dict into that of the model inside it. Any other is returned as it is."""
     counters = [name for name in _COUNTERS if name in state and architecture.unknown([name])]
+    if not counters:
+        return state
     rest = {name: value for name, value in state.items() if name not in counters}
-    if counters and all(name.startswith("module.") for name in rest):
+    if all(name.startswith("module.") for name in rest):
         return {name.removeprefix("module."): value for name, value in rest.items()}
+    # Latent diffusion's wrapper keeps each average as a buffer, named after the parameter with its dots removed.
+    dotted = {name.replace(".", ""): name for name in architecture.parameters}
+    if len(counters) > 1 and len(dotted) == len(architecture.parameters) and rest.keys() <= dotted.keys():
+        return {dotted[name]: value for name, value in rest.items()}
     return state
 
 
