@@ -157,8 +157,9 @@ def test_a_run_that_dies_while_saving_resumes(point, strategy, limit, unbroken, 
         trainer.train()
     monkeypatch.undo()
     # The trainer cannot pass over a folder that it left unfinished itself, with or without the callback.
-    resume = tmp_path / "checkpoint-4" if point != "rotation" else True
+    resume = tmp_path / "checkpoint-4" if point == "trainer's state" else True
     assert run(tmp_path, resume, **options) == unbroken
+    assert not list(tmp_path.rglob("*.part"))
 
 
 @needs_jit
