@@ -2,8 +2,9 @@
 
 import jax
 import numpyro
-import numpyro.infer
+import numpyro.infer.autoguide
 import pyro
+import pyro.infer.autoguide
 import pytest
 import torch
 
@@ -31,3 +32,16 @@ def predict(library, model, count):
     traces = [pyro.poutine.util.prune_subsample_sites(pyro.poutine.trace(model).get_trace()) for _ in range(count)]
     names = [name for name, site in traces[0].nodes.items() if site["type"] == "sample"]
     return {name: torch.stack([trace.nodes[name]["value"][None] for trace in traces]) for name in names}
+
+
+def fit(library, model, guide, *arguments, steps=300, **options):
+    """The fit, as candidates. `guide` may be the name of an automatic one."""
+    guide = getattr(library.infer.autoguide, guide)(model) if isinstance(guide, str) else guide
+    if library is pyro:
+        svi = pyro.infer.SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.99}), pyro.infer.Trace_ELBO())
+        for _ in range(steps):
+            svi.step(*arguments)
+        return tq.adapters.from_pyro(svi, **{"model_args": arguments, **options})
+    svi = numpyro.infer.SVI(model, guide, numpyro.optim.Adam(lambda step: 0.1 * 0.99**step), numpyro.infer.Trace_ELBO())
+    result = svi.run(jax.random.key(0), steps, *arguments, progress_bar=False)
+    return tq.adapters.from_numpyro(svi, **{"params": result, "model_args": arguments, **options})

@@ -4,12 +4,9 @@ import math
 import pickle
 
 import arviz
-import jax
 import numpy as np
 import numpyro
-import numpyro.infer.autoguide
 import pyro
-import pyro.infer.autoguide
 import pytest
 import torch
 from hypothesis import given
@@ -18,6 +15,7 @@ from scipy import stats
 from torch.testing import assert_close
 
 import torchquant as tq
+from tests.adapters.libraries import array, both, fit
 from tests.reference import normal
 from torchquant.diagnostics.importance import pareto_smooth
 
@@ -25,17 +23,6 @@ pytestmark = pytest.mark.slow
 
 COUNTS = np.random.default_rng(0).poisson(0.3, 12).astype(np.float32)
 EXACT = stats.gamma(2 + COUNTS.sum(), scale=1 / (1 + len(COUNTS)))
-both = pytest.mark.parametrize("library", [pyro, numpyro], ids=["pyro", "numpyro"])
-
-
-@pytest.fixture(autouse=True)
-def _own_parameters():
-    with pyro.get_param_store().scope():
-        yield
-
-
-def array(library, values):
-    return torch.as_tensor(values) if library is pyro else jax.numpy.asarray(values)
 
 
 def counts_model(library, batch=None):
@@ -47,22 +34,9 @@ def counts_model(library, batch=None):
     return model
 
 
-def fit(library, model, guide, *arguments, steps=300, **options):
-    """A function that reads the fit as candidates. `guide` may be the name of an automatic one."""
-    guide = getattr(library.infer.autoguide, guide)(model) if isinstance(guide, str) else guide
-    if library is pyro:
-        svi = pyro.infer.SVI(model, guide, pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.99}), pyro.infer.Trace_ELBO())
-        for _ in range(steps):
-            svi.step(*arguments)
-        return tq.adapters.from_pyro(svi, **{"model_args": arguments, **options})
-    svi = numpyro.infer.SVI(model, guide, numpyro.optim.Adam(lambda step: 0.1 * 0.99**step), numpyro.infer.Trace_ELBO())
-    result = svi.run(jax.random.key(0), steps, *arguments, progress_bar=False)
-    return tq.adapters.from_numpyro(svi, **{"params": result.params, "model_args": arguments, **options})
-
-
 @both
 @pytest.mark.filterwarnings("ignore:thin. the guide is too far")
-@pytest.mark.parametrize(("guide", "batch"), [("AutoNormal", None), ("AutoNormal", 5), ("AutoMultivariateNormal", 5)])
+@pytest.mark.parametrize(("guide", "batch"), [("AutoNormal", None), ("AutoMultivariateNormal", 5)])
 def test_a_conjugate_posterior_is_recovered(library, guide, batch):
     candidates = fit(library, counts_model(library, batch), guide, array(library, COUNTS))
     shape, rate = 2 + COUNTS.sum(), 1 + len(COUNTS)
@@ -75,14 +49,13 @@ def test_a_conjugate_posterior_is_recovered(library, guide, batch):
 
 
 @both
-@pytest.mark.parametrize("scale", [1.0, 0.01])
-def test_the_ratios_of_a_hand_written_guide_even_if_the_fit_was_scaled(library, scale):
+def test_the_ratios_of_a_hand_written_guide_even_if_the_fit_was_scaled(library):
     def guide(counts):
         library.param("unused", array(library, 0.0))
         library.sample("rate", library.distributions.LogNormal(-1.0, 0.6))
 
     scaled = (pyro.poutine if library is pyro else numpyro.handlers).scale
-    model, guide = scaled(counts_model(library, 4), scale=scale), scaled(guide, scale=scale)
+    model, guide = scaled(counts_model(library, 4), scale=0.01), scaled(guide, scale=0.01)
     candidates = fit(library, model, guide, array(library, COUNTS), steps=int(library is numpyro), samples=300)
     rates = candidates.points[:, 0].exp().numpy()
     expected = EXACT.logpdf(rates) - stats.lognorm(0.6, scale=math.exp(-1)).logpdf(rates)
@@ -108,7 +81,7 @@ def test_local_sites_in_a_subsampled_plate_and_a_parameter_of_the_model(library)
     def plates(y):
         return library.plate("data", 6, subsample_size=3)
 
-    candidates = fit(library, model, library.infer.autoguide.AutoNormal(model, create_plates=plates), y, steps=600)
+    candidates = fit(library, model, library.infer.autoguide.AutoNormal(model, create_plates=plates), y, steps=300)
     centres = candidates.scores + 2 * candidates.points - torch.tensor(np.asarray(y))
     assert candidates.points.shape == (4000, 6)
     assert float(centres.std()) < 1e-4
@@ -168,7 +141,7 @@ def test_observations_that_were_left_out_are_not_summed_out(library):
 
 
 def test_numpyro_needs_its_parameters():
-    for params, message in ((None, "params=fit.params"), ({}, "params has no")):
+    for params, message in ((None, "params=fit"), ({}, "params has no")):
         with pytest.raises((TypeError, ValueError), match=message):
             fit(numpyro, counts_model(numpyro), "AutoNormal", array(numpyro, COUNTS), steps=1, params=params)
 

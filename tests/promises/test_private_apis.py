@@ -158,6 +158,14 @@ def pyro_mcmc(kernel, **options):
     return pyro.infer.MCMC(kernel, 5, warmup_steps=3, disable_progbar=True, **options)
 
 
+@pytest.mark.parametrize(("library", "array"), [(pyro, torch.tensor), (numpyro, jax.numpy.array)])
+def test_masks_of(library, array):
+    normal = library.distributions.Normal(array([0.0, 1.0]), 1.0)
+    masks = private_apis.masks_of(normal.mask(array([True, False])).to_event(1).mask(array(True)))
+    assert [(mask.tolist(), dims) for mask, dims in masks] == [(True, 1), ([True, False], 0)]
+    assert private_apis.masks_of(normal) == []
+
+
 def test_pyro_has_run_and_its_run_arguments():
     mcmc = pyro_mcmc(pyro.infer.NUTS(pyro_model))
     assert not private_apis.pyro_has_run(mcmc)

@@ -2,14 +2,14 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torchquant._support.checks import as_count
 from torchquant.adapters.space import Space
-from torchquant.adapters.unconstrained import Masks, bound, masked_entries
+from torchquant.adapters.unconstrained import Masks, bound, masked_entries, masks_at, missing_site
 from torchquant.draws.draws import Draws
 
 GUIDE_DRAWS = 4000  # by default, which is as many as a usual run of MCMC gives
@@ -42,12 +42,25 @@ def is_delta(distribution: Any) -> bool:
     return type(distribution).__name__ == "Delta" if base is None else is_delta(base)
 
 
-def check_varies(name: str, values: Tensor) -> None:
-    if (values == values[:1]).all():
-        raise ValueError(
-            f"the guide gives site {name!r} a single value, as AutoDelta does, so it has no spread to summarise or "
-            "correct; fit a guide such as AutoNormal. For a Laplace approximation, pass the model and its draws"
-        )
+def check_guided(site: Mapping[str, Any], guided: Collection[str] | None) -> None:
+    """Otherwise an observation whose data were left out would be summed out, if it is discrete."""
+    if guided is not None and not (site["is_observed"] or site["name"] in guided or site["infer"].get("enumerate")):
+        raise missing_site(site["name"])
+
+
+def guide_draws(drawn: Mapping[str, Any], samples: Mapping[str, Any], log_densities: Tensor) -> GuideDraws:
+    """`drawn` are the sites that the guide samples, in one run of it."""
+    derived = [name for name in samples if is_delta(drawn[name]["fn"])]
+    for name in derived:
+        if (samples[name] == samples[name][:1]).all():
+            raise ValueError(
+                f"the guide gives site {name!r} a single value, as AutoDelta does, so it has no spread to summarise or "
+                "correct; fit a guide such as AutoNormal. For a Laplace approximation, pass the model and its draws"
+            )
+    auxiliary = sum(
+        math.prod(getattr(site["value"], "shape", ())) for name, site in drawn.items() if name not in samples
+    )
+    return GuideDraws(samples, log_densities, auxiliary, derived, {name: masks_at(drawn[name]) for name in samples})
 
 
 def bound_fit(svi: Any, args: Any, kwargs: Mapping[str, Any] | None) -> tuple[Callable[[], Any], Callable[[], Any]]:

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchquant._support.conversion import as_tensor
 from torchquant._support.fallbacks import Attempt
 from torchquant._support.points import check_finite
-from torchquant.adapters.scoring import Sites
-from torchquant.adapters.unconstrained import MODEL_ERRORS, Scorer, checked_scores, inside_the_support, masked_entries
+from torchquant.adapters.scoring import Scorer, Sites
+from torchquant.adapters.unconstrained import MODEL_ERRORS, checked_scores, inside_the_support, masked_entries
 from torchquant.draws.draws import Density, Draws, Variables
 from torchquant.draws.sites import Layout, take
 from torchquant.draws.table import Table, VariableDraws

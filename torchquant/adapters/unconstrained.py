@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
 from torchquant._support.fallbacks import Attempt
-from torchquant._support.notices import CorrectionWarning, warn
-from torchquant.adapters.scoring import Sites
+from torchquant._support.notices import CorrectionWarning, InputWarning, warn
+from torchquant._support.private_apis import masks_of
+from torchquant.adapters.scoring import Scorer, Sites
 from torchquant.draws.sites import take
 
 MODEL_ERRORS = (RuntimeError, ValueError, TypeError)  # that torch, JAX and their distributions raise for a model
@@ -19,31 +20,9 @@ _ROUND_TRIP = 1e-2  # some inverses clamp, and only a round trip shows that a va
 Masks = Sequence[tuple[Any, int]]  # each with the number of event dimensions that one of its entries spans
 
 
-class Model(Protocol):
-    """What one run of a model has shown of its sites."""
-
-    latent: dict[str, Any]  # their `[n, ...]` draws
-    continuous: list[str]
-    masks: dict[str, Masks]
-    deterministic: dict[str, tuple[int, ...]]  # their shapes
-
-
-class Scorer(Protocol):
-    """A model's density, for dicts of `[n, ...]` sites. Its discrete sites are `held` at their draws."""
-
-    model: Model
-
-    def unconstrain(self, draws: Sites, nudge: float, progress: bool | None) -> Sites:
-        """The continuous sites in unconstrained space."""
-
-    def constrain(self, points: Sites, held: Sites, names: tuple[str, ...], progress: bool | None) -> Sites:
-        """Some latent and deterministic sites, at unconstrained `points`."""
-
-    def score(self, points: Sites, held: Sites, progress: bool | None) -> tuple[Tensor, Sites]:
-        """The log densities and scores at unconstrained `points`."""
-
-    def log_joints(self, draws: Sites, progress: bool | None) -> Tensor:
-        """The log densities in the model's own space."""
+def masks_at(site: Mapping[str, Any]) -> Masks:
+    """Those of a site of either library's trace."""
+    return masks_of(site["fn"]) + ([] if site.get("mask") is None else [(site["mask"], site["fn"].event_dim)])
 
 
 def masked_entries(masks: Masks, value: Tensor) -> Tensor:
@@ -120,6 +99,28 @@ def _not_finite(*sites: Tensor) -> Tensor:
     return torch.stack([~site.reshape(len(site), -1).isfinite().all(1) for site in sites]).any(0).nonzero()[:, 0]
 
 
+def warn_of_unused(summed: list[str], sites_at: Callable[[Mapping[str, int]], Mapping[str, Any]]) -> None:
+    """A discrete site that nothing depends on looks just like an observation whose data were left out.
+
+    `sites_at` gives the model's sample sites, with each `summed` one at this place among its possible values.
+    """
+
+    def others(name: str, place: int, rest: int) -> list[Any]:
+        sites = sites_at(dict.fromkeys(summed, rest) | {name: place})
+        return [site["fn"].log_prob(site["value"]) for other, site in sites.items() if other != name]
+
+    for name in reversed(summed):
+        pairs = (pair for rest in (0, -1) for pair in zip(others(name, 0, rest), others(name, -1, rest), strict=True))
+        if not name.endswith("_unobserved") and all((first == last).all() for first, last in pairs):
+            warn(
+                InputWarning,
+                f"site {name!r} has neither draws nor data, and no other site depends on it, so it was ignored. If it "
+                "is observed, the scores are of the wrong posterior: pass its data in model_args. If it is only a "
+                "prediction, hide it with the block handler",
+            )
+            return
+
+
 def warn_unscorable(error: "Unscorable") -> None:
     cause = str(error).partition(";")[0]
     warn(CorrectionWarning, f"{cause}, so the draws were compared as they are. To silence this, pass correct=False")
@@ -133,6 +134,21 @@ def missing_site(name: str) -> ValueError:
     return Unscorable(
         f"the model samples site {name!r}, but it has no draws; "
         "add them to the samples or, if it is observed, pass its data in model_args"
+    )
+
+
+def possible_values(name: str, distribution: Any) -> Any:
+    """Those over which a site with no draws is summed out."""
+    with Attempt(f"summing out {name!r}", "refusing it", NotImplementedError, AttributeError):
+        return distribution.enumerate_support()
+    raise missing_site(name)
+
+
+def not_a_source(library: str, source: Any) -> TypeError:
+    return TypeError(
+        f"from_{library} takes a finished {library}.infer.MCMC or SVI, or a model and a dict of its samples, not a "
+        f"{type(source).__name__}{' alone' if callable(source) else ''}. Draw the samples, as with a Predictive class, "
+        f"and pass from_{library}(model, samples, model_args=...)"
     )
 
 

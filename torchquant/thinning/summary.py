@@ -47,7 +47,7 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
 
     findings.announce("choosing")
     offered = on_offer(measure, aim.size or 0)
-    values = draws.table[offered] if aim.focus is None else aim.focus.at(positions[offered])
+    values = _latent_values(draws, offered) if aim.focus is None else aim.focus.at(positions[offered])
     chooser = Chooser(draws, measure, offered, values, aim.focus is not None, progress)
     reported = _reported_variables(draws, measure, offered, aim.focus, values)
     if reported.values.equal(values.cpu().double()):
@@ -61,7 +61,7 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
 
     selection = chooser.selection(places)
     selection.indices = positions[offered[places]].to(selection.indices.device)
-    views = [values] if aim.focus is None else [values, draws.table[offered]]
+    views = [values] if aim.focus is None else [values, _latent_values(draws, offered)]
     estimator = Estimator([(view[: len(measure.pool)], view[places]) for view in views], measure, reported)
     attach(selection, write_report(draws, measure, reported, reported.values[places], findings), estimator)
     return selection
@@ -81,6 +81,14 @@ def report_on(selection: Selection, draws: Draws, findings: Findings, seed: int)
         findings.note("the draws have unequal weights, which these errors allow for; average with selection.weights")
     report = write_report(draws, measure, reported, chosen, findings, weights)
     attach(selection, report, Estimator([(reported.values, chosen)], measure, reported))
+
+
+def _latent_values(draws: Draws, indices: Tensor) -> Tensor:
+    """The rows, and after them any discrete sites, which have no scores but are as much a part of a draw."""
+    rows = draws.table[indices]
+    if not draws.discrete:
+        return rows
+    return torch.cat([rows, draws.variables.at(indices)[:, list(draws.discrete)].to(rows)], dim=1)
 
 
 def _reported_variables(

@@ -14,14 +14,15 @@ from numpyro.infer.util import potential_energy
 from torch import Tensor
 
 from torchquant._support.checks import require
-from torchquant._support.private_apis import masks_of
 from torchquant.adapters.simplex import StickBreaking
 from torchquant.adapters.unconstrained import (
     Masks,
-    missing_site,
+    masks_at,
     nothing_continuous,
+    possible_values,
     subsampled,
     unconstrain,
+    warn_of_unused,
     with_shape,
 )
 from torchquant.draws.sites import count_draws, take
@@ -45,19 +46,20 @@ def _trace(model: Callable[[], Any], supply: Callable[[dict[str, Any]], Any], se
 class ModelDensity:
     nest = dict
 
-    def __init__(self, model: Callable[[], Any], samples: Any) -> None:
+    def __init__(self, model: Callable[[], Any], samples: Any, as_sampled: bool = False) -> None:
+        """`as_sampled` is whether the model is known to have the arguments that its sampler gave it."""
         count_draws(samples)
         self._model = model
         self.latent: Draw = {}
         self.continuous: list[str] = []
         self._simplices: list[str] = []
-        self._enumerates = False
-        trace = _trace(model, partial(_first_draw, samples))
-        for name, site in trace.items():
-            if site["type"] != "sample" or site["is_observed"]:
+        self._summed: list[str] = []
+        trace = _trace(model, partial(_first_draw, samples, {}))
+        for name, site in sample_sites(trace).items():
+            if site["is_observed"]:
                 continue
             if name not in samples:
-                self._enumerates = True
+                self._summed.append(name)
                 continue
             self.latent[name] = with_shape(name, np.asarray(samples[name]), jnp.shape(site["value"]))
             if not site["fn"].support.is_discrete:
@@ -67,15 +69,17 @@ class ModelDensity:
         if not self.continuous:
             raise nothing_continuous()
         self.samples = samples
-        self.masks = {name: masks_of(trace[name]["fn"]) for name in self.continuous}
+        self.masks = {name: masks_at(trace[name]) for name in self.continuous}
         self.deterministic = {
             name: jnp.shape(site["value"])
             for name, site in trace.items()
             if site["type"] == "deterministic" and isinstance(site["value"], jax.Array)
         }
-        self.has_random_params = _params_differ(trace, _trace(model, partial(_first_draw, samples), seed=1))
+        self.has_random_params = _params_differ(trace, _trace(model, partial(_first_draw, samples, {}), seed=1))
         dims = [frame.dim for site in trace.values() for frame in site.get("cond_indep_stack", ())]
         self._plate_depth = max((-dim for dim in dims if dim is not None), default=0)
+        if not as_sampled:
+            warn_of_unused(self._summed, lambda at: sample_sites(_trace(model, partial(_first_draw, samples, at))))
 
     def unconstrain(self, draw: Draw, nudge: Any) -> Draw:
         sites = _trace(self._model, lambda site: draw.get(site["name"]))
@@ -93,11 +97,11 @@ class ModelDensity:
         jacobian = sum(_TO_SIMPLEX.log_abs_det_jacobian(point[name], shares[name]).sum() for name in shares)
         discrete = {name: value for name, value in draw.items() if name not in point}
         model = handlers.condition(handlers.seed(self._model, 0), discrete | shares)
-        if self._enumerates:
+        if self._summed:
             funsor = require("numpyro.contrib.funsor", "numpyro", "Summing out discrete sites")
             model = funsor.enum(funsor.config_enumerate(model), -1 - self._plate_depth)
         others = {name: value for name, value in point.items() if name not in shares}
-        return jacobian - potential_energy(model, (), {}, others, enum=self._enumerates)
+        return jacobian - potential_energy(model, (), {}, others, enum=bool(self._summed))
 
 
 def _params_differ(first: dict[str, Any], second: dict[str, Any]) -> bool:
@@ -105,12 +109,15 @@ def _params_differ(first: dict[str, Any], second: dict[str, Any]) -> bool:
     return not all(map(np.array_equal, *map(jax.tree.leaves, values)))
 
 
-def _first_draw(samples: Mapping[str, Any], site: dict[str, Any]) -> Any:
+def sample_sites(trace: dict[str, Any]) -> dict[str, Any]:
+    return {name: site for name, site in trace.items() if site["type"] == "sample"}
+
+
+def _first_draw(samples: Mapping[str, Any], places: Mapping[str, int], site: dict[str, Any]) -> Any:
+    """A site with no draws is at its place among its possible values."""
     name = site["name"]
     if name not in samples:
-        if not site["fn"].has_enumerate_support:
-            raise missing_site(name)
-        return None
+        return possible_values(name, site["fn"])[places.get(name, 0)]
     shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
     first = np.asarray(samples[name])[:1]
     if first.size != math.prod(shape) and first.shape[2:] == shape:  # within scan, each step takes its own part

@@ -15,7 +15,7 @@ from torchquant._support.fallbacks import Attempt
 from torchquant._support.notices import CorrectionWarning, warn
 from torchquant._support.private_apis import numpyro_model, numpyro_potential, numpyro_uses_forward_mode, run_arguments
 from torchquant.adapters.numpyro.density import ModelDensity, PotentialDensity, named_leaves
-from torchquant.adapters.numpyro.scorer import NumPyroScorer
+from torchquant.adapters.numpyro.scorer import numpyro_scorer
 from torchquant.adapters.space import Space
 from torchquant.adapters.unconstrained import Unscorable, bound, warn_unscorable
 from torchquant.draws.draws import Density, Draws
@@ -39,7 +39,7 @@ def read_run(mcmc: Any, scored: bool, progress: bool | None) -> Draws:
 
 def _read(mcmc: Any, samples: Any, scored: bool, progress: bool | None) -> Draws:
     def read(density: Any, scored: bool = scored) -> Space:
-        scorer = NumPyroScorer(density, numpyro_uses_forward_mode(mcmc.sampler))
+        scorer = numpyro_scorer(density, numpyro_uses_forward_mode(mcmc.sampler))
         return Space(scorer, density.samples, scored, progress, density.nest)
 
     model = numpyro_model(mcmc.sampler)
@@ -53,7 +53,7 @@ def _read(mcmc: Any, samples: Any, scored: bool, progress: bool | None) -> Draws
         if model is None:
             density: Any = PotentialDensity(numpyro_potential(mcmc.sampler), samples)
         else:
-            density = ModelDensity(bound(model, *arguments), samples)
+            density = ModelDensity(bound(model, *arguments), samples, as_sampled=True)
         space = read(density)
     except Unscorable as error:
         if scored:

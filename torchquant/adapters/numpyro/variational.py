@@ -5,16 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import torch
 from numpyro import handlers
 from numpyro.infer.util import log_density
 from numpyro.primitives import Messenger
 
-from torchquant._support.private_apis import masks_of
-from torchquant.adapters.guides import GuideDraws, check_varies, is_delta, latent_sites
+from torchquant.adapters.guides import GuideDraws, check_guided, guide_draws, latent_sites
+from torchquant.adapters.numpyro.density import sample_sites
 from torchquant.adapters.numpyro.scorer import chunked
-from torchquant.adapters.unconstrained import missing_site
 
 
 class _OnAllData(Messenger):
@@ -29,21 +27,23 @@ class _OnAllData(Messenger):
             msg.update(args=(msg["args"][0], None), value=jnp.arange(msg["args"][0]))
         if msg["type"] != "sample":
             return
-        # Otherwise an observation whose data were left out would be summed out, if it is discrete.
-        if self._guided is not None and not (
-            msg["is_observed"] or msg["name"] in self._guided or msg["infer"].get("enumerate")
-        ):
-            raise missing_site(msg["name"])
+        check_guided(msg, self._guided)
         if self._scale is not None:
             msg["scale"] = (1.0 if msg["scale"] is None else msg["scale"]) / self._scale
 
 
+def _is_empty(state: Any) -> bool:
+    """An SVI does not keep such state. `None` is a request for state that is still to be made."""
+    return state is not None and not jax.tree.leaves(state)
+
+
 def fitted_parameters(svi: Any, params: Any) -> Mapping[str, Any]:
-    if hasattr(params, "optim_state"):
-        return svi.get_params(params)
-    params = getattr(params, "params", params)
+    """The values of its `param` sites, and of its `mutable` ones if `params` has the state that holds them."""
+    state = getattr(params, "state", params)
+    if hasattr(state, "optim_state"):
+        return {**(svi.get_params(state) if state is params else params.params), **(state.mutable_state or {})}
     if not isinstance(params, Mapping):
-        raise TypeError("a NumPyro SVI does not keep what it fitted; use adapters.from_numpyro(svi, params=fit.params)")
+        raise TypeError("a NumPyro SVI does not keep what it fitted; use adapters.from_numpyro(svi, params=fit)")
     return params
 
 
@@ -53,16 +53,16 @@ def draw_from(
     """The guide's draws, and the model as it must be run to score them."""
 
     def fitted(site: dict[str, Any]) -> Any:
-        if site["type"] != "param":
+        if site["type"] not in ("param", "mutable") or (site["type"] == "mutable" and _is_empty(site["value"])):
             return None
         if site["name"] not in params:
-            raise ValueError(f"params has no {site['name']!r}; pass the params of this SVI's own fit")
-        return params[site["name"]]
+            raise ValueError(f"params has no {site['name']!r}; pass the whole result of this SVI's run, as params=fit")
+        return jax.tree.map(lambda leaf: leaf, params[site["name"]])  # a copy, since a model writes to mutable state
 
     def run(seed: Any, scale: Any = None) -> tuple[Any, dict[str, Any]]:
         seeded = handlers.seed(_OnAllData(handlers.substitute(guide, substitute_fn=fitted), scale), seed)
         value, trace = log_density(seeded, (), {}, {})
-        return value, {name: site for name, site in trace.items() if site["type"] == "sample"}
+        return value, sample_sites(trace)
 
     def one(draw: dict[str, Any]) -> tuple[Any, Any]:
         value, sites = run(jax.random.fold_in(jax.random.key(0), draw["number"]), scale)
@@ -75,11 +75,6 @@ def draw_from(
         [{"number": torch.arange(count, device="cpu")}], "Drawing from the guide", progress
     )
 
-    derived = [name for name in latent if is_delta(drawn[name]["fn"])]
-    for name in derived:
-        check_varies(name, samples[name])
-    auxiliary = sum(np.size(site["value"]) for name, site in drawn.items() if name not in latent)
     arrays = {name: jnp.asarray(samples[name].numpy()) for name in latent}
     whole_model = _OnAllData(handlers.substitute(model, substitute_fn=fitted), scale, latent)
-    masks = {name: masks_of(drawn[name]["fn"]) for name in latent}
-    return GuideDraws(arrays, densities["value"], auxiliary, derived, masks), whole_model
+    return guide_draws(drawn, arrays, densities["value"]), whole_model

@@ -1,6 +1,7 @@
 """The log density of one Pyro draw in unconstrained space. Importing this imports Pyro."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,16 +14,17 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 from torch.distributions.transforms import identity_transform
 
-from torchquant._support.private_apis import masks_of
 from torchquant.adapters.guides import is_delta
 from torchquant.adapters.scoring import Sites
 from torchquant.adapters.simplex import StickBreaking
 from torchquant.adapters.unconstrained import (
     Masks,
-    missing_site,
+    masks_at,
     nothing_continuous,
+    possible_values,
     subsampled,
     unconstrain,
+    warn_of_unused,
     with_shape,
 )
 
@@ -37,8 +39,9 @@ def _to_support(distribution: Any) -> Any:
     return StickBreaking(torch) if is_simplex else biject_to(distribution.support)
 
 
-def masks_at(site: Any) -> Masks:
-    return masks_of(site["fn"]) + ([] if site["mask"] is None else [(site["mask"], site["fn"].event_dim)])
+def sample_sites(model: Callable[[], Any]) -> dict[str, Any]:
+    nodes: Any = poutine.trace(model).get_trace().nodes
+    return {name: node for name, node in nodes.items() if node["type"] == "sample" and not site_is_subsample(node)}
 
 
 class _Supply(Messenger):
@@ -62,42 +65,47 @@ class _Supply(Messenger):
 class ModelDensity:
     """Pyro's own potential fixes each site's transform once. Here it follows the support, which may move."""
 
-    def __init__(self, model: Callable[[], Any], sites: Sites) -> None:
+    def __init__(self, model: Callable[[], Any], sites: Sites, as_sampled: bool = False) -> None:
+        """`as_sampled` is whether the model is known to have the arguments that its sampler gave it."""
         self._model = model
-        self._enumerates = False
+        self._summed: dict[str, None] = {}
         self.latent: Sites = {}
-
-        def survey(name: str, distribution: Any) -> Tensor | None:
-            if name in sites:
-                self.latent[name] = with_shape(name, sites[name], distribution.batch_shape + distribution.event_shape)
-                return self.latent[name][0]
-            if not distribution.has_enumerate_support:
-                raise missing_site(name)
-            self._enumerates = True
-            return None
-
-        trace: Any = poutine.trace(_Supply(survey)(model)).get_trace()
-        frames = [frame for site in trace.nodes.values() for frame in site.get("cond_indep_stack", ())]
+        nodes = self._survey(sites, {})
+        frames = [frame for site in nodes.values() for frame in site["cond_indep_stack"]]
         self._plate_depth = max((-frame.dim for frame in frames if frame.vectorized), default=0)
-        self.continuous = [name for name in self.latent if not trace.nodes[name]["fn"].support.is_discrete]
+        self.continuous = [name for name in self.latent if not nodes[name]["fn"].support.is_discrete]
         if not self.continuous:
             raise nothing_continuous()
-        self.masks = {name: masks_at(trace.nodes[name]) for name in self.continuous}
+        self.masks = {name: masks_at(nodes[name]) for name in self.continuous}
         # Both `pyro.deterministic` and a reparametrised site observe a point mass.
         self.deterministic = {
             name: tuple(site["value"].shape)
-            for name, site in trace.nodes.items()
-            if site["type"] == "sample" and site["is_observed"] and name not in self.latent and is_delta(site["fn"])
+            for name, site in nodes.items()
+            if name not in self.latent and is_delta(site["fn"])
         }
+        if not as_sampled:
+            warn_of_unused(list(self._summed), partial(self._survey, sites))
 
-    def unconstrain(self, draw: Sites, nudge: float) -> Sites:
+    def _survey(self, sites: Sites, places: Mapping[str, int]) -> dict[str, Any]:
+        """The sample sites at the first draw. Those with no draws are at these `places` among their values."""
+
+        def supply(name: str, distribution: Any) -> Tensor:
+            if name in sites:
+                self.latent[name] = with_shape(name, sites[name], distribution.batch_shape + distribution.event_shape)
+                return self.latent[name][0]
+            self._summed[name] = None
+            return possible_values(name, distribution)[places.get(name, 0)]
+
+        return sample_sites(_Supply(supply)(self._model))
+
+    def unconstrain(self, draw: Sites, nudge: Tensor) -> Sites:
         point = {}
 
         def record(name: str, distribution: Any) -> Tensor | None:
-            if name not in draw or distribution.support.is_discrete:
+            if name not in self.continuous:
                 return draw.get(name)
             point[name] = unconstrain(_to_support(distribution), draw[name], nudge, torch)
-            return _to_support(distribution)(point[name]) if nudge else draw[name]
+            return torch.where(nudge > 0, _to_support(distribution)(point[name]), draw[name])
 
         self._trace(record)
         return point
@@ -108,7 +116,7 @@ class ModelDensity:
 
     def log_prob(self, point: Sites, draw: Sites) -> Tensor:
         trace, jacobians = self._at(point, draw)
-        return sum(jacobians, TraceEinsumEvaluator(trace, self._enumerates, self._plate_depth).log_prob(trace))
+        return sum(jacobians, TraceEinsumEvaluator(trace, bool(self._summed), self._plate_depth).log_prob(trace))
 
     def _at(self, point: Sites, draw: Sites) -> tuple[Any, list[Tensor]]:
         """The trace, and the log Jacobian of each site that is not real already."""
@@ -128,7 +136,7 @@ class ModelDensity:
 
     def _trace(self, supply: Callable[[str, Any], Tensor | None]) -> Any:
         model: Any = _Supply(supply)(self._model)
-        if self._enumerates:
+        if self._summed:
             model = poutine.enum(config_enumerate(model), first_available_dim=-1 - self._plate_depth)
         return poutine.trace(model).get_trace()
 
@@ -143,7 +151,7 @@ class PotentialDensity:
         self.masks: dict[str, Masks] = {}
         self.deterministic: dict[str, tuple[int, ...]] = {}
 
-    def unconstrain(self, draw: Sites, nudge: float) -> Sites:
+    def unconstrain(self, draw: Sites, nudge: Tensor) -> Sites:
         return {name: unconstrain(self._to_support[name], value, nudge, torch) for name, value in draw.items()}
 
     def constrain(self, point: Sites, draw: Sites, names: tuple[str, ...]) -> Sites:

@@ -16,10 +16,10 @@ from torchquant._support.private_apis import (
     run_arguments,
 )
 from torchquant.adapters.guides import bound_fit, count_of, with_ratios
-from torchquant.adapters.pyro.scorer import PyroScorer
+from torchquant.adapters.pyro.scorer import pyro_scorer
 from torchquant.adapters.scoring import Sites
 from torchquant.adapters.space import Space
-from torchquant.adapters.unconstrained import Unscorable, bound, not_run, warn_unscorable
+from torchquant.adapters.unconstrained import Unscorable, bound, not_a_source, not_run, warn_unscorable
 from torchquant.candidates import Candidates
 from torchquant.draws.containers import from_sites
 from torchquant.draws.draws import keeping_warnings
@@ -62,36 +62,37 @@ def from_pyro(
         from torchquant.adapters.pyro.variational import draw_from
 
         fit = bound_fit(source, model_args, model_kwargs)
-        guide, whole_model = draw_from(*fit, count_of(samples), progress)
-        scorer = PyroScorer(pyro, partial(ModelDensity, whole_model, dict(guide.samples)))
+        guide, whole_model = draw_from(*fit, source.guide, count_of(samples), progress)
+        scorer = pyro_scorer(pyro, partial(ModelDensity, whole_model, dict(guide.samples)))
         return with_ratios(Space(scorer, guide.samples, scored, progress), guide, progress)
     if isinstance(samples, list | tuple):
         samples = stacked(samples, lambda values: torch.stack([as_tensor(v, "samples").detach() for v in values]))
 
     model = source
     chains = None
-    exact_sampler = False
+    exact_sampler = as_sampled = False
     if isinstance(source, pyro.infer.MCMC):
         if not pyro_has_run(source):
             raise not_run()
+        as_sampled = not model_args and not model_kwargs
         if samples is None:
             samples = source.get_samples()
             chains = [count_draws(samples) // source.num_chains] * source.num_chains
-            exact_sampler = type(source.kernel).__name__ in _EXACT_SAMPLERS and not model_args and not model_kwargs
+            exact_sampler = type(source.kernel).__name__ in _EXACT_SAMPLERS and as_sampled
         model = getattr(source.kernel, "model", None)
         run_args, run_kwargs = run_arguments(source)
         model_args = model_args or run_args
         model_kwargs = model_kwargs or run_kwargs
     elif not callable(source) or not isinstance(samples, Mapping):
-        raise TypeError("from_pyro takes a finished pyro.infer.MCMC or SVI, or a model and a dict of its samples")
+        raise not_a_source("pyro", source)
     sites = {name: as_tensor(values, f"site {name!r}").detach() for name, values in samples.items()}
     count_draws(sites)
     if model is None:
         density: Any = partial(PotentialDensity, source.kernel.potential_fn, source.transforms or {}, sites)
     else:
-        density = partial(ModelDensity, bound(model, model_args, model_kwargs), sites)
+        density = partial(ModelDensity, bound(model, model_args, model_kwargs), sites, as_sampled)
     try:
-        draws = Space(PyroScorer(pyro, density), samples, scored, progress).draws
+        draws = Space(pyro_scorer(pyro, density), samples, scored, progress).draws
     except Unscorable as error:  # as after MCMC(save_params=...)
         if chains is None:
             raise

@@ -1,7 +1,8 @@
 """A Pyro density of one draw, run over many."""
 
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,43 +11,24 @@ from torch import Tensor
 from torchquant._support.autodiff import recording
 from torchquant._support.private_apis import tree_map_only
 from torchquant.adapters.pyro.isolation import isolated
-from torchquant.adapters.scoring import Chunked, Function, Sites
+from torchquant.adapters.scoring import Chunked, Function, Scorer, Sites
 
 VMAP_REFUSALS = (RuntimeError, ValueError)
 CHUNK = 256  # draws to a vectorised call, each of which holds the model's whole likelihood
 
 
-class PyroScorer:
-    def __init__(self, pyro: Any, build_model: Callable[[], Any]) -> None:
-        self._pyro = pyro
-        with isolated(pyro), recording():
-            self.model = model = build_model()
-            self._parameters = pyro.get_param_store().get_state()  # so that every later call sees the same model
+def pyro_scorer(pyro: Any, build_model: Callable[[], Any]) -> Scorer:
+    with isolated(pyro), recording():
+        model = build_model()
+        parameters = pyro.get_param_store().get_state()  # so that every later call sees the same model
 
-        def log_prob(point: Sites, draw: Sites) -> tuple[Sites]:
-            return ({"value": model.log_prob(point, draw)},)
+    @contextmanager
+    def context() -> Iterator[None]:
+        with isolated(pyro, parameters), recording():
+            yield
 
-        self._unconstrain = cache(lambda nudge: _chunked(lambda draw: (model.unconstrain(draw, nudge),)))
-        self._constrain = cache(lambda names: _chunked(lambda point, held: (model.constrain(point, held, names),)))
-        self._score = _chunked(log_prob, _with_scores)
-        self._log_joint = _chunked(partial(log_prob, {}))
-
-    def unconstrain(self, draws: Sites, nudge: float, progress: bool | None) -> Sites:
-        return self._run(self._unconstrain(nudge), [draws], "Unconstraining", progress)[0]
-
-    def constrain(self, points: Sites, held: Sites, names: tuple[str, ...], progress: bool | None) -> Sites:
-        return self._run(self._constrain(names), [points, held], "Computing sites", progress)[0]
-
-    def score(self, points: Sites, held: Sites, progress: bool | None) -> tuple[Tensor, Sites]:
-        values, scores = self._run(self._score, [points, held], "Scoring", progress)
-        return values["value"], scores
-
-    def log_joints(self, draws: Sites, progress: bool | None) -> Tensor:
-        return self._run(self._log_joint, [draws], "Weighing", progress)[0]["value"]
-
-    def _run(self, chunked: Chunked, arguments: list[Sites], description: str, progress: bool | None) -> list[Sites]:
-        with isolated(self._pyro, self._parameters), recording():
-            return chunked(arguments, description, progress)
+    score = _chunked(lambda point, held: ({"value": model.log_prob(point, held)},), _with_scores)
+    return Scorer(model, _chunked, score, context)
 
 
 def _detached(function: Function, *chunks: Sites) -> Any:

@@ -1,23 +1,26 @@
 """Drawing from a Pyro guide, and running it and its model on all the data. Importing this imports Pyro."""
 
 from collections.abc import Callable, Collection
+from contextlib import ExitStack
 from typing import Any
 
 import pyro
 import torch
 from pyro.distributions.util import scale_and_mask
+from pyro.poutine.guide import GuideMessenger
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchquant._support.fallbacks import Attempt
 from torchquant._support.private_apis import pyro_use_whole_plate
-from torchquant.adapters.guides import GuideDraws, check_varies, is_delta, latent_sites
-from torchquant.adapters.pyro.density import masks_at
+from torchquant.adapters.guides import GuideDraws, check_guided, guide_draws, latent_sites
+from torchquant.adapters.pyro.density import sample_sites
 from torchquant.adapters.pyro.isolation import isolated
 from torchquant.adapters.pyro.scorer import CHUNK, VMAP_REFUSALS
 from torchquant.adapters.scoring import Chunked, Sites
-from torchquant.adapters.unconstrained import missing_site, subsampled
+from torchquant.adapters.unconstrained import subsampled
 
 
 class _OnAllData(Messenger):
@@ -38,11 +41,7 @@ class _OnAllData(Messenger):
         for frame in msg["cond_indep_stack"]:
             if frame.full_size is not None and frame.size < frame.full_size:  # it was made before the model ran
                 raise subsampled(frame.name)
-        # Otherwise an observation whose data were left out would be summed out, if it is discrete.
-        if self._guided is not None and not (
-            msg["is_observed"] or msg["name"] in self._guided or msg["infer"].get("enumerate")
-        ):
-            raise missing_site(msg["name"])
+        check_guided(msg, self._guided)
         msg["scale"] = msg["scale"] / self._scale
 
 
@@ -56,14 +55,23 @@ class _BatchedNoise(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
+def _check_observations(last_step: Any, model: Callable[[], Any]) -> None:
+    """A messenger guide would take an observation whose data were left out for a latent site, and start to fit it."""
+    guided = [name for name, site in last_step.nodes.items() if not site.get("is_observed")]
+    with Attempt("running the model from its prior", "trusting its arguments", NotImplementedError):
+        _OnAllData(guided=guided)(model)()
+
+
 def draw_from(
-    guide: Callable[[], Any], model: Callable[[], Any], count: int, progress: bool | None
+    guide: Callable[[], Any], model: Callable[[], Any], fitted: Any, count: int, progress: bool | None
 ) -> tuple[GuideDraws, Callable[[], Any]]:
-    """The guide's draws, and the model as it must be run to score them."""
+    """The guide's draws, and the model as it must be run to score them. `fitted` is the guide without its arguments."""
+    runs_model = isinstance(fitted, GuideMessenger)
 
     def sites(scale: Any = 1.0) -> dict[str, Any]:
-        nodes: Any = pyro.poutine.trace(_OnAllData(scale)(guide)).get_trace().nodes
-        return {name: node for name, node in nodes.items() if node["type"] == "sample" and not site_is_subsample(node)}
+        # What a messenger observes is the model's, but an ordinary guide's factors are part of its density.
+        nodes = sample_sites(_OnAllData(scale)(guide))
+        return {name: node for name, node in nodes.items() if not (runs_model and node["is_observed"])}
 
     def one(_: Any) -> tuple[Sites, Sites]:
         nodes = sites(scale)
@@ -81,16 +89,13 @@ def draw_from(
     def one_at_a_time(chunk: Sites) -> Any:
         return [{name: values[None] for name, values in part.items()} for part in one(chunk)]
 
-    with isolated(pyro), torch.no_grad():
+    with isolated(pyro), torch.no_grad(), ExitStack() as afterwards:
+        if runs_model and hasattr(fitted, "trace"):
+            afterwards.callback(setattr, fitted, "trace", fitted.trace)
+            _check_observations(fitted.trace, model)
         drawn = {name: node for name, node in sites().items() if not node["is_observed"]}
         latent = latent_sites(drawn)
         scale = drawn[latent[0]]["scale"]
         chunked = Chunked(vectorised, one_at_a_time, VMAP_REFUSALS, CHUNK)
         samples, densities = chunked([{"draw": torch.arange(count)}], "Drawing from the guide", progress)
-
-    derived = [name for name in latent if is_delta(drawn[name]["fn"])]
-    for name in derived:
-        check_varies(name, samples[name])
-    auxiliary = sum(node["value"].numel() for name, node in drawn.items() if name not in latent)
-    masks = {name: masks_at(drawn[name]) for name in latent}
-    return GuideDraws(samples, densities["value"], auxiliary, derived, masks), _OnAllData(scale, latent)(model)
+    return guide_draws(drawn, samples, densities["value"]), _OnAllData(scale, latent)(model)

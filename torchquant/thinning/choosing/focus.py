@@ -41,15 +41,18 @@ def read_focus(focus: Any, draws: Draws) -> Focus:
             return Focus(lambda indices: _checked(table[indices], indices), None)
     if not keys:
         raise ValueError("focus is empty; name at least one variable, or leave it out")
-    samples = draws.restore(torch.zeros(1, dtype=torch.int64, device="cpu"))
-    if (
-        isinstance(samples, dict)
-        and all(key in samples for key in keys)
-        and not all(_matching(key, names) for key in keys)
-    ):
-        return Focus(partial(_call, lambda sites: [sites[key] for key in keys], draws), None)  # too wide to be reported
+    if not all(_matching(key, names) for key in keys):  # a site may be too wide to be reported
+        for sites_at in filter(None, (draws.restore, draws.model_sites)):
+            samples = sites_at(torch.zeros(1, dtype=torch.int64, device="cpu"))
+            if isinstance(samples, dict) and all(key in samples for key in keys):
+                return Focus(partial(_sites, sites_at, keys), None)
     columns = list(dict.fromkeys(column for key in keys for column in _columns(key, draws)))
     return Focus(lambda indices: draws.variables.at(indices)[:, columns], columns)
+
+
+def _sites(sites_at: Callable[[Tensor], Any], keys: list[Any], indices: Tensor) -> Tensor:
+    sites = sites_at(indices)
+    return _checked(_as_rows({key: sites[key] for key in keys}, len(indices)), indices)
 
 
 def _stacks(focus: Any, draws: Draws) -> list[VariableDraws]:

@@ -16,6 +16,7 @@ def density_guides(draws: Draws, offered: Tensor, points: Tensor, white: Tensor,
     """`[n, k]` values that rise with the density at the `offered` draws, of which the first have `weights`."""
     guides = [crowding(white, len(weights))]
     if draws.density.scores is not None:
+        points = points[:, : draws.table.shape[1]]  # discrete sites have no scores
         mean, spread = mean_and_spread(points[: len(weights)], weights, points[0])
         products, lengths = points.new_empty(2, len(points))
         for tile in tiles(*points.shape):
