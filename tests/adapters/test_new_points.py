@@ -69,12 +69,12 @@ def test_discrete_sites_are_held_or_else_summed_out_with_what_depends_on_them(li
         x = library.sample("x", library.distributions.Normal(0.0, 1.0))
         library.deterministic("twice", 2 * x)
         shift = library.deterministic("shift", x + library.sample("label", library.distributions.Bernoulli(0.5)))
-        library.sample("y", library.distributions.Normal(shift, 1.0), obs=array(library, 0.5))
+        library.sample("y", library.distributions.Normal(shift, 1.0), obs=array(library, 0.25))
 
     samples = dict.fromkeys(["x", "twice", "shift"], np.float32([0, 1, 1]))
     density = adapt(library, model, samples | {"label": array(library, [0.0, 1, 0])}, scored=False).density
     assert (density.held, density.constrain) == (("label",), None)
-    assert_close(density.function(torch.zeros(2, 1), torch.tensor([1, 2]))[1], torch.tensor([[-0.5], [0.5]]))
+    assert_close(density.function(torch.zeros(2, 1), torch.tensor([1, 2]))[1], torch.tensor([[-0.75], [0.25]]))
     density = adapt(library, model, samples, scored=False).density
     new = density.constrain(torch.tensor([[3.0], [4.0]])).restore(torch.tensor([1]))
     assert density.held == ()
@@ -104,7 +104,7 @@ def test_a_point_at_which_the_model_raises_spoils_no_other(branches, scored):
 
 
 def test_a_potential_function_of_a_tree():
-    kernel = numpyro.infer.NUTS(potential_fn=lambda z: (z[0] ** 2 + (z[1]["a"] ** 2).sum()) / 2)
+    kernel = numpyro.infer.HMC(potential_fn=lambda z: (z[0] ** 2 + (z[1]["a"] ** 2).sum()) / 2)
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=0, num_samples=3, progress_bar=False)
     mcmc.run(jax.random.key(0), init_params=(0.0, {"a": jax.numpy.zeros(2)}))
     density, rows = adapt(numpyro, mcmc, scored=False).density, normal(4, 3).float()

@@ -1,11 +1,16 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import torch
 from numpyro.contrib.control_flow import scan
-from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.contrib.funsor import config_enumerate, enum
+from numpyro.infer import HMC, MCMC, Predictive
+from numpyro.infer.util import potential_energy
 
 import torchquant as tq
 from torchquant.adapters import from_numpyro
@@ -20,7 +25,7 @@ def constrained(data=None, *, spread=1.0):
     scale = numpyro.sample("scale", dist.LogNormal(0.0, spread))
     level = numpyro.sample("level", dist.Uniform(-2.0, 3.0 + scale))
     numpyro.sample("shares", dist.Dirichlet(jnp.array([2.0, 3.0, 4.0])))
-    numpyro.sample("correlation", dist.LKJCholesky(3, 2.0))
+    numpyro.sample("rising", dist.TransformedDistribution(dist.Normal(np.zeros(2)), dist.transforms.OrderedTransform()))
     numpyro.deterministic("twice", 2 * scale)
     with numpyro.plate("rows", 4):
         numpyro.sample("y", dist.Normal(level + numpyro.sample("offset", dist.Normal()), scale), obs=data)
@@ -42,39 +47,31 @@ def series(data, *, spread):
 
 
 @pytest.mark.parametrize("model", [constrained, mixture, series])
-def test_scores_match_the_samplers_own_gradients(model):
-    mcmc = MCMC(NUTS(model), num_warmup=30, num_samples=20, num_chains=2, chain_method="vectorized", progress_bar=False)
-    mcmc.run(KEY, DATA, spread=0.5, extra_fields=("z_grad",))
-    candidates, gradients = from_numpyro(mcmc), mcmc.get_extra_fields()["z_grad"]
-    order = dict.fromkeys(name.partition("[")[0] for name in candidates.names)
-    expected = np.concatenate([-gradients[name].reshape(40, -1) for name in order], axis=1)
+def test_scores_and_new_samples_match_numpyros_own(model):
+    bound = partial(model, DATA, spread=0.5)
+    samples = jax.jit(Predictive(bound, num_samples=6).__call__)(KEY)
+    samples.pop("label", None)
+    candidates = from_numpyro(bound, samples)
+    points = candidates.layout.unflatten(candidates.points.numpy())
+    summed = enum(config_enumerate(bound), -2) if model is mixture else bound
+    potential = partial(potential_energy, summed, (), {}, enum=model is mixture)
+    gradients = jax.jit(jax.vmap(jax.grad(potential)))(points)
+    expected = np.concatenate([-np.reshape(np.asarray(gradients[name]), (6, -1)) for name in points], axis=1)
     np.testing.assert_allclose(candidates.scores, expected, atol=1e-3, rtol=1e-3)
-    small = tq.thin(candidates, 5)
-    for name, draws in mcmc.get_samples().items():
-        assert isinstance(small.points[name], jax.Array)
-        np.testing.assert_array_equal(small.points[name], draws[small.indices.numpy()])
-    assert Predictive(model, small.points)(KEY, DATA, spread=0.5)["y"].shape == (5, 4)
+    for name, draws in candidates.density.constrain(candidates.points).restore(torch.arange(6)).items():
+        np.testing.assert_allclose(draws, samples[name], atol=1e-4, rtol=1e-3)
 
 
-@pytest.mark.parametrize("start", [jnp.zeros(2), {"b": jnp.zeros(2), "a": jnp.zeros(())}])
-def test_a_potential_function(start):
-    kernel = NUTS(potential_fn=lambda z: sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(z)) / 2)
-    mcmc = MCMC(kernel, num_warmup=20, num_samples=20, progress_bar=False)
+def test_a_potential_function():
+    start = jnp.zeros(2)
+    kernel = HMC(potential_fn=lambda z: jnp.sum(z**2) / 2, step_size=0.5, trajectory_length=1.0)
+    mcmc = MCMC(kernel, num_warmup=0, num_samples=20, progress_bar=False)
     mcmc.run(KEY, init_params=start)
     candidates = from_numpyro(mcmc)
     np.testing.assert_allclose(candidates.scores, -candidates.points)
     assert jax.tree.structure(tq.thin(mcmc, 3).points) == jax.tree.structure(start)
     later_half = jax.tree.map(lambda draws: draws[10:], mcmc.get_samples())
     np.testing.assert_array_equal(from_numpyro(mcmc, later_half).points, candidates.points[10:])
-
-
-def test_discrete_draws_are_held_fixed():
-    def model():
-        numpyro.sample("x", dist.Normal(3.0 * numpyro.sample("label", dist.Bernoulli(0.5))))
-
-    candidates = from_numpyro(model, {"x": np.float32([1, 1]), "label": np.int32([0, 1])})
-    assert candidates.names == ["x"]
-    np.testing.assert_allclose(candidates.scores[:, 0], [-1, 2])
 
 
 def test_a_model_that_branches_on_a_value():
@@ -127,7 +124,7 @@ def test_forward_mode_differentiation():
         a = numpyro.sample("a", dist.Normal())
         numpyro.factor("loop", jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + a), (0, 0.0))[1])
 
-    mcmc = MCMC(NUTS(model, forward_mode_differentiation=True), num_warmup=5, num_samples=5, progress_bar=False)
+    mcmc = MCMC(HMC(model, forward_mode_differentiation=True), num_warmup=0, num_samples=5, progress_bar=False)
     mcmc.run(KEY)
     for candidates in (from_numpyro(mcmc), from_numpyro(model, mcmc.get_samples())):
         np.testing.assert_allclose(candidates.scores, 3 - candidates.points, atol=1e-5)

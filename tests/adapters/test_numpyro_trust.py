@@ -6,7 +6,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import MCMC, NUTS, SA
+import torch
+from numpyro.infer import HMC, MCMC, NUTS, SA, Predictive
 
 import torchquant as tq
 from torchquant.adapters import from_numpyro
@@ -22,12 +23,18 @@ def run(kernel, *args, draws=400, options=None, **kwargs):
 
 def with_random_param():
     centre = numpyro.param("centre", lambda key: 3 * jax.random.normal(key, (2,)))
+    numpyro.deterministic("centres", centre)
     numpyro.sample("x", dist.LogNormal(centre, 1.0).to_event(1))
 
 
 def test_a_randomly_initialised_param():
-    mcmc = run(NUTS(with_random_param), draws=30, extra_fields=("z_grad",))
-    np.testing.assert_allclose(from_numpyro(mcmc).scores, -mcmc.get_extra_fields()["z_grad"]["x"], atol=1e-4)
+    mcmc = run(HMC(with_random_param), draws=30, extra_fields=("z_grad",))
+    gradients, candidates = mcmc.get_extra_fields()["z_grad"]["x"], from_numpyro(mcmc)
+    np.testing.assert_allclose(candidates.scores, -gradients, atol=1e-4)
+    unscored = from_numpyro(mcmc, scored=False).density
+    np.testing.assert_allclose(unscored.function(candidates.points, torch.arange(30))[1], -gradients, atol=1e-4)
+    new = unscored.constrain(candidates.points).restore(torch.arange(30))
+    np.testing.assert_allclose(new["centres"], mcmc.get_samples()["centres"])
 
 
 def test_a_sampler_that_stores_only_energies():
@@ -38,12 +45,20 @@ def test_a_sampler_that_stores_only_energies():
 
 def test_data_that_changed_after_the_run():
     data = np.zeros(3, np.float32)
-    mcmc = run(NUTS(lambda y: numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal())), obs=y)), data)
+    mcmc = run(
+        HMC(
+            lambda y: numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal())), obs=y),
+            trajectory_length=0.8,
+        ),
+        data,
+    )
     data += 1
     with pytest.warns(UserWarning, match="differ from the sampler's"):
         selection = tq.thin(mcmc, 20)
     assert abs(selection.points["mu"].mean()) < 0.15
     assert len(selection.report.warnings) == 1
+    with pytest.raises(ValueError, match="differ from the sampler's"):
+        from_numpyro(mcmc, scored=False).density.function(torch.zeros(1, 1), torch.arange(1))
 
 
 def test_stored_gradients_stand_in_for_data_that_changed_after_the_run():
@@ -51,7 +66,7 @@ def test_stored_gradients_stand_in_for_data_that_changed_after_the_run():
         numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal())), obs=y)
 
     data = np.zeros(3, np.float32)
-    mcmc = run(NUTS(model), data, draws=30, extra_fields=("z_grad",))
+    mcmc = run(HMC(model), data, draws=30, extra_fields=("z_grad",))
     data += 1
     # The prior and three observations of zero give a posterior with mean 0 and precision 4.
     np.testing.assert_allclose(from_numpyro(mcmc).scores[:, 0], -4 * mcmc.get_samples()["mu"], atol=1e-4)
@@ -93,8 +108,12 @@ def test_reports_and_plots_are_in_the_models_own_space():
         numpyro.deterministic("twice", 2 * numpyro.sample("tau", dist.LogNormal()))
         numpyro.sample("mu", dist.Normal())
 
-    mcmc = run(NUTS(model), options={"num_chains": 2, "chain_method": "vectorized"})
+    mcmc = run(NUTS(model), options={"num_chains": 2, "chain_method": "sequential"})
     selection = tq.thin(mcmc, 10)
+    for name, draws in mcmc.get_samples().items():
+        assert isinstance(selection.points[name], jax.Array)
+        np.testing.assert_array_equal(selection.points[name], draws[selection.indices.numpy()])
+    assert Predictive(model, selection.points)(jax.random.key(0))["twice"].shape == (10,)
     assert list(selection.report.to_frame().index) == ["tau", "mu", "twice"]
     for unconstrained, expected in ((False, selection.points["tau"]), (True, np.log(selection.points["tau"]))):
         figure = tq.plotting.plot_points(selection, mcmc, coordinates=["tau", "mu"], unconstrained=unconstrained)

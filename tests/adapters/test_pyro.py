@@ -80,6 +80,17 @@ def test_a_potential_function(transforms):
     assert_close(candidates.scores, -candidates.points)
 
 
+def test_logistic_scores_are_right_even_at_extreme_logits():
+    def model():
+        pyro.sample("y", dist.Bernoulli(logits=pyro.sample("w", dist.Normal(0.0, 1.0)) * DATA).to_event(1), obs=y)
+
+    y, w = torch.tensor([1.0, 0, 1, 1]), torch.tensor([[-90.0], [0.0], [0.5], [90.0]])
+    candidates = from_pyro(model, {"w": w})
+    assert_close(candidates.scores[:, 0], (y - (w * DATA).sigmoid()) @ DATA - w[:, 0])
+    values = dist.Bernoulli(logits=w * DATA).log_prob(y).sum(1) + dist.Normal(0.0, 1.0).log_prob(w[:, 0])
+    assert_close(candidates.density.values.float(), values)
+
+
 def test_a_support_that_depends_on_another_site():
     def model():
         pyro.sample("x", dist.Uniform(0.0, pyro.sample("top", dist.Exponential(1.0))))

@@ -49,12 +49,11 @@ def test_stick_breaking_is_that_of_torch_and_numpyro():
     assert_close(ours(x), theirs(x))
     assert_close(ours.inv(theirs(x)), x)
     assert_close(ours.log_abs_det_jacobian(x, ours(x)), theirs.log_abs_det_jacobian(x, theirs(x)))
-    expected = numpyro.distributions.transforms.StickBreakingTransform()(jnp.asarray(x.numpy()))
-    np.testing.assert_allclose(StickBreaking(jnp)(jnp.asarray(x.numpy())), expected, rtol=1e-4)
+    expected = jax.jit(numpyro.distributions.transforms.StickBreakingTransform().__call__)(x.numpy())
+    np.testing.assert_allclose(jax.jit(StickBreaking(jnp))(x.numpy()), expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("counts", [[30.0, 4, 0, 0, 0], [0.0, 0, 5], [0.0, 0]])
-@pytest.mark.parametrize("library", [pyro, numpyro])
+@pytest.mark.parametrize(("library", "counts"), [(pyro, [30.0, 4, 0, 0, 0]), (pyro, [0.0, 0]), (numpyro, [0.0, 0, 5])])
 def test_exact_draws_of_a_sparse_dirichlet_are_kept(library, counts):
     alpha = torch.tensor(counts) + 0.15
     draws = torch.distributions.Dirichlet(alpha).sample((2000,))

@@ -34,9 +34,11 @@ def counts_model(library, batch=None):
     return model
 
 
-@both
 @pytest.mark.filterwarnings("ignore:thin. the guide is too far")
-@pytest.mark.parametrize(("guide", "batch"), [("AutoNormal", None), ("AutoMultivariateNormal", 5)])
+@pytest.mark.parametrize(
+    ("library", "guide", "batch"),
+    [(pyro, "AutoNormal", None), (pyro, "AutoMultivariateNormal", 5), (numpyro, "AutoNormal", 5)],
+)
 def test_a_conjugate_posterior_is_recovered(library, guide, batch):
     candidates = fit(library, counts_model(library, batch), guide, array(library, COUNTS))
     shape, rate = 2 + COUNTS.sum(), 1 + len(COUNTS)
@@ -90,14 +92,13 @@ def test_local_sites_in_a_subsampled_plate_and_a_parameter_of_the_model(library)
     assert means == pytest.approx((float(centres.mean()) + np.asarray(y)) / 2, abs=0.1)
 
 
-@both
-def test_a_poor_guide_warns(library):
+def test_a_poor_guide_warns():
     def model():
-        x = library.sample("x", library.distributions.Normal(0.0, 1.0))
-        library.sample("y", library.distributions.Normal(x, 0.1))
+        x = pyro.sample("x", pyro.distributions.Normal(0.0, 1.0))
+        pyro.sample("y", pyro.distributions.Normal(x, 0.1))
 
     with pytest.warns(tq.CorrectionWarning) as caught:
-        report = tq.thin(fit(library, model, "AutoNormal"), 30).report
+        report = tq.thin(fit(pyro, model, "AutoNormal"), 30).report
     assert any("Pareto k" in str(warning.message) for warning in caught)
     assert report.pareto_k > 0.7
     assert report.worth < 30

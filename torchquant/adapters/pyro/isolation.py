@@ -13,7 +13,7 @@ PYRO_LOCK = threading.RLock()
 
 
 @contextmanager
-def isolated(pyro: Any, parameters: Any = None) -> Iterator[None]:
+def isolated(pyro: Any, parameters: Any = None, mode: type[ValidationPasses] = ValidationPasses) -> Iterator[None]:
     """The model sees `parameters`, a state of the parameter store, or else a copy of the current one.
 
     Nothing is validated. Validation branches on values, which vmap forbids, and a density must be free to be −inf.
@@ -25,6 +25,6 @@ def isolated(pyro: Any, parameters: Any = None) -> Iterator[None]:
         pyro.poutine.block(),
         store.scope(parameters or store.get_state()),
         pyro.settings.context(validate_distributions_pyro=False, validate_poutine=False, validate_infer=False),
-        ValidationPasses(),
+        mode(),
     ):
         yield

@@ -7,14 +7,26 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits, logsigmoid
 
 from torchquant._support.autodiff import recording
-from torchquant._support.private_apis import tree_map_only
+from torchquant._support.private_apis import ValidationPasses, tree_map_only
 from torchquant.adapters.pyro.isolation import isolated
 from torchquant.adapters.scoring import Chunked, Function, Scorer, Sites
 
 VMAP_REFUSALS = (RuntimeError, ValueError)
 CHUNK = 256  # draws to a vectorised call, each of which holds the model's whole likelihood
+
+
+class _QuickLogits(ValidationPasses):
+    """Under vmap, torch splits a Bernoulli's log density into a dozen passes over the data, where three will do."""
+
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is binary_cross_entropy_with_logits and kwargs["reduction"] == "none":
+            (logits, outcomes), others = args, (kwargs[name] for name in kwargs if name != "reduction")
+            if all(other is None for other in others):
+                return (1 - outcomes) * logits - logsigmoid(logits)
+        return super().__torch_function__(function, types, args, kwargs)
 
 
 def pyro_scorer(pyro: Any, build_model: Callable[[], Any]) -> Scorer:
@@ -24,7 +36,7 @@ def pyro_scorer(pyro: Any, build_model: Callable[[], Any]) -> Scorer:
 
     @contextmanager
     def context() -> Iterator[None]:
-        with isolated(pyro, parameters), recording():
+        with isolated(pyro, parameters, _QuickLogits), recording():
             yield
 
     score = _chunked(lambda point, held: ({"value": model.log_prob(point, held)},), _with_scores)

@@ -52,6 +52,8 @@ class _BatchedNoise(TorchFunctionMode):
         if function is Tensor.normal_ and len(args) == 1 and not kwargs:
             # Code that reads the filled tensor, and not the result, then gives NaN and is run one draw at a time.
             return torch.randn(args[0].fill_(torch.nan).shape, dtype=args[0].dtype, device=args[0].device)
+        if function is Tensor.clamp_ and list(kwargs or ()) == ["min"]:  # as a Gamma's draws are; vmap would warn
+            return args[0].clamp_min_(kwargs["min"])
         return function(*args, **(kwargs or {}))
 
 
