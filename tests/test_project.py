@@ -27,10 +27,10 @@ LAYERS = [
     {"strategies"},
     {"candidates", "discrepancy", "quantiser", "selection", "weights"},
     {"draws"},
-    {"diagnostics", "networks"},
+    {"diagnostics", "moving", "networks"},
     {"adapters"},
     {"sources"},
-    {"ensembles", "plotting", "significance", "streaming", "thinning"},
+    {"ensembles", "plotting", "repairing", "significance", "streaming", "thinning"},
 ]
 
 

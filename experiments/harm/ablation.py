@@ -110,7 +110,7 @@ MECHANISMS = {
     "Shrinking a mode's correlations": (harm("widest modes, values", "mean"), {"cleaning.masses._SHRINKAGES": (0.0,)}),
     "Stein weights": (
         harm("shifted and wide, scores"),
-        {"correction.correct.corrected_weights": lambda draws, scores, prior: (prior, prior)},
+        {"correction.correct.corrected_weights": lambda draws, scores, prior: (prior, prior, prior)},
     ),
     "Whitening again": (harm("mean field, strong correlation, function"), {"correction.weighting.REWHITEN": 0}),
     "Stein's identity for the radius": (
@@ -123,19 +123,19 @@ MECHANISMS = {
     ),
     "Balancing modes that overlap": (
         harm("overlapping modes, scores", "mean"),
-        {"correction.weighting.rebalanced": lambda *arguments: arguments[-1]},
+        {"correction.weighting.rebalanced": lambda *arguments: arguments[-2:]},
     ),
     "Full whitening of collinear wide draws": (
         averaged("170 columns of rank 20, shifted by 0.2: the shift left", collinear_bias),
-        {f"{module}.whitening_for_scores": whitening_for for module in ("correction.weighting", "checking.drift")},
+        {"correction.weighting.whitening_for_scores": whitening_for},
     ),
     "Letting a check refuse the weights": (
         harm("three in order, scores"),
-        {"correction.correct._helps": lambda *_: True},
+        {"correction.correct._nearer": lambda *_: True},
     ),
-    "The check by Metropolis steps": (
+    "The check by Hamiltonian steps": (
         harm("normal fit to heavy tails, function"),
-        {"correction.correct.check_by_drift": lambda *_, **__: None},
+        {"correction.correct.move_particles": lambda *_, **__: None},
     ),
     "Holding draws out of the check": (
         averaged("shifted, much noise: the worth claimed", noisy_worth),

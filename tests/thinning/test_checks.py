@@ -12,9 +12,10 @@ from experiments.harm import targets
 from experiments.harm.families import BEYOND_REPAIR, FAMILIES
 from experiments.harm.judge import HarmJudge
 from tests.reference import normal, standard_log_prob
-from torchquant.thinning.checking.drift import check_by_drift
-from torchquant.thinning.checking.held_out import check_by_stein
+from torchquant.thinning.checking.held_out import stein_terms
+from torchquant.thinning.checking.particles import move_particles
 from torchquant.thinning.checking.statistics import Statistics
+from torchquant.thinning.checking.verdict import compared
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchquant.TorchquantWarning")
 
@@ -22,11 +23,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchquant.TorchquantWarning")
 def verdict(route, x, seed=0, noise=0.0):
     """On equally weighted draws, against a standard normal."""
     equal = x.new_full((len(x),), 1 / len(x))
-    statistics = Statistics(x, equal, torch.arange(x.shape[1]))
     if route == "stein":
-        return check_by_stein(x, noise * normal(*x.shape, seed=seed + 99) - x, equal, statistics).verdict_on(equal)
-    arguments = x, torch.arange(len(x)), equal, statistics, np.random.default_rng(seed)
-    return check_by_drift(lambda points, _: (standard_log_prob(points), -points), *arguments).verdict_on(equal)
+        statistics = Statistics(x, equal, torch.arange(x.shape[1]))
+        terms = stein_terms(x, noise * normal(*x.shape, seed=seed + 99) - x, equal, statistics)
+        return compared(route, statistics, terms, equal, equal).verdict()
+    arguments = x, -x, torch.arange(len(x)), equal, np.random.default_rng(seed)
+    particles = move_particles(lambda points, _: (standard_log_prob(points), -points), *arguments)
+    return particles.check(x, equal, equal).verdict()
 
 
 def line(report, label):
@@ -34,10 +37,14 @@ def line(report, label):
 
 
 @pytest.mark.parametrize(("route", "noise"), [("drift", 0), ("stein", 0), ("stein", 3)])
-def test_a_check_measures_a_known_shift(route, noise):
-    found = verdict(route, normal(4000, 3) + torch.tensor([0, 0.5, 0]), noise=noise)
-    assert found.place == (1, "mean")
-    assert found.worst == pytest.approx(0.5, abs=0.12)
+def test_a_check_measures_each_variable_and_says_what_is_wrong(route, noise):
+    off, ratio = torch.tensor([0, 0.5, 0, 0]), torch.tensor([1, 1, 0.7, 1.4])
+    found = verdict(route, normal(8000, 4) * ratio + off, noise=noise)
+    np.testing.assert_allclose(found.check.mean_off, off, atol=0.12)
+    np.testing.assert_allclose(found.check.sd_ratio, ratio, atol=0.12)
+    assert sorted(found.wrong.tolist()) == [1, 2, 3]
+    for fault in (r"b has a mean 0\.\d+ sd too high", "c is too narrow", "d is too wide"):
+        assert re.search(fault, found.described(list("abcd")))
 
 
 @pytest.mark.parametrize("route", ["drift", "stein"])
@@ -48,17 +55,39 @@ def test_a_check_passes_exact_draws_and_sees_what_it_says_it_could(route):
     assert sum(verdict(route, normal(2000, 4, seed=seed) + shift, seed).failed for seed in range(10)) >= 8
 
 
-def test_the_check_costs_a_few_scores_for_each_draw():
-    rows = []
-    tq.thin(normal(4000, 3) + 0.2, 10, log_prob=lambda x: rows.append(len(x)) or standard_log_prob(x))
-    assert 4000 < sum(rows) < 6 * 4000
+@pytest.mark.parametrize("log_prob", [standard_log_prob, lambda x: standard_log_prob(x) + (x[:, 0] > -1).log()])
+def test_the_check_of_healthy_draws_is_cheap_and_quiet(log_prob):
+    x, rows = normal(4000, 3), []
+    x = x[log_prob(x).isfinite()]
+    assert not tq.thin(x, 10, log_prob=lambda x: rows.append(len(x)) or log_prob(x)).report.warnings
+    assert 4000 < sum(rows) - len(x) <= 12_000
 
 
 def test_the_report_says_how_it_checked():
     x = normal(600, 2) + 0.3
-    assert "Metropolis" in line(tq.thin(x, 8, log_prob=standard_log_prob).report, "Checked")
-    assert re.match(r"Stein's.*could have seen one of 0\.\d+ sd", line(tq.thin(x, 8, scores=-x).report, "Checked"))
+    assert "2 columns, by Hamiltonian" in line(tq.thin(x, 8, log_prob=standard_log_prob).report, "Checked")
+    assert re.search(r"Stein's.*could have seen one of 0\.\d+ sd", line(tq.thin(x, 8, scores=-x).report, "Checked"))
     assert "unchecked" in line(tq.thin(x, 8, log_prob=standard_log_prob(x)).report, "Checked")
+
+
+@pytest.mark.slow
+def test_two_narrow_variables_among_many_are_found_named_and_shown():
+    def log_prob(x):
+        return standard_log_prob(x) - 0.9 * x[:, 70] * x[:, 101]
+
+    x = normal(1500, 150)  # the best mean-field fit, which has √0.19 of those two deviations
+    selection = tq.thin(x, 30, log_prob=log_prob)
+    (warning,), table = selection.report.warnings, str(selection.report).split("\n\n")[1]
+    for name in ("x[70]", "x[101]"):
+        assert f"{name} is too narrow" in warning
+        assert name in table
+    assert "repair" in warning
+    assert "wall" not in warning
+    assert line(selection.report, "Checked").startswith("150 columns")
+    assert re.match(r"\d\d of 150 columns", line(tq.thin(x, 8, scores=-x).report, "Checked"))
+    # The means are right, so only a function that depends on the spread gets a wide error bar.
+    mean, square = selection.estimate(selection.points[:, [70, 70]] ** torch.tensor([1, 2])).error
+    assert mean < 1 < (1 / 0.19 - 1) / 3 < square
 
 
 @pytest.mark.slow

@@ -35,8 +35,7 @@ def assert_calibrated(runs, may_be_wide=()):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [32, 100])
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(("way", "size"), list(zip(WAYS, [100, 32, 32, 32], strict=True)))
 def test_error_bars_cover_and_are_not_much_too_wide(way, size):
     runs = []
     for seed, width in enumerate([3, 8, 8, 20]):

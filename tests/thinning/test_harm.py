@@ -11,6 +11,7 @@ import torchquant as tq
 from experiments.harm import targets
 from experiments.harm.families import FAMILIES
 from experiments.harm.judge import HarmJudge
+from tests.laws.samples import energy_distance
 from tests.reference import normal, standard_log_prob
 
 pytestmark = pytest.mark.filterwarnings("ignore:thin")
@@ -68,7 +69,7 @@ def test_a_sorted_tail_with_long_scores_is_no_burn_in(sign):
 def test_a_density_that_refuses_points_outside_its_support():
     target = torch.distributions.HalfNormal(torch.tensor(1.0).double(), validate_args=True)
     selection = tq.thin(normal(600).abs(), 50, log_prob=target.log_prob)
-    assert "wall" in str(selection.report)
+    assert not selection.report.corrected
     assert selection.points.mean() == pytest.approx((2 / torch.pi) ** 0.5, abs=0.05)
 
 
@@ -104,6 +105,18 @@ def test_the_scores_balance_modes_that_overlap():
         shares.append([(chain.sum(1) > 0).mean(), float((chosen.sum(1) > 0).double().mean())])
     visited, thinned = abs(np.array(shares) - 0.5).mean(0)
     assert thinned < 0.05 < visited
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchquant.TorchquantWarning")
+def test_short_walks_over_overlapping_modes_are_thinned_better_than_by_every_kth():
+    target = targets.mixture([targets.gaussian(2, mean=-1.2), targets.gaussian(2, mean=1.2)], [0.5, 0.5])
+    reference, equal = target.sample(np.random.default_rng(0), 2000), np.full(25, 1 / 25)
+    for seed in (1, 2):
+        for walk in targets.metropolis(0.5)(target, np.random.default_rng(seed)).reshape(-1, 500, 2):
+            chosen = tq.thin(walk, 25, scores=target.at(walk)[1]).points.numpy()
+            if 0.1 < (walk.sum(1) > 0).mean() < 0.9:  # no choice helps a walk that hardly saw one of the modes
+                assert energy_distance(chosen, equal, reference) < energy_distance(walk[10::20], equal, reference)
 
 
 def separate_chains(d=2):
@@ -160,10 +173,10 @@ def test_bias_that_weights_cannot_remove_is_reported():
 
 
 @pytest.mark.slow
-def test_a_smooth_function_is_believed_unless_the_draws_are_its_density_cut_short():
+def test_a_smooth_function_is_believed_even_of_draws_that_are_cut_short():
     design = torch.rand(2000, 2) * 5 - 2
     assert tq.thin(design, 30, log_prob=standard_log_prob).points.mean(0).abs().max() < 0.1
-    with pytest.warns(UserWarning, match="sharp edge"):
+    with pytest.warns(UserWarning, match="too narrow.*too high"):
         assert tq.thin(normal(2000).abs(), 30, log_prob=standard_log_prob).points.mean() > 0.75
 
 

@@ -178,8 +178,8 @@ def test_bad_input(source, options, message):
 def test_scores_that_do_not_confine_the_draws_are_not_used():
     target = torch.distributions.Exponential(1.0)
     x = target.sample((2000,))
-    assert abs(tq.thin(x, 50, log_prob=target.log_prob).points.mean() - 1) < 0.1
-    with pytest.warns(UserWarning, match="no bias was corrected"):
+    assert abs(tq.thin(x, 50, log_prob=lambda x: (x > 0).log() - x).points.mean() - 1) < 0.1
+    with pytest.warns(UserWarning, match="wall"):
         assert abs(tq.thin(x, 50, scores=-torch.ones_like(x)).points.mean() - 1) < 0.1
 
 

@@ -1,8 +1,8 @@
 """A user's log density that is written in JAX."""
 
+import itertools
 import sys
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,22 +17,33 @@ from torchquant.draws.log_prob import Form
 def jax_forms(function: Callable[[Any], Any]) -> Iterator[Form]:
     """The ways of calling the function with JAX's arrays. No function can be in JAX unless JAX has been imported."""
     if "jax" in sys.modules:
-        yield partial(_in_jax, function, False)
-        yield partial(_in_jax, function, True)
+        # Compiling a whole function is much quicker than compiling each of its operations, but not every one allows it.
+        for compiled, of_one in itertools.product((True, False), (False, True)):
+            yield _InJax(function, of_one, compiled)
 
 
-def _in_jax(function: Callable[[Any], Any], of_one: bool, points: Tensor) -> tuple[Tensor, Tensor]:
-    import jax
+class _InJax:
+    def __init__(self, function: Callable[[Any], Any], of_one: bool, compiled: bool) -> None:
+        import jax
 
-    rows = points.numpy(force=True)
-    # JAX can trace some NumPy code, but in less precision, and only where it happens to be imported.
-    gives_jax = True
-    with Attempt("log_prob on NumPy's arrays", "JAX's own arrays", TypeError, ValueError):
-        gives_jax = isinstance(function(rows[0].copy() if of_one else rows.copy()), jax.Array)
-    if not gives_jax:
-        raise TypeError("this is not a JAX function")
-    values, pull_back = jax.vjp(jax.vmap(function) if of_one else function, jax.numpy.asarray(rows))
-    (gradients,) = pull_back(jax.numpy.ones_like(values))
-    checked = log_density(lambda _: np.array(values), points).to(points.device)
-    scores = torch.from_numpy(np.array(gradients)).to(points)
-    return checked, torch.where(checked.isfinite()[:, None], scores, torch.nan)
+        def values_and_gradients(rows: Any) -> tuple[Any, Any]:
+            values, pull_back = jax.vjp(jax.vmap(function) if of_one else function, jax.numpy.asarray(rows))
+            return values, pull_back(jax.numpy.ones_like(values))[0]
+
+        self._differentiated = jax.jit(values_and_gradients) if compiled else values_and_gradients
+        self._function, self._of_one, self._tried = function, of_one, False
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        import jax
+
+        rows = points.numpy(force=True)
+        if not self._tried:  # JAX can trace some NumPy code, but in less precision, and only where it is imported
+            with Attempt("log_prob on NumPy's arrays", "JAX's own arrays", TypeError, ValueError) as attempt:
+                result = self._function(rows[0].copy() if self._of_one else rows.copy())
+            if attempt.error is None and not isinstance(result, jax.Array):
+                raise TypeError("this is not a JAX function")
+            self._tried = True
+        values, gradients = self._differentiated(rows)
+        checked = log_density(lambda _: np.array(values), points).to(points.device)
+        scores = torch.from_numpy(np.array(gradients)).to(points)
+        return checked, torch.where(checked.isfinite()[:, None], scores, torch.nan)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchquant._support.tiles import tiles
 
 MIN_LENGTH = 4  # draws, the fewest from which an autocorrelation can be estimated
+FALSE_ALARMS = 1e-3  # the chance that a test finds fault with draws that have none
 
 
 def effective_sizes(chains: Tensor) -> Tensor:
@@ -50,6 +51,11 @@ def standard_errors(series: Tensor) -> Tensor:
         return series.new_full(series.shape[1:], math.inf)
     parts = [effective_sizes(series[:, tile].T[:, None]) for tile in tiles(series.shape[1], len(series))]
     return series.std(0) / torch.cat(parts).nan_to_num(1).clamp_max(len(series)).sqrt()
+
+
+def critical_value(tests: int) -> float:
+    """The number of standard errors that the worst of some two-sided tests seldom reaches (Bonferroni's bound)."""
+    return -float(torch.special.ndtri(torch.tensor(FALSE_ALARMS / (2 * tests))))
 
 
 def kish_size(weights: Tensor) -> float:

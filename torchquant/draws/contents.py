@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchquant._support.headers import is_telling, names_weights
 from torchquant._support.labels import Labels
+from torchquant._support.printing import listed
 from torchquant._support.roles import NEVER_COMPARED, UNREAD, Column, chain_and_step, with_roles
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.draws.draws import Draws, NotFinite, Run
@@ -19,7 +20,6 @@ from torchquant.draws.table import VariableDraws, rows_from
 DIVERGENCE_FLAGS = ("divergent__", "diverging")  # as Stan and ArviZ call them
 SAMPLERS_LOG_DENSITIES = ("lp", "logp", "lp__")  # in sample_stats, as ArviZ, nutpie and Stan call it
 COMPLEX = "complex"  # as a reason to be carried along
-_MAX_LISTED = 12
 
 
 @dataclass
@@ -203,8 +203,3 @@ def chains_from(labels: np.ndarray, times: np.ndarray | None) -> tuple[list[int]
 
 def _carried_note(carried: dict[str, str], reason: str) -> str:
     return f"carried along but not compared ({reason}): {listed([name for name in carried if carried[name] == reason])}"
-
-
-def listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MAX_LISTED} more" if len(names) > _MAX_LISTED else ""
-    return ", ".join(names[:_MAX_LISTED]) + more

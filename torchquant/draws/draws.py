@@ -54,6 +54,7 @@ class Density:
     log_ratios: Tensor | None = None  # of the target's density to that of a known guide
     constrain: "Callable[[Tensor], Draws] | None" = None  # from new `[m, d]` rows to unscored draws, if none is held
     held: tuple[str, ...] = ()  # the discrete sites that `function` holds at their draws
+    checked: bool = False  # whether `repair` has found the draws to be of the target
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "function": None, "constrain": None}  # these hold the model, which may not pickle

@@ -10,13 +10,13 @@ from torch import Tensor
 from torchquant._support.cells import column_labels, is_frame
 from torchquant._support.headers import outside_the_posterior
 from torchquant._support.labels import for_each_point, labels_of, take_rows
+from torchquant._support.printing import listed
 from torchquant._support.roles import read_columns
 from torchquant.draws.contents import (
     COMPLEX,
     DIVERGENCE_FLAGS,
     SAMPLERS_LOG_DENSITIES,
     Contents,
-    listed,
     refuse_complex,
     without_bookkeeping,
 )

@@ -6,7 +6,8 @@ from typing import Any
 
 from torchquant._support.cells import is_frame
 from torchquant._support.notices import InputWarning, warn
-from torchquant.draws.contents import Contents, listed, refuse_non_finite
+from torchquant._support.printing import listed
+from torchquant.draws.contents import Contents, refuse_non_finite
 from torchquant.draws.draws import Density, Draws
 from torchquant.draws.frames import is_list_of_frames, joined, read_beside
 from torchquant.draws.per_draw import per_draw

@@ -128,6 +128,10 @@ def _are_alike(trees: Any) -> bool:
     return all({path for path, _ in _leaves(tree, is_tree)} == set(first) for tree in trees[1:])
 
 
+def leaves_by_name(tree: Any) -> dict[str, Any]:
+    return {_name(path): leaf for path, leaf in _leaves(tree, is_tree)}
+
+
 def _holds_arrays(node: Any) -> bool:
     return is_tree(node) or (isinstance(node, list | tuple) and all(getattr(part, "ndim", 0) for part in node))
 

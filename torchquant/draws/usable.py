@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchquant._support.printing import listed
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
-from torchquant.draws.contents import listed, refuse_non_finite
+from torchquant.draws.contents import refuse_non_finite
 from torchquant.draws.draws import Draws, Variables
 from torchquant.draws.table import Rows, Table, VariableDraws
 

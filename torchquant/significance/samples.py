@@ -10,8 +10,8 @@ from torchquant._support.cells import is_frame
 from torchquant._support.conversion import as_tensor, side_by_side
 from torchquant._support.labels import labels_of, usual_sample_dims, warn_of_index_weights
 from torchquant._support.points import as_points
+from torchquant._support.printing import listed
 from torchquant._support.roles import Column, Role, compared_columns, compared_labels, read_columns
-from torchquant.draws.contents import listed
 from torchquant.draws.frames import is_list_of_frames
 from torchquant.selection import Selection
 

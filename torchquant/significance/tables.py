@@ -12,8 +12,8 @@ from torchquant._support.cells import FEW_CATEGORIES, is_frame, is_missing
 from torchquant._support.checks import check_memory
 from torchquant._support.labels import labels_of, with_same_columns
 from torchquant._support.notices import InputWarning, warn
+from torchquant._support.printing import listed
 from torchquant._support.roles import Column, numbers_of
-from torchquant.draws.contents import listed
 from torchquant.significance.samples import Sample, read_sample, tested_columns
 
 Columns = dict[str, ndarray]

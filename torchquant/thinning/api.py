@@ -1,7 +1,5 @@
 """The public face of thinning."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -9,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.checks import as_count, as_positive, check_instance
+from torchquant._support.default_device import default_device, keeping_default_device
 from torchquant._support.notices import noting_warnings
 from torchquant._support.private_apis import shallow_copy
 from torchquant._support.progress import phases
@@ -139,11 +138,11 @@ def _by_recipe(
         findings.note("the weights were taken to be exact, so neither scores nor log_prob was used")
     # The recipe works on the CPU, and the user's own functions must still see their default device.
     if draws.density.function is not None:
-        draws = draws.with_density(function=_keeping_default_device(draws.density.function))
+        draws = draws.with_density(function=keeping_default_device(draws.density.function))
     if wanted is not None:
-        wanted = wanted._replace(at=_keeping_default_device(wanted.at))
+        wanted = wanted._replace(at=keeping_default_device(wanted.at))
     aim = aim._replace(focus=wanted, correct=aim.correct and not weighted)
-    with _default_device(torch.device("cpu")):
+    with default_device("cpu"):
         return summarise(draws, aim, findings, seed, progress), rows
 
 
@@ -154,7 +153,7 @@ def _by_quantiser(
     findings.notes += draws.run.notes
     findings.announce("choosing")
     selection = _with_target(quantiser, draws)(draws, size)
-    with _default_device(torch.device("cpu")):
+    with default_device("cpu"):
         report_on(selection, with_angles_wrapped(draws), findings, seed)
     return selection, rows
 
@@ -195,17 +194,3 @@ def _with_target(quantiser: Quantiser, draws: Draws) -> Quantiser:
     twin = shallow_copy(quantiser)
     twin.target = Empirical(draws.points, draws.weights)
     return twin
-
-
-def _default_device(device: torch.device) -> AbstractContextManager[Any]:
-    return nullcontext() if torch.empty(0).device == device else device  # the context slows every operation
-
-
-def _keeping_default_device(function: Callable[..., Any]) -> Callable[..., Any]:
-    device = torch.empty(0).device
-
-    def call(*arguments: Any) -> Any:
-        with _default_device(device):
-            return function(*arguments)
-
-    return call

@@ -41,6 +41,12 @@ def spread_over(indices: Tensor, count: int, random: np.random.Generator) -> Ten
     return indices[random.integers(edges[:-1], edges[1:])]
 
 
+def systematic(weights: Tensor, count: int, random: np.random.Generator) -> Tensor:
+    """`count` indices in order, each about as often as its weight says."""
+    levels = (torch.arange(count, dtype=weights.dtype) + random.random()) / count
+    return torch.searchsorted(weights.cumsum(0), levels).clamp_max(len(weights) - 1)
+
+
 def resampled(weights: Tensor, count: int, random: np.random.Generator) -> tuple[Tensor, Tensor]:
     """About `count` distinct indices at most, with weights that keep them unbiased (Fearnhead and Clifford, 2003)."""
     indices = (weights > NO_WEIGHT / len(weights)).nonzero()[:, 0]

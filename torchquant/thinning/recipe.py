@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from torchquant._support.notices import CorrectionWarning, warn
+from torchquant._support.points import as_weights
 from torchquant.diagnostics.convergence import Convergence, diagnose
 from torchquant.diagnostics.importance import pareto_smooth
 from torchquant.draws.draws import Draws
-from torchquant.thinning.checking.statistics import Verdict
+from torchquant.thinning.checking.particles import move_particles
+from torchquant.thinning.checking.verdict import Verdict
 from torchquant.thinning.cleaning.dispersion import point_outwards
 from torchquant.thinning.cleaning.modes import Modes, find_modes
 from torchquant.thinning.cleaning.shares import weigh_modes
 from torchquant.thinning.cleaning.survivors import Survivors
-from torchquant.thinning.correction.correct import Correction, correct, passes_as_it_is
+from torchquant.thinning.correction.correct import Correction, correct
 from torchquant.thinning.findings import Findings
 from torchquant.thinning.pooling import evenly, match_moments, resampled, rows_of, spread_over
 
@@ -31,7 +33,7 @@ class PooledMeasure:
     pool: Tensor
     prior: Tensor
     weights: Tensor
-    corrections: set[str] = field(default_factory=set)  # of "modes", "ratios", "bias" and "noise"
+    corrections: set[str] = field(default_factory=set)  # of "modes", "ratios", "balance", "bias" and "noise"
     verdicts: list[Verdict] = field(default_factory=list)  # one for each mode that was checked
     squared_bias: float = 0.0  # that the checks found or could not rule out, in a typical variable's variances
     pareto_k: float | None = None  # of the importance ratios, if there are any
@@ -62,6 +64,8 @@ def uncorrected_pool(draws: Draws, pool_size: int, findings: Findings, random: n
 
 def corrected_pool(draws: Draws, pool_size: int, findings: Findings, random: np.random.Generator) -> PooledMeasure:
     """Drop what is not of the target, weigh the modes, and correct the bias within each."""
+    if draws.density.checked:
+        return uncorrected_pool(draws, pool_size, findings, random)
     if draws.density.log_ratios is not None and draws.density.scores is not None:
         return _from_a_guide(draws, draws.density.log_ratios, pool_size, findings, random)
     findings.announce("looking for burn-in")
@@ -127,7 +131,7 @@ def _from_a_guide(
         warn(
             CorrectionWarning,
             f"the guide is too far from the posterior for weights to be trusted: Pareto k is {whole.pareto_k:.2f}, "
-            f"above {whole.limit:.2f}. Fit it for longer, use a richer guide, or run MCMC",
+            f"above {whole.limit:.2f}. Move its draws to the posterior with tq.repair, or fit a richer guide",
         )
     measure.weights = measure.record(correct(draws, measure.pool, start, False, findings, random), 1.0)
     return measure
@@ -150,9 +154,12 @@ def _confined(draws: Draws, modes: Modes, mode: int) -> Draws:
 def _unless_outwards(draws: Draws, sample: Tensor, findings: Findings, random: np.random.Generator) -> Draws:
     """The draws, without their scores if those point away from them, as at a wall or with the wrong sign."""
     assert draws.density.scores is not None
-    if not point_outwards(rows_of(draws.table, sample), rows_of(draws.density.scores, sample)):
+    points, scores = rows_of(draws.table, sample), rows_of(draws.density.scores, sample)
+    if not point_outwards(points, scores):
         return draws
-    if passes_as_it_is(draws, sample, random):
+    function, equal = draws.density.function, as_weights(None, points)
+    particles = None if function is None else move_particles(function, points, scores, sample, equal, random)
+    if particles is not None and not particles.check(points, equal, equal).verdict().failed:
         findings.note("the scores point at a wall and were not used, but the density function found the draws right")
         return draws.with_density(scores=None)
     warn(

@@ -80,10 +80,6 @@ class Whitening:
         """The scores of the whitened draws."""
         return widen(scores) @ self._to_white_scores
 
-    def unwhiten_steps(self, steps: Tensor) -> Tensor:
-        """The `[n, d]` steps in the draws' own coordinates that make these `[n, rank]` steps in whitened ones."""
-        return steps @ self._to_white_scores.T
-
     def tails(self, draws: Tensor) -> Tensor:
         """Each column with its middle squeezed. The kernels of released pickles refer to this."""
         standard = self.standardise(draws)
@@ -138,10 +134,6 @@ class LeadingWhitening(Whitening):
     def whiten_scores(self, scores: Tensor) -> Tensor:
         factors, scale = 1 / self._factors, 1 / self._scale
         return by_rows(lambda s: self._stretched(self._kept(widen(s) * self._spread), factors, scale), scores)
-
-    def unwhiten_steps(self, steps: Tensor) -> Tensor:
-        kept = self._stretched(steps, 1 / self._factors, 1 / self._scale)
-        return kept.new_zeros(len(kept), len(self.mean)).index_copy_(1, self._columns, kept) * self._spread
 
     def _standard(self, draws: Tensor) -> Tensor:
         return self._kept(self.standardise(draws))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchquant._support.columns import mean_and_spread
 from torchquant._support.tiles import tiles
-from torchquant.thinning.checking.statistics import KINDS, Check, Statistics
+from torchquant.thinning.checking.statistics import KINDS, Statistics
 from torchquant.thinning.checking.tilt import Tilt, Tilted, matching_coefficients
 from torchquant.thinning.normal_scores import quantiles
 from torchquant.thinning.pooling import alternate_stretches
@@ -52,8 +52,8 @@ def _nearest(points: Tensor, others: Tensor) -> Tensor:
     return torch.cat([torch.cdist(points[tile], others).argmin(1) for tile in tiles(len(points), len(others))])
 
 
-def check_by_stein(points: Tensor, scores: Tensor, weights: Tensor, statistics: Statistics) -> Check:
-    """The statistics' means under the target. The `weights` must not depend on the noise in any draw's own score.
+def stein_terms(points: Tensor, scores: Tensor, weights: Tensor, statistics: Statistics) -> Tensor:
+    """Terms whose means are the statistics' under the target. No weight may depend on the noise in its own score.
 
     Along one column x, let δ be the log of the target's density over that of the weighted draws. For any function φ,
     integration by parts gives E[φ′ + φ s] = E[φ δ′], where s is the score along that column. Fitting δ′ to these
@@ -80,8 +80,7 @@ def check_by_stein(points: Tensor, scores: Tensor, weights: Tensor, statistics: 
         dim=2,
     ).flatten(1)
     mean = weights @ adjusted
-    terms = mean + len(weights) * weights[:, None] * (adjusted - mean)
-    return Check("Stein's identity on held-out draws", statistics, terms)
+    return mean + len(weights) * weights[:, None] * (adjusted - mean)
 
 
 def _first_order_terms(values: Tensor, slopes: Tensor, functions: Tensor, weights: Tensor) -> Tensor:

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant.diagnostics.effective_size import standard_errors
-from torchquant.thinning.checking.statistics import FALSE_ALARMS, critical_value
+from torchquant.diagnostics.effective_size import FALSE_ALARMS, critical_value, standard_errors
 from torchquant.thinning.checking.tilt import Tilted
 
 BANDS = 12  # of equally many draws, each with a test function

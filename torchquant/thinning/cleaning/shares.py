@@ -5,8 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant.diagnostics.effective_size import standard_errors
-from torchquant.thinning.checking.statistics import critical_value
+from torchquant.diagnostics.effective_size import critical_value, standard_errors
 from torchquant.thinning.cleaning.masses import WELL_ESTIMATED, Group, continuous_columns, is_negligible, log_mass
 
 WELL_MIXED = 15  # visits to a mode, after which the time spent there is a fair estimate of its weight

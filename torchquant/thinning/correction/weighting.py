@@ -20,8 +20,8 @@ RIDGE = 0.3  # times the median of the Stein kernel's diagonal. Without it, KSD 
 LANDMARKS = 256  # for the Nyström approximation, plus two for each dimension. The ridge swamps any finer detail
 
 
-def corrected_weights(draws: Tensor, scores: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights for biased draws, and milder ones for draws that have only Monte Carlo error.
+def corrected_weights(draws: Tensor, scores: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Weights for biased draws, milder ones for Monte Carlo error alone, and ones that only balance overlapping modes.
 
     A draw with an extreme score, as in the neck of a funnel, always loses weight, even among exact draws. Its leverage
     is near one, and that of an ordinary draw is near zero, so the milder weights use that to give the weight back.
@@ -32,9 +32,9 @@ def corrected_weights(draws: Tensor, scores: Tensor, prior: Tensor) -> tuple[Ten
     if whitening.rank <= WIDE and kish_size(weights) < REWHITEN * len(draws):
         weights, leverages = stein_weights(draws, scores, whitening_for_scores(draws, weights), prior)
     axis = whitening.principal_axes(1)[:, 0]
-    weights = rebalanced(whitening.whiten(draws), whitening.whiten_scores(scores), axis, prior, weights)
+    balanced, weights = rebalanced(whitening.whiten(draws), whitening.whiten_scores(scores), axis, prior, weights)
     milder = weights + prior * leverages.square()
-    return weights, milder / milder.sum()
+    return weights, milder / milder.sum(), balanced
 
 
 def stein_weights(draws: Tensor, scores: Tensor, whitening: Whitening, prior: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchquant._support.columns import mean_and_spread
 from torchquant._support.notices import AccuracyWarning, warn
+from torchquant._support.points import as_weights
 from torchquant.selection import Estimate, Selection
 from torchquant.thinning.estimating.process import Process, components
 from torchquant.thinning.estimating.values import estimate_each
@@ -65,5 +66,16 @@ class Estimator:
         variances = variances.maximum((self._pool_weights @ fitted - weights @ at_points).square())
         # The chains show how well the fitted part of the function has mixed. The rest is taken to mix as slowly as any.
         explained = mean_and_spread(fitted, self._pool_weights, fitted[0])[1].square().clamp_max(1)
-        own = self._pool_error.given(self._pool_error.diagnose(fitted).ess, singled_out=True)
+        linear = _linear_share(self._views[-1][0].double(), fitted) if self._pool_error.spares_means else 0.0
+        own = self._pool_error.given(self._pool_error.diagnose(fitted).ess, singled_out=True, linear=linear)
         return variances + self._caution * own.clamp_min(self._usual_error).lerp(own, explained)
+
+
+def _linear_share(pool: Tensor, values: Tensor) -> Tensor | float:
+    """The adjusted R² of each column of values, regressed on the pool's columns."""
+    if 2 * pool.shape[1] > len(pool):
+        return 0.0
+    mean, spread = mean_and_spread(pool, as_weights(None, pool), pool[0])
+    basis, values = torch.linalg.qr(((pool - mean) / spread)[:, spread > 0]).Q, values - values.mean(0)
+    unexplained = 1 - (basis.T @ values).square().sum(0) / values.square().sum(0)
+    return (1 - unexplained * len(pool) / (len(pool) - basis.shape[1])).nan_to_num(0).clamp(0, 1)

@@ -21,10 +21,13 @@ class PoolError:
     It holds only numbers, so that it can be saved with a selection.
     """
 
+    _bias_in_means = math.inf  # in what an earlier release saved
+
     def __init__(self, draws: Draws, measure: PooledMeasure, variables: Tensor) -> None:
         self.distinct, self.size = _without_copies(variables, measure.weights)
         self._bias = measure.squared_bias
         self._worst_bias = max([self._bias, *(verdict.worst**2 for verdict in measure.verdicts)])
+        self._bias_in_means = max((verdict.in_means for verdict in measure.verdicts), default=0.0)
         self._chains: tuple[Tensor, ...] = ()  # of places in the pool. Weighted draws have none
         if draws.weights is None:
             starts = torch.searchsorted(measure.pool, torch.tensor(draws.chain_lengths).cumsum(0))
@@ -34,11 +37,20 @@ class PoolError:
         """Of other quantities, from their `[n, k]` values at the pool."""
         return diagnose(Variables([""] * values.shape[1], values.__getitem__), self._chains)
 
-    def given(self, effective_sizes: Tensor, singled_out: bool = False) -> Tensor:
-        """The errors of quantities with these sizes. One that is `singled_out` may have the worst bias seen."""
+    @property
+    def spares_means(self) -> bool:
+        """Whether the check found the means nearer the target than some other statistic, as in a mean-field fit."""
+        return self._bias_in_means < self._worst_bias
+
+    def given(self, effective_sizes: Tensor, singled_out: bool = False, linear: Tensor | float = 0.0) -> Tensor:
+        """The errors of quantities with these sizes. One that is `singled_out` may have the worst bias seen.
+
+        The share of a quantity's variance that is `linear` in the draws has only the bias of the means.
+        """
         sampling = 1 / effective_sizes.nan_to_num(math.inf).clamp_max(self.size)
         # The bias that a check measures includes the sampling error, so take the greater and not the sum.
-        return sampling.clamp_min(self._worst_bias if singled_out else self._bias)
+        bias = self._worst_bias if singled_out else self._bias
+        return sampling.clamp_min(bias - linear * max(0.0, bias - self._bias_in_means))
 
 
 def _without_copies(values: Tensor, weights: Tensor) -> tuple[int, float]:

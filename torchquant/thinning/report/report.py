@@ -1,28 +1,28 @@
 """The report that users read."""
 
-import html
 import math
-import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from torchquant._support.checks import require
+from torchquant._support.printing import Page, shortened, worst_rows
 
-MAX_ROWS = 10  # of variables or of chains, which keeps a report on one screen
-MAX_NAME = 32  # characters, which keeps its table within a terminal's width
 CAUTION = "ESS, MCSE and R-hat of the chosen draws mean nothing, since they are not a chain"
 _COLUMNS = {
     "r_hat": ("R-hat", "{:.2f}"),
     "ess": ("ESS", "{:,.0f}"),
     "mean_moved": ("mean moved", "{:+.2f}"),
     "sd_moved": ("sd moved", "{:+.2f}"),
+    "mean_off_target": ("mean off", "{:+.2f}"),
+    "sd_over_target": ("sd ratio", "{:.2f}"),
     "mean_error": ("mean error", "{:.3f}"),
     "sd_error": ("sd error", "{:.3f}"),
     "quantile_error": ("5%, 95% error", "{:.3f}"),
 }
 _UNITS = "Moves and errors are in standard deviations. Errors are against the draws after any correction"
+_AGAINST_TARGET = "Mean off and sd ratio compare those draws with the target, in the unconstrained space"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -58,12 +58,14 @@ class Report:
     _focus: tuple[int, ...] = ()  # rows
     other_worth: float = math.nan  # in a report that an earlier release saved
     pareto_k: float | None = None
+    _wrong: tuple[int, ...] = ()  # the rows in which the check found an error, the worst first
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for every variable. It needs the extra `pandas`.
 
         `r_hat` and `ess` are the input's. `mean_moved` and `sd_moved` are what the correction did. `mean_error`,
         `sd_error` and `quantile_error` (the worse of 5% and 95%) are the summary's. All five are in deviations.
+        If the draws were checked, `mean_off_target` and `sd_over_target` compare them with the target.
         """
         pandas = require("pandas", "pandas", "Report.to_frame")
         return pandas.DataFrame(self._table, index=pandas.Index(self._names, name="variable"), copy=True)
@@ -82,7 +84,7 @@ class Report:
             axes.axvline(0, color="grey", linewidth=0.8)
             axes.set_xlabel("standard deviations")
             axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
-        moves.set_yticks(range(len(rows)), [self._name(row) for row in rows], parse_math=False)
+        moves.set_yticks(range(len(rows)), [shortened(self._names[row]) for row in rows], parse_math=False)
         moves.invert_yaxis()
         figure.suptitle(self._headline, fontsize="medium", parse_math=False)
         return figure
@@ -92,55 +94,31 @@ class Report:
         return self._headline if specification == "line" else format(str(self), specification)
 
     def __repr__(self) -> str:
-        facts = [
-            textwrap.fill(text, 110, initial_indent=f"{label:<12}", subsequent_indent=" " * 12)
-            for label, text in self._facts
-        ]
-        cells = self._cells()
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        table = ["  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]) for name, *numbers in cells]
-        return "\n".join([*facts, "", *table, "", *self._footnotes()])
+        return self._page().as_text()
 
     def _repr_html_(self) -> str:
-        def row(cells: list[str], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
-        facts = "".join(f"<b>{label}</b> {html.escape(text)}<br>" for label, text in self._facts)
-        header, *body = self._cells()
-        table = row(header, "th") + "".join(row(cells, "td") for cells in body)
-        footnotes = "<br>".join(map(html.escape, self._footnotes()))
-        return f"<div><p>{facts}</p><table>{table}</table><p><small>{footnotes}</small></p></div>"
+        return self._page().as_html()
 
     def _shown(self) -> list[int]:
-        """Of the focus or of every variable: those that are worst in some column, then the next worst."""
-        rows = np.array(self._focus or range(len(self._names)))
-        badness = [-values[rows] if key == "ess" else abs(values[rows]) for key, values in self._table.items()]
-        orders = [rows[np.argsort(-np.nan_to_num(bad, nan=-np.inf), kind="stable")] for bad in badness if bad.any()]
-        worst_first = dict.fromkeys(np.stack([order[:MAX_ROWS] for order in orders], axis=1).ravel().tolist())
-        return sorted(list(worst_first)[:MAX_ROWS])
+        """Of the focus or of every variable: those that the check found wrong, then the worst in other ways."""
+        rows = list(self._focus or range(len(self._names)))
+        own = {key: values[rows] for key, values in self._table.items() if not key.endswith("target")}
+        badness = [-values if key == "ess" else abs(values) for key, values in own.items()]
+        return [rows[row] for row in worst_rows(badness, [rows.index(row) for row in self._wrong if row in rows])]
 
-    def _name(self, row: int) -> str:
-        return shortened(self._names[row])
-
-    def _cells(self) -> list[list[str]]:
-        keys = [key for key in _COLUMNS if self.corrected or not key.endswith("moved")]
-        cells = [["variable", *(_COLUMNS[key][0] for key in keys)]]
-        for row in self._shown():
-            values = ((_COLUMNS[key][1], self._table[key][row]) for key in keys)
-            cells.append([self._name(row), *("-" if np.isnan(value) else form.format(value) for form, value in values)])
-        return cells
-
-    def _footnotes(self) -> list[str]:
-        shown = len(self._shown())
-        which = f"These {shown} of {len(self._names):,} variables are {'in focus' if self._focus else 'the worst'}"
-        omitted = [f"{which}; to_frame() has them all."] if shown < len(self._names) else []
-        return [*omitted, f"{_UNITS}.", f"{CAUTION}."]
+    def _page(self) -> Page:
+        rows = self._shown()
+        hidden = ("moved",) * (not self.corrected) + ("target",) * (not self._wrong)
+        columns = {
+            heading: (form, self._table[key][rows])
+            for key, (heading, form) in _COLUMNS.items()
+            if not key.endswith(hidden)
+        }
+        which = f"These {len(rows)} of {len(self._names):,} variables are {'in focus' if self._focus else 'the worst'}"
+        omitted = [f"{which}; to_frame() has them all."] if len(rows) < len(self._names) else []
+        footnotes = [*omitted, f"{_UNITS}.", *([f"{_AGAINST_TARGET}."] if self._wrong else []), f"{CAUTION}."]
+        return Page(self._facts, [self._names[row] for row in rows], columns, footnotes)
 
 
 def compared_names(report: Report) -> set[str]:
     return set(report._names)  # noqa: SLF001
-
-
-def shortened(name: str) -> str:
-    name = " ".join(name.split())
-    return name if len(name) <= MAX_NAME else f"{name[: MAX_NAME - 12]}...{name[-9:]}"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchquant._support.printing import MAX_ROWS, shortened
 from torchquant.diagnostics.convergence import ADVISED_R_HAT, Convergence, diagnose
 from torchquant.diagnostics.effective_size import kish_size
 from torchquant.draws.draws import Draws
@@ -14,12 +15,13 @@ from torchquant.thinning.findings import Findings
 from torchquant.thinning.recipe import PooledMeasure
 from torchquant.thinning.report.errors import Marginals, error_in_other_events
 from torchquant.thinning.report.pool_error import PoolError
-from torchquant.thinning.report.report import CAUTION, MAX_ROWS, Report, shortened
+from torchquant.thinning.report.report import CAUTION, Report
 
 MANY_COPIES = 0.9  # the share of the effective size that repeated rows must leave less than, to be worth a mention
 _CORRECTIONS = {
     "modes": "the weights of modes, by the log density",
     "ratios": "the guide, by its importance ratios",
+    "balance": "the balance of modes that overlap, by the scores",
     "bias": "bias, by the scores",
     "noise": "Monte Carlo error, by the scores",
 }
@@ -96,7 +98,7 @@ def write_report(
         *(("Dropped", _describe_dropped(group, draws.chains is not None)) for group in measure.survivors.dropped),
         ("Kept", describe_convergence(measure.convergence, variables.names)) if dropped else ("Dropped", "nothing"),
         ("Corrected", f"{corrections}; {furthest}" if corrections else "nothing"),
-        ("Checked", _describe_checks(measure)),
+        ("Checked", _describe_checks(draws, measure)),
         *(("Note", note) for note in findings.notes),
         *(("Warning", warning) for warning in findings.warnings),
     ]
@@ -118,6 +120,7 @@ def write_report(
         "sd_error": errors.sd,
         "quantile_error": errors.quantile,
     }
+    measured, wrong = _measurements(draws, measure, reported.names)
     return Report(
         dropped,
         bool(corrections),
@@ -128,21 +131,39 @@ def write_report(
         ", ".join(headline),
         tuple(facts),
         tuple(reported.names),
-        {key: values.numpy() for key, values in table.items()},
+        {key: values.numpy() for key, values in (table | measured).items()},
         tuple(reported.wanted) if reported.focused else (),
         other_worth,
         measure.pareto_k,
+        wrong,
     )
 
 
-def _describe_checks(measure: PooledMeasure) -> str:
+def _describe_checks(draws: Draws, measure: PooledMeasure) -> str:
     if not measure.verdicts:
-        return "no. The draws, and anything done to them, are unchecked and are taken to stand for the target"
-    worst = max(verdict.worst for verdict in measure.verdicts)
-    coarsest = max(measure.verdicts, key=lambda verdict: verdict.resolution)
-    found = f"found an error of {worst:.2f} sd" if worst else "found no error"
+        unchecked = "no. The draws, and anything done to them, are unchecked and are taken to stand for the target"
+        return "by repair, whose chains agreed" if draws.density.checked else unchecked
+    worst = max(measure.verdicts, key=lambda verdict: verdict.worst)
+    resolution = max(verdict.resolution for verdict in measure.verdicts)
+    count, width = len(worst.check.columns), draws.table.shape[1]
+    found = f"an error of {worst.worst:.2f} sd" if worst.worst else "no error"
+    found = f"errors in {len(worst.wrong):,}" if worst.failed else found
+    scope = f"{count:,} of {width:,} columns" if count < width else f"{width:,} column{'s' * (width > 1)}"
     modes = ". That is within each mode, and their weights are unchecked" if len(measure.verdicts) > 1 else ""
-    return f"{coarsest.route} {found}, and could have seen one of {coarsest.resolution:.2f} sd{modes}"
+    return f"{scope}, by {worst.check.route}. It found {found}, and could have seen one of {resolution:.2f} sd{modes}"
+
+
+def _measurements(draws: Draws, measure: PooledMeasure, names: list[str]) -> tuple[dict[str, Tensor], tuple[int, ...]]:
+    """The check's columns of the table, from the worst mode if there are several, and the rows that it found wrong."""
+    if not measure.verdicts:
+        return {}, ()
+    verdict = max(measure.verdicts, key=lambda verdict: verdict.worst)
+    places, columns = {name: row for row, name in enumerate(names)}, draws.column_names
+    rows = torch.tensor([places.get(columns[column], -1) for column in verdict.check.columns.tolist()])
+    table = torch.full((2, len(names) + 1), math.nan, dtype=torch.float64)  # the last is for columns of no variable
+    table[:, rows] = torch.stack([verdict.check.mean_off, verdict.check.sd_ratio])
+    wrong = [row for row in rows[verdict.wrong].tolist() if row >= 0]
+    return {"mean_off_target": table[0, :-1], "sd_over_target": table[1, :-1]}, tuple(wrong[:MAX_ROWS])
 
 
 def attributes(report: Report, count: int, weights: Tensor | None = None) -> dict[str, Any]:
