@@ -11,6 +11,7 @@ nav:
   - concepts.md
   - Guides:
       - thinning.md
+      - repair.md
       - sources.md
       - tutorial.md
       - strategies.md

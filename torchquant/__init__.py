@@ -24,6 +24,7 @@ from torchquant.kernels import (
     SteinKernel,
 )
 from torchquant.quantiser import Quantiser
+from torchquant.repairing import repair
 from torchquant.selection import Selection
 from torchquant.significance import Significance, ksd_test, mmd_test
 from torchquant.solvers import BranchAndBound, Gurobi, LocalSearch, SemidefiniteRelaxation, Solution, Solver
@@ -87,5 +88,6 @@ __all__ = [
     "optimal_weights",
     "plotting",
     "register_kernel_mean",
+    "repair",
     "thin",
 ]

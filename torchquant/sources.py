@@ -85,6 +85,21 @@ def read_draws(
 
     Exact weights take the place of any density. Values that are not finite are left for `usable` to judge.
     """
+    draws, contents = read_rows(source, weights, focus, group_by_chain, scores is not None or callable(log_prob))
+    if draws.weights is not None and draws.run.repeats is None:
+        return draws
+    draws = with_scores(draws, scores, contents)
+    if not callable(log_prob):
+        return draws if log_prob is None else with_stored_values(draws, log_prob)
+    if contents is not None and draws.weights is None:  # the function is tried on a few draws, which must be finite
+        check_finite_variables(contents)
+    return with_function(draws, log_prob, jax_forms, progress)
+
+
+def read_rows(
+    source: Any, weights: Any, focus: Any, group_by_chain: bool, has_scores: bool
+) -> tuple[Draws, Contents | None]:
+    """The weighted draws, and the container's contents unless the source is candidates."""
     if isinstance(source, Empirical):
         if weights is not None:
             raise ValueError("source is an Empirical, which has its own weights; leave out weights=")
@@ -94,22 +109,14 @@ def read_draws(
         draws = replace(as_draws(source), nest=None)  # a function sees the columns of candidates, never their sites
         weights = None if weights is None else read_weights(weights, draws)
     else:
-        has_scores = scores is not None or callable(log_prob)
         found = _read_variables(source, group_by_chain, weights, focus, has_scores)
         contents, weights = found.contents, found.weights
         may_be_chain = not found.nested and not isinstance(source, Empirical)
-        if callable(log_prob) and weights is None:  # the function is tried on a few draws, which must be finite
-            check_finite_variables(contents)
         draws = draws_from(contents)
         draws.run = replace(draws.run, notes=[*draws.run.notes, *found.notes], weight_columns=found.columns)
     if weights is not None:
         draws = with_weights(with_repeats(draws, weights) if may_be_chain else draws, weights)
-    if draws.weights is not None and draws.run.repeats is None:
-        return draws
-    draws = with_scores(draws, scores, contents)
-    if callable(log_prob):
-        return with_function(draws, log_prob, jax_forms, progress)
-    return draws if log_prob is None else with_stored_values(draws, log_prob)
+    return draws, contents
 
 
 def _read_variables(source: Any, group_by_chain: bool, weights: Any, focus: Any, has_scores: bool) -> Weighed:

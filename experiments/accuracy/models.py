@@ -1,4 +1,4 @@
-"""Eight NumPyro models of data that scikit-learn ships. No constant of `thin` may be tuned on them.
+"""NumPyro models of data that scikit-learn ships. No constant of `thin` may be tuned on them.
 
 The data are the work of:
 - breast cancer: Wolberg, Street and Mangasarian;
@@ -89,6 +89,16 @@ def hierarchical():
     spread = numpyro.sample("spread", dist.HalfNormal(1.0))
     noise = numpyro.sample("noise", dist.HalfNormal(1.0))
     mean = _linear(DIABETES.data[:, 2:3]) + spread * _normal("effects", len(ages))[group]
+    numpyro.sample("progression", dist.Normal(mean, noise), obs=zscore(DIABETES.target))
+
+
+def crossed():
+    """The same, with an effect for each level of blood pressure too. Only variational fits are tried on it."""
+    mean = _linear(DIABETES.data[:, 2:3])
+    for name, column in (("age", 0), ("pressure", 3)):
+        levels, group = np.unique(DIABETES.data[:, column], return_inverse=True)
+        mean += numpyro.sample(f"{name}_spread", dist.HalfNormal(1.0)) * _normal(name, len(levels))[group]
+    noise = numpyro.sample("noise", dist.HalfNormal(1.0))
     numpyro.sample("progression", dist.Normal(mean, noise), obs=zscore(DIABETES.target))
 
 

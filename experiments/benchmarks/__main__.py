@@ -4,7 +4,18 @@ import importlib
 
 from experiments.measure import command_line, hardware
 
-PARTS = ("greedy", "passes", "compression", "weighted", "scaling", "kernels", "gradients", "thinning", "serving")
+PARTS = (
+    "greedy",
+    "passes",
+    "compression",
+    "weighted",
+    "scaling",
+    "kernels",
+    "gradients",
+    "thinning",
+    "repair",
+    "serving",
+)
 
 if __name__ == "__main__":
     parser = command_line(__doc__)

@@ -171,6 +171,10 @@ def thinned(on, **options):
     return selection.indices, selection.points, selection.weights
 
 
+def repaired(on):
+    return tq.repair(on.chains, log_prob=log_prob).samples.mean(0).round()
+
+
 def pyro_model(x):
     import pyro
 
@@ -378,6 +382,7 @@ JOBS = {
     "thin": Job(thinned, 31, 16, 9),
     "thin, scores": Job(lambda on: thinned(on, scores=-on.chains), 41, 32, 13),
     "thin, log_prob": Job(partial(thinned, log_prob=log_prob), 800, 115, 58),
+    "repair": Job(repaired, 2500, 400, 200),
     "thin, focus": Job(partial(thinned, focus=lambda x: x[:, :2].exp()), 39, 20, 11),
     "thin, quantiser": Job(partial(thinned, quantiser=tq.Quantiser(stein())), 1700, 17, 6),
     "thin, weights": Job(lambda on: tq.thin(on.x, tolerance=0.5, weights=on.x[:, 0].sigmoid()).points, 31, 14, 8),

@@ -60,6 +60,13 @@ def thin_with_weights(view, **options):
     return judged(tq.thin(draws, SIZE, weights=weights, **options), BIASED)
 
 
+def repair(view):
+    """New draws have no indices in the old, so the report's own measurement of the old ones is what must not change."""
+    report = tq.repair(view.draws(BIASED), log_prob=view.function(samples.log_prob)).report
+    ratio = np.nanmean(report.to_frame()["old_sd_ratio"])
+    return {"worth": report.worth, "size": report.evaluations, "kept": ratio, "converged": report.converged}
+
+
 def quantise(view, **options):
     return judged(tq.Quantiser(GAUSSIAN, **options)(view.draws(EXACT), SIZE), EXACT)
 
@@ -126,6 +133,7 @@ JOBS = {
     "thin, by a quantiser": Job(
         lambda view: thin_with_weights(view, quantiser=tq.Quantiser(GAUSSIAN)), "constants, trees, weights, rounding"
     ),
+    "repair": Job(repair, THINNING),
     "Quantiser": Job(quantise, "constants, rounding"),
     "Quantiser, for a target": Job(lambda view: quantise(view, target=target(view)), "constants, weights, rounding"),
     "Quantiser, by KSD": Job(quantise_by_ksd, "rounding"),

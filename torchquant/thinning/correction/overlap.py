@@ -18,7 +18,7 @@ DEPENDENCE = 4.0  # multiplies the integral's variance, since neighbours along a
 def rebalanced(
     white: Tensor, white_scores: Tensor, principal_axis: Tensor, prior: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`prior` and `weights`, scaled on each side of a valley if the principal axis or the weights' shift crosses one."""
+    """`prior` and `weights`, scaled on each side of a valley if the principal axis or their gap crosses one."""
     distinct = starts_run(white)
     for direction in torch.nn.functional.normalize(torch.stack([principal_axis, (weights - prior) @ white])):
         values = white @ direction
