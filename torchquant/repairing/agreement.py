@@ -56,7 +56,8 @@ def agreement(values: Tensor, refusals: Tensor) -> Agreement:
         worth = torch.where(z.any(0), (1 / torch.maximum(*errors)).clamp_max(len(z)), math.inf)
         return torch.stack([worth, sd_error, refused])
 
-    return Agreement(*by_columns(of_columns, values.flatten(0, 1)), chains)
+    worth, sd_error, refused = by_columns(of_columns, values.flatten(0, 1))
+    return Agreement(worth, sd_error, refused, chains)
 
 
 def heavy_tails(found: Agreement, positions: Tensor, scores: Tensor) -> Tensor:

@@ -86,7 +86,9 @@ def repair(
     random = np.random.default_rng(as_count(seed, "seed", 0))
     if log_prob is not None and not callable(log_prob):
         raise TypeError("log_prob must be a function: repair makes new draws, of which stored values say nothing")
-    with shared_bar("Repairing", [1], progress) as (bar,), noting_warnings("repair") as warnings:
+    # An adapter's warnings belong in the report, but those of an earlier repair are of draws that are now replaced.
+    given = source.run.warnings if isinstance(source, Draws) and not isinstance(source, Repaired) else []
+    with shared_bar("Repairing", [1], progress) as (bar,), noting_warnings("repair", given) as warnings:
         draws = source if isinstance(source, Repaired) else _read(source, group_by_chain)
         spending = Budget(limit, bar)
         try:
