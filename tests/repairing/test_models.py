@@ -1,5 +1,7 @@
 """`repair` of real Pyro and NumPyro fits, against conjugate posteriors."""
 
+import pickle
+
 import jax
 import numpy as np
 import numpyro
@@ -47,6 +49,8 @@ def test_a_pyro_guide_that_was_hardly_fitted():
         svi.step(COUNTS)
         repaired = tq.repair(tq.adapters.from_pyro(svi, model_args=(COUNTS,)))
     assert_is_the_posterior(repaired.samples)
+    with pytest.raises(ValueError, match="lost their model"):
+        tq.repair(pickle.loads(pickle.dumps(repaired)), log_prob=lambda x: -x.square().sum(1))
     small = tq.thin(repaired, 20, focus=["wait"])
     assert float((1 / small.points["rate"]).mean()) == pytest.approx(9 / 5, abs=0.1)
     assert pyro.infer.Predictive(PYRO, small.points)()["counts"].shape == (20, 8)

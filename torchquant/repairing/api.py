@@ -121,6 +121,8 @@ def _counted_density(draws: Draws, log_prob: Any, budget: Budget) -> DensityFunc
             f"repair cannot move the discrete site {listed(list(draws.density.held))}, and holding it at its old draws "
             "would give the wrong posterior; leave it out of the samples, so that it is summed out"
         )
+    if draws.constrained is not None and draws.density.constrain is None:
+        raise ValueError("these candidates have lost their model, as they do when pickled; call the adapter again")
     if log_prob is None:
         if draws.density.function is None:
             stored = "stored scores say nothing of new points" if draws.density.scores is not None else "it has none"

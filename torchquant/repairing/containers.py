@@ -20,8 +20,8 @@ def container_of(draws: Draws) -> Callable[[Tensor], Any]:
     one, two = (draws.restore(torch.zeros(count, dtype=torch.int64)) for count in (1, 2))
     layout = draws.layout
     if layout is None:  # an array, or candidates whose `restore` knows only their own rows
-        is_array = isinstance(one, Tensor) and one.equal(draws.table[:1].to(one).view(-1)[: one.numel()].view_as(one))
-        return partial(_array, one.shape[1:] if is_array and one.numel() == draws.table.shape[1] else (-1,))
+        is_array = isinstance(one, Tensor) and one.flatten().tolist() == draws.table[:1].flatten().tolist()
+        return partial(_array, one.shape[1:] if is_array else (-1,))
     if type(one).__module__.startswith(("xarray", "arviz")):
         return partial(_in_groups, one, two, layout)
     if is_frame(one):

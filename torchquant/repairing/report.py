@@ -82,10 +82,11 @@ def warn_of_failures(outcome: Outcome, names: list[str], spent: int) -> None:
 
     if not outcome.agreed:
         which = named(found.slow, -found.worth) if found.slow.any() else "the log density or a sum of many variables"
+        worth = outcome.worth if found.slow.any() else float(outcome.others.worth.min())
         warn(
             ConvergenceWarning,
             f"the chains do not agree on {which} after {spent:,} evaluations, so the samples may be wrong. They are "
-            f"worth about {outcome.worth:,.0f} draws, not {GOAL:,}. Raise budget. If that does not help, reparametrise "
+            f"worth about {worth:,.0f} draws, not {GOAL:,}. Raise budget. If that does not help, reparametrise "
             "any funnel or heavy tail; separated modes keep the weights that they began with, until thin weighs them",
         )
     if found.narrowing.any():
