@@ -54,8 +54,8 @@ class Space:
         self._kept = self._used_columns(self.layout)
         self.draws = self._draws(self.columns(points), self._samples, self.latent, self._held, progress)
         if scored:  # With discrete sites held, the log densities cannot weigh modes.
-            values = None if self._held else values.cpu().double()
-            self.draws = self.draws.with_density(scores=self.columns(scores), values=values)
+            known = None if self._held else values.cpu().double()
+            self.draws = self.draws.with_density(scores=self.columns(scores), values=known)
 
     def columns(self, sites: Sites) -> Tensor:
         """From `[m, ...]` sites in unconstrained space to `[m, d]` rows."""
@@ -98,8 +98,8 @@ class Space:
         if len(rows) == 1:
             nowhere = torch.full_like(self.columns(self._like), torch.nan)
             return nowhere.new_full((1,), -torch.inf), nowhere
-        values, scores = zip(*map(self._density, rows.chunk(2), near.chunk(2)), strict=True)  # type: ignore[assignment]
-        return torch.cat([*values]), torch.cat([*scores])
+        first, second = map(self._density, rows.chunk(2), near.chunk(2))
+        return torch.cat([first[0], second[0]]), torch.cat([first[1], second[1]])
 
     def _constrain(self, rows: Tensor) -> Draws:
         """Of the samples' other sites, only those that the model computes from the latent ones are kept."""
