@@ -9,7 +9,7 @@ from torchquant.moving.hamiltonian import Evaluate, State
 _FAR = 1000  # times a column's range, which is beyond any wall that confines the draws
 
 
-class Columns(NamedTuple):
+class MovableColumns(NamedTuple):
     """Masks of the `[d]` columns. A constant that the density ignores is in none of them."""
 
     free: Tensor
@@ -17,7 +17,7 @@ class Columns(NamedTuple):
     ignored: Tensor  # varying, though the density does not depend on them, as a derived quantity is
 
 
-def sort_columns(sample: State, evaluate: Evaluate) -> Columns:
+def sort_columns(sample: State, evaluate: Evaluate) -> MovableColumns:
     """A score of zero may be of a density that is flat between walls, or at its peak, so the density is asked again."""
     ranges = sample.positions.amax(0) - sample.positions.amin(0)
     constant, sloped, point = ranges == 0, sample.scores.any(0), sample.positions[:1]
@@ -29,4 +29,4 @@ def sort_columns(sample: State, evaluate: Evaluate) -> Columns:
     if (constant & ~sloped).any():
         nudged = State.at(point + (point.abs() + 1) / 100 * (constant & ~sloped), evaluate)
         sloped = sloped | (nudged.scores[0] != 0)
-    return Columns(~constant & ~flat, constant & sloped, flat)
+    return MovableColumns(~constant & ~flat, constant & sloped, flat)

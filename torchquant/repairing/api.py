@@ -21,7 +21,7 @@ from torchquant.draws.log_prob import density_function
 from torchquant.draws.usable import usable
 from torchquant.moving.chains import Chains
 from torchquant.moving.hamiltonian import State
-from torchquant.repairing.budget import Budget, Spent
+from torchquant.repairing.budget import EvaluationBudget, Spent
 from torchquant.repairing.containers import container_of
 from torchquant.repairing.report import RepairReport, warn_of_failures, write_report
 from torchquant.repairing.running import run
@@ -90,7 +90,7 @@ def repair(
     given = source.run.warnings if isinstance(source, Draws) and not isinstance(source, Repaired) else []
     with shared_bar("Repairing", [1], progress) as (bar,), noting_warnings("repair", given) as warnings:
         draws = source if isinstance(source, Repaired) else _read(source, group_by_chain)
-        spending = Budget(limit, bar)
+        spending = EvaluationBudget(limit, bar)
         try:
             function = keeping_default_device(_counted_density(draws, log_prob, spending))
             with default_device("cpu"):
@@ -115,7 +115,7 @@ def _read(source: Any, group_by_chain: bool) -> Draws:
     return usable(draws, None, as_chain=False).draws
 
 
-def _counted_density(draws: Draws, log_prob: Any, budget: Budget) -> DensityFunction:
+def _counted_density(draws: Draws, log_prob: Any, budget: EvaluationBudget) -> DensityFunction:
     if draws.density.held:
         raise ValueError(
             f"repair cannot move the discrete site {listed(list(draws.density.held))}, and holding it at its old draws "

@@ -13,7 +13,7 @@ class Spent(Exception):
     """The next evaluation would pass the budget."""
 
 
-class Budget:
+class EvaluationBudget:
     def __init__(self, limit: float, progress: Progress) -> None:
         self.limit, self.spent, self._progress = limit, 0, progress
 
