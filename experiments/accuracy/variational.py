@@ -1,5 +1,6 @@
 """Thin and repair variational fits, beside the guide's own draws, Pareto smoothed importance sampling and NUTS."""
 
+import time
 import warnings
 from functools import partial
 
@@ -14,7 +15,7 @@ from experiments.accuracy.comparison import SIZE
 from experiments.accuracy.held_out import REFERENCE_DRAWS, REFERENCE_SEED
 from experiments.accuracy.models import HELD_OUT, crossed, poisson
 from experiments.accuracy.runs import CHAINS, QUICK_DRAWS, numpyro_run
-from experiments.measure import print_table, timed
+from experiments.measure import print_table
 
 GUIDES = {"mean field": autoguide.AutoNormal, "full rank": autoguide.AutoMultivariateNormal}
 STEPS = 10_000
@@ -27,6 +28,13 @@ def fitted(model, guide, steps: int) -> tq.Candidates:
     return tq.adapters.from_numpyro(svi, params=svi.run(jax.random.key(0), steps, progress_bar=False).params)
 
 
+def processor_timed(call):
+    """JAX and torch use different numbers of threads, so the seconds of all threads are added up."""
+    start = time.process_time()
+    result = call()
+    return time.process_time() - start, result
+
+
 def errors(points: np.ndarray, weights: np.ndarray | None, reference: np.ndarray) -> list[float]:
     """The root mean square errors of the means, in standard deviations, and of the log deviations."""
     mean = np.average(points, 0, weights)
@@ -37,12 +45,11 @@ def errors(points: np.ndarray, weights: np.ndarray | None, reference: np.ndarray
 
 def by_nuts(model, draws: int) -> tuple[np.ndarray, int]:
     """One chain's draws in unconstrained space, and its scores, counting as long a warm-up."""
-    mcmc = MCMC(NUTS(model), num_warmup=draws, num_samples=draws, progress_bar=False)
+    mcmc = MCMC(NUTS(model), num_warmup=draws, num_samples=draws, postprocess_fn=dict, progress_bar=False)
     mcmc.warmup(jax.random.key(1), extra_fields=("num_steps",), collect_warmup=True)
     steps = int(mcmc.get_extra_fields()["num_steps"].sum())
-    mcmc.run(jax.random.key(2), extra_fields=("num_steps", "z"))
-    fields = mcmc.get_extra_fields()
-    return fields["z"], steps + int(fields["num_steps"].sum())
+    mcmc.run(jax.random.key(2), extra_fields=("num_steps",))
+    return mcmc.get_samples(), steps + int(mcmc.get_extra_fields()["num_steps"].sum())
 
 
 def compared(model, quick: bool) -> tuple[list[list], list]:
@@ -53,7 +60,7 @@ def compared(model, quick: bool) -> tuple[list[list], list]:
     for name, guide in list(GUIDES.items())[: 1 if quick else None]:
         candidates = fitted(model, guide, STEPS // 5 if quick else STEPS)
         selection = tq.thin(candidates, SIZE)
-        seconds, repaired = timed(partial(tq.repair, candidates))
+        seconds, repaired = processor_timed(partial(tq.repair, candidates))
         x, moved = candidates.points.double().numpy(), repaired.points.double().numpy()
         smoothed = np.exp(arviz.psislw(candidates.density.log_ratios.numpy().copy())[0])
         cases = (x, None), (x, smoothed), (x[selection.indices], None), (moved, None)
@@ -62,7 +69,7 @@ def compared(model, quick: bool) -> tuple[list[list], list]:
         accuracy.append([*label, name, f"{selection.report.pareto_k:.2f}", *figures, ", ".join(warned) or "no"])
         cost = cost or [*label, repaired.report.evaluations, f"{seconds:.1f}"]
 
-    seconds, (sites, scores) = timed(partial(by_nuts, model, NUTS_DRAWS // 10 if quick else NUTS_DRAWS))
+    seconds, (sites, scores) = processor_timed(partial(by_nuts, model, NUTS_DRAWS // 10 if quick else NUTS_DRAWS))
     x = np.column_stack([np.reshape(sites[name], (len(sites[name]), -1)) for name in candidates.layout.shapes])
     return accuracy, [*cost, scores, f"{seconds:.1f}", *(f"{value:.2f}" for value in errors(x, None, reference))]
 
