@@ -16,6 +16,7 @@ MOVED = {
     "draws.labels": {"Labels": "_support.labels"},
     "draws.table": {"Stack": "draws.table"},
     "ensembles.distillation.lessons": {"Lesson": "ensembles.distillation.training_batches"},
+    "ensembles.distillation.report": {"DistillationReport": "ensembles.report"},
     "kernels.composite": {},
     "kernels.composite.columns": {"Columns": "kernels.column_choice"},
     "kernels.composite.on_columns": {"ColumnKernel": "kernels.base"},
@@ -29,6 +30,7 @@ RENAMED = {
     "SiteCandidates": "Candidates",
     "_restore": "restore_by_dataset",
     "Lesson": "ProbeBatch",
+    "DistillationReport": "EnsembleReport",
 }
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-VERSIONS = {"Ensemble": 3, "EnsembleCallback": 4, "StreamingQuantiser": 1}
+VERSIONS = {"Ensemble": 4, "EnsembleCallback": 4, "StreamingQuantiser": 1}
 
 
 def header(kind: str) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_tensor
-from torchquant.ensembles.distillation.report import DistillationReport
+from torchquant.ensembles.report import EnsembleReport
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.heads import Head
 from torchquant.networks.members.members import Members
@@ -23,14 +23,17 @@ class Chosen:
         stack: their tensors.
         indices: their positions among all the members.
         head: how to interpret their output, or `None` if the model has not been run on probes.
-        report: the result of distillation, if there was any.
+        report: the result of distillation and validation, if there was any.
+        temperature, scale: as for `Ensemble`.
     """
 
     architecture: Architecture
     stack: Stack
     indices: Tensor
     head: Head | None = None
-    report: DistillationReport | None = None
+    report: EnsembleReport | None = None
+    temperature: float = 1.0
+    scale: float = 1.0
 
 
 def choose(members: Members, indices: Any, head: Head | None = None) -> Chosen:

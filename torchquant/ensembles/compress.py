@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchquant._support.checks import as_count, check_instance
+from torchquant._support.notices import AccuracyWarning, warn
 from torchquant._support.progress import Progress, shared_bar
 from torchquant.ensembles.chosen import Chosen, choose
 from torchquant.ensembles.distillation.budget import as_steps
@@ -14,11 +15,15 @@ from torchquant.ensembles.distillation.distiller import Distiller
 from torchquant.ensembles.distillation.teacher import learn_from
 from torchquant.ensembles.distillation.trunk import as_vary
 from torchquant.ensembles.ensemble import Ensemble
+from torchquant.ensembles.roster import Roster
+from torchquant.ensembles.validation.calibration import calibrated
+from torchquant.ensembles.validation.labelled import Labelled
+from torchquant.ensembles.validation.screening import screen
 from torchquant.kernels import EnergyKernel, LinearKernel, SteinKernel
-from torchquant.networks.candidates import by_predictions
+from torchquant.networks.candidates import descriptions_of, kernel_features, references_for
 from torchquant.networks.heads import Reading
-from torchquant.networks.libraries import read_probed
-from torchquant.networks.members.members import Members
+from torchquant.networks.inputs import read_probes
+from torchquant.networks.libraries import library_of, prober_of, read_members
 from torchquant.networks.prober import Prober
 from torchquant.networks.rows import count_rows
 from torchquant.quantiser import Quantiser
@@ -40,6 +45,7 @@ def compress_ensemble(
     optimise_weights: bool = False,
     distil: bool | int = False,
     vary: str | Sequence[str] | None = None,
+    validation: Any = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Ensemble:
@@ -61,6 +67,8 @@ def compress_ensemble(
         vary: with `distil`, `"head"` for the last layers, or names of submodules or parameters. Only those differ
             between the networks returned, and the rest is trained as one shared trunk. `size` may then exceed the
             members.
+        validation: `(inputs, labels)`, or a loader of such pairs, that no member was trained on. Members that these
+            show to be bad are left out, a temperature or a scale is fitted, and the `report` has scores on them.
         seed: of the default quantiser and of distillation.
         progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
 
@@ -84,37 +92,56 @@ def compress_ensemble(
         seed = as_count(seed, "seed", 0)
 
     with torch.inference_mode(False), torch.no_grad():
-        source, prober = read_probed(model, members, inputs, reading)
+        library_of(model)  # An unusable model is refused before it is tried on the inputs.
+        labelled = None if validation is None else Labelled(model, validation)
+        probes = read_probes(model, inputs)
+        roster = Roster(read_members(model, members, probes[0]))
+        prober = prober_of(roster.everyone(), reading, probes)
         if quantiser is None:
             quantiser = default_quantiser(prober.head.kind, seed, False if steps else progress)
-        if quantiser.unique and vary is None and size > len(source):
-            raise ValueError(f"size is {size}, but there are only {len(source)} members; lower size")
+        distinct = quantiser.unique and vary is None
+        if distinct and size > len(roster):
+            raise ValueError(f"size is {size}, but there are only {len(roster)} members; lower size")
+        if labelled is not None:
+            screen(roster, prober, labelled)
+        if distinct and size > len(roster):
+            warn(
+                AccuracyWarning,
+                f"size is {size}, but validation shows all but {len(roster)} members to be bad, so only those are kept",
+            )
+            size = len(roster)
         if not steps:
-            chosen, weights = _best(source, prober, quantiser, size, optimise_weights, progress)
+            chosen, weights = _best(roster, prober, quantiser, size, optimise_weights, progress)
         else:
-            distiller = Distiller(source.architecture, prober, size, steps, vary, seed)
-            teacher = distiller.new_teacher(len(source))
+            distiller = Distiller(roster.architecture, prober, size, steps, vary, seed)
+            teacher = distiller.new_teacher(len(roster))
             probed = [batch.call for batch in teacher.lessons], prober.probes
-            costs = [len(source) * prober.cost_per_row * sum(map(count_rows, calls)) for calls in probed]
+            costs = [len(roster) * prober.cost_per_row * sum(map(count_rows, calls)) for calls in probed]
             with shared_bar("Distilling", [*costs, distiller.budget.cost], progress) as (learning, choosing, training):
-                learn_from(source, prober, teacher, distiller.coordinates, learning)
-                count = distiller.count_to_choose(len(source))
-                chosen, weights = _best(source, prober, quantiser, count, optimise_weights, choosing)
+                learn_from(roster.everyone(), prober, teacher, distiller.coordinates, learning)
+                count = distiller.count_to_choose(len(roster))
+                chosen, weights = _best(roster, prober, quantiser, count, optimise_weights, choosing)
                 weights = weights if count == size else None
                 chosen = distiller.distilled(chosen, weights, teacher, training)
+        if labelled is not None:
+            chosen = calibrated(chosen, weights, roster, prober, labelled)
     return Ensemble(model, chosen, output=output, class_dim=class_dim, transform=transform, weights=weights)
 
 
 def _best(
-    members: Members, prober: Prober, quantiser: Quantiser, size: int, optimise_weights: bool, progress: Progress
+    roster: Roster, prober: Prober, quantiser: Quantiser, size: int, optimise_weights: bool, progress: Progress
 ) -> tuple[Chosen, Tensor | None]:
     """Return the members that the quantiser picks by their predictions, and their weights unless those are equal."""
-    points = by_predictions(members, prober, progress).points
+    own = descriptions_of(roster.share(), roster.own, prober, references_for(roster.everyone(), prober), progress)
+    described = [row.to(prober.device) for rows in roster.team.gather(own) for row in rows]
+    points = kernel_features(torch.stack(described), prober.head.kind)
     selection = quantiser(points, size)
     weights = unequal_weights(selection)
     if optimise_weights:
         weights = optimal_weights(selection.points, selection.target or points, selection.kernel)
-    return choose(members, selection.indices, prober.head), weights
+    places, weights = roster.team.agreed((selection.indices.tolist(), weights))
+    positions = [roster.positions[place] for place in places]
+    return choose(roster.at(range(roster.given)), torch.tensor(positions, device="cpu"), prober.head), weights
 
 
 def default_quantiser(kind: str, seed: int, progress: bool | None, target: Any = None) -> Quantiser:

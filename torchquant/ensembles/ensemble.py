@@ -5,8 +5,9 @@ import numbers
 import operator
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -17,8 +18,9 @@ from torchquant._support.notices import InputWarning, warn
 from torchquant._support.points import as_weights
 from torchquant._support.precision import average, floating, ready_for
 from torchquant.ensembles.chosen import Chosen, choose
-from torchquant.ensembles.distillation.report import DistillationReport
-from torchquant.ensembles.predictive.mixture import Mixture, predictive_of
+from torchquant.ensembles.predictive.mixture import Mixture, predictive_of_classes, tempered_logs
+from torchquant.ensembles.predictive.stretched import Stretched
+from torchquant.ensembles.report import EnsembleReport
 from torchquant.ensembles.saved import decoded, encoded, prepare_to_load, saved_members, tidy_for_saving
 from torchquant.ensembles.serving import Server
 from torchquant.ensembles.signature import SignedMethod
@@ -35,13 +37,24 @@ _NO_NOISE = (
 )
 
 
+class Summary(NamedTuple):
+    """What `Ensemble.summarise` returns."""
+
+    prediction: Tensor | None
+    variance: Tensor | None
+    entropy: Tensor | None
+    mutual_information: Tensor | None
+
+
 class Ensemble(nn.Module):
     """A weighted ensemble of m networks with one architecture, which are always in eval mode.
 
     `ensemble(x)` stacks their outputs as `[m, ...]`, or as a distribution with that batch shape, and `ensemble[i]` is
     one of them as a plain module. `weights` holds their `[m]` weights, and `indices` their `[m]` positions among the
-    members that they were chosen from. `report` has the held-out errors before and after `distil=`, and is otherwise
-    `None`.
+    members that they were chosen from. `report` says what `distil=` and `validation=` achieved, or is `None`.
+
+    `validation=` fits a classifier's `temperature`, or a distribution's `scale`, which are otherwise 1. They act on the
+    members' mixture, so `ensemble(x)` and `ensemble[i]` are without them.
 
     Tensors that the members share are stored once. A call changes nothing, so many threads may call at once.
 
@@ -61,7 +74,9 @@ class Ensemble(nn.Module):
 
     indices: Tensor
     weights: Tensor
-    report: DistillationReport | None = None
+    report: EnsembleReport | None = None
+    temperature: float = 1.0
+    scale: float = 1.0
 
     def __init__(
         self,
@@ -89,7 +104,7 @@ class Ensemble(nn.Module):
             device = next(iter(own.values())).device
             self.register_buffer("indices", chosen.indices.to(device, torch.int64, copy=True))
             self.register_buffer("weights", as_weights(weights, self.indices))
-        self.report = chosen.report
+        self.report, self.temperature, self.scale = chosen.report, chosen.temperature, chosen.scale
         self._server = Server(self.members, set(chosen.stack.varying), reading, chosen.head, chosen.architecture.live)
 
     @property
@@ -110,9 +125,28 @@ class Ensemble(nn.Module):
     forward: Any = SignedMethod(_forward, lambda self: self._server.signature)
 
     def predict(self, *args: Any, **kwargs: Any) -> Tensor:
-        """The weighted average of the members' probabilities, outputs or predictive means."""
+        """The weighted average of the members' probabilities, outputs or predictive means, at any `temperature`."""
+        return self._prediction(*self._outputs_and_head(args, kwargs))
+
+    def summarise(self, *args: Any, **kwargs: Any) -> Summary:
+        """`(prediction, variance, entropy, mutual_information)` from one pass, as `predict` and the others give them.
+
+        What the output does not define is `None`, such as a regression's entropy.
+
+        >>> ensemble = tq.Ensemble(torch.nn.Linear(3, 2), torch.randn(5, 8), output="logits")
+        >>> prediction, variance, entropy, mutual_information = ensemble.summarise(torch.randn(7, 3))
+        >>> prediction.shape, entropy.shape
+        (torch.Size([7, 2]), torch.Size([7]))
+        """
         outputs, head = self._outputs_and_head(args, kwargs)
-        return self._average(head.predictions(outputs))
+        self._warn_if_alone()
+        prediction = variance = None
+        with suppress(NotImplementedError):  # Torch has no formula for some distributions' means.
+            prediction, variance = self._prediction(outputs, head), self._variance(outputs, head)
+        if head.kind == "values":
+            return Summary(prediction, variance, None, None)
+        information = self._information(outputs, head)
+        return Summary(prediction, variance, self._entropy(outputs, head, information), information)
 
     def predictive(self, *args: Any, **kwargs: Any) -> Distribution:
         """The weighted mixture of the members' predictive distributions, which includes the noise.
@@ -131,7 +165,9 @@ class Ensemble(nn.Module):
         outputs, head = self._outputs_and_head(args, kwargs)
         if head.output == "probabilities":
             head.check_distributions(head.distributions(outputs))
-        return predictive_of(outputs, head, self._shares)
+        if head.kind == "classes":
+            return predictive_of_classes(outputs, head, self._shares, self.temperature)
+        return self._mixture(outputs)
 
     def interval(self, *args: Any, probability: float | None = None, **kwargs: Any) -> tuple[Tensor, Tensor]:
         """The ends `(low, high)` of the central interval of `predictive`, for each coordinate of a prediction.
@@ -150,7 +186,7 @@ class Ensemble(nn.Module):
             raise ValueError(f"probability must be between 0 and 1, as in interval(x, 0.9), not {probability!r}")
         if self.output != "distribution":
             raise ValueError(_NO_NOISE if self.output == "regression" else "classes have no interval; use predictive")
-        mixture = Mixture(self(*args, **kwargs), self._shares)
+        mixture = self._mixture(self(*args, **kwargs))
         levels = torch.tensor([(1 - probability) / 2, (1 + probability) / 2], dtype=torch.float64, device="cpu")
         low, high = mixture.icdf(levels.view(2, *[1] * len(mixture.batch_shape + mixture.event_shape)))
         return low, high
@@ -162,8 +198,7 @@ class Ensemble(nn.Module):
         """
         outputs, head = self._outputs_and_head(args, kwargs)
         self._warn_if_alone()
-        predictions = head.predictions(outputs)
-        return self._average((predictions - self._average(predictions)).square())
+        return self._variance(outputs, head)
 
     def entropy(self, *args: Any, **kwargs: Any) -> Tensor:
         """The entropy of `predictive` in nats, which measures the total uncertainty, noise included.
@@ -176,24 +211,22 @@ class Ensemble(nn.Module):
         >>> ensemble.entropy(torch.ones(1, 1))  # log 2
         tensor([0.6931])
         """
-        members = self._distributions(args, kwargs)
-        return members.entropy() if isinstance(members, Mixture) else entropy(self._average(members))
+        return self._entropy(*self._outputs_and_head(args, kwargs))
 
     def mutual_information(self, *args: Any, **kwargs: Any) -> Tensor:
         """The part of `entropy` that comes from the members' disagreement. It does not include the noise.
 
         It is the mutual information between the label and the member, H(Σᵢ wᵢ pᵢ) − Σᵢ wᵢ H(pᵢ), where member i has
         weight wᵢ and distribution pᵢ (Houlsby et al., 2011). It is exact for classes, and otherwise within about 2%.
+        It is of the members themselves, so with a `temperature` below 1 it can exceed `entropy`.
 
         >>> sure_of_opposites = torch.tensor([[0.0, 0.0, 99.0, 0.0], [0.0, 0.0, 0.0, 99.0]])
         >>> tq.Ensemble(torch.nn.Linear(1, 2), sure_of_opposites, output="logits").mutual_information(torch.ones(1, 1))
         tensor([0.6931])
         """
-        members = self._distributions(args, kwargs)
+        information = self._information(*self._outputs_and_head(args, kwargs))
         self._warn_if_alone()
-        if isinstance(members, Mixture):
-            return members.mutual_information()
-        return (entropy(self._average(members)) - self._average(entropy(members))).clamp_min(0)
+        return information
 
     def _outputs_and_head(self, args: Any, kwargs: Any) -> tuple[Outputs, Head]:
         outputs = self(*args, **kwargs)
@@ -202,13 +235,38 @@ class Ensemble(nn.Module):
             outputs = floating(outputs if outputs.is_floating_point() else outputs.to(torch.get_default_dtype()))
         return outputs, self._server.head(outputs)
 
-    def _distributions(self, args: Any, kwargs: Any) -> Tensor | Mixture:
-        """Return a classifier's `[m, ..., classes]` probabilities, or else the mixture."""
-        if self.output == "regression":
+    def _prediction(self, outputs: Outputs, head: Head) -> Tensor:
+        if head.kind != "classes" or self.temperature == 1:
+            return self._average(head.predictions(outputs))
+        chances = tempered_logs(outputs, head, self._shares, self.temperature).exp()
+        return chances[..., 0] if head.binary else chances.movedim(-1, head.axis or -1)
+
+    def _variance(self, outputs: Outputs, head: Head) -> Tensor:
+        predictions = head.predictions(outputs)
+        variance = self._average((predictions - self._average(predictions)).square())
+        return variance if self.scale == 1 else self.scale**2 * variance
+
+    def _entropy(self, outputs: Outputs, head: Head, information: Tensor | None = None) -> Tensor:
+        if head.kind == "densities":
+            return self._mixture(outputs).entropy(information)
+        mean = self._average(self._distributions(outputs, head))
+        if self.temperature != 1:
+            mean = tempered_logs(outputs, head, self._shares, self.temperature).exp().reshape(mean.shape)
+        return entropy(mean)
+
+    def _information(self, outputs: Outputs, head: Head) -> Tensor:
+        if head.kind == "densities":
+            return self._mixture(outputs).mutual_information()
+        members = self._distributions(outputs, head)
+        return (entropy(self._average(members)) - self._average(entropy(members))).clamp_min(0)
+
+    def _mixture(self, outputs: Any) -> Mixture:
+        return Mixture(outputs, self._shares) if self.scale == 1 else Stretched(outputs, self._shares, self.scale)
+
+    def _distributions(self, outputs: Outputs, head: Head) -> Tensor:
+        """Return a classifier's `[m, ..., classes]` probabilities."""
+        if head.kind == "values":
             raise ValueError("a regression's outputs have no entropy; use variance for the members' disagreement")
-        outputs, head = self._outputs_and_head(args, kwargs)
-        if head.kind == "densities" and not isinstance(outputs, Tensor):
-            return Mixture(outputs, self._shares)
         distributions = head.distributions(outputs)
         head.check_distributions(distributions)
         return distributions
@@ -225,7 +283,8 @@ class Ensemble(nn.Module):
         return average(shares, values.where(shares.view(-1, *[1] * (values.ndim - 1)) != 0, 0))
 
     def _warn_if_alone(self) -> None:
-        alone = len(self) == 1 and self.report is None and not torch.compiler.is_compiling()
+        distilled = self.report is not None and self.report.centre is not None
+        alone = len(self) == 1 and not distilled and not torch.compiler.is_compiling()
         if alone and any("Dropout" in type(module).__name__ for module in self.members.modules()):
             warn(
                 InputWarning,
@@ -259,7 +318,7 @@ class Ensemble(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         weights = self.weights = ready_for(fn, self.weights)
-        super()._apply(fn, recurse)
+        super()._apply(self._server.for_each_member(fn, len(self)), recurse)
         # The weights follow the members to another device, but not into half precision.
         if self.weights.element_size() < 4:
             self.weights = weights.to(self.weights.device)
@@ -270,13 +329,15 @@ class Ensemble(nn.Module):
         sites, parameters = (getattr(self.members, name, None) for name in ("pyro_sites", "pyro_parameters"))
         report = None if self.report is None else dataclasses.asdict(self.report)
         own = {"sites": sites, "parameters": parameters, "report": report}
+        own |= {"temperature": float(self.temperature), "scale": float(self.scale)}
         return encoded(header("Ensemble") | self._server.saved() | own)
 
     def set_extra_state(self, state: Any) -> None:
         state = decoded(state)
         check_header(state, "Ensemble")
         self._server = self._server.restored(state)
-        self.report = DistillationReport.restored(state["report"]) if state.get("report") else None
+        self.report = EnsembleReport.restored(state["report"]) if state.get("report") else None
+        self.temperature, self.scale = state.get("temperature", 1.0), state.get("scale", 1.0)
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         saved = super().state_dict(*args, **kwargs)

@@ -2,9 +2,9 @@
 
 In format 1, every tensor under `members.` has a leading dimension for the members. In format 2, only those listed as
 `varying` in the extra state have one, and the others are stored once. Format 3 is the same, in a form that safetensors
-and `torch.export` can save: the extra state is the bytes of JSON text, and a tied tensor has only one key. A Pyro
-model's sample sites and parameters are stored as `site_0`, `param_0` and so on, with their real names in the extra
-state.
+and `torch.export` can save: the extra state is the bytes of JSON text, and a tied tensor has only one key. Format 4
+adds a temperature and a scale to the extra state, which an earlier release must not ignore. A Pyro model's sample sites
+and parameters are stored as `site_0`, `param_0` and so on, with their real names in the extra state.
 """
 
 import json

@@ -1,9 +1,10 @@
 """Running an ensemble's stored members."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchquant._support.autodiff import needs_graph
@@ -69,6 +70,20 @@ class Server:
         for name, module, key in self._places:
             (stack.varying if name in self.varying else stack.shared)[name] = own_tensor(module, key)
         return stack
+
+    def for_each_member(self, convert: Callable[[Tensor], Tensor], count: int) -> Callable[[Tensor], Tensor]:
+        """Adapt the function by which `Module.to` converts tensors, as a memory format depends on a tensor's rank."""
+        stacks = [values for values in self.stack(count).varying.values() if values.ndim in (4, 5, 6)]
+        known = {id(tensor) for values in stacks for tensor in (values, values.grad if values.is_leaf else None)}
+
+        def adapted(values: Tensor) -> Tensor:
+            if id(values) not in known or values.layout != torch.strided:
+                return convert(values)
+            rows = values.detach().flatten(0, 1)
+            converted = convert(rows)
+            return values if converted is rows else converted.unflatten(0, values.shape[:2]).detach()
+
+        return adapted
 
     def outputs(self, count: int, call: Call) -> Outputs:
         if is_being_recorded():

@@ -1,6 +1,6 @@
 """Turning members into `Candidates` for a quantiser, with either their predictions or their weights as the points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchquant._support.precision import widen
 from torchquant._support.progress import Progress, track
 from torchquant.candidates import Candidates
 from torchquant.draws.sites import Layout
-from torchquant.networks.descriptions import count_points, describe, draw_references, features
+from torchquant.networks.descriptions import References, count_points, describe, draw_references, features
 from torchquant.networks.heads import Reading
 from torchquant.networks.libraries import read_members, read_probed
 from torchquant.networks.members.members import Members
@@ -62,26 +62,37 @@ def from_networks(
 
 def by_predictions(members: Members, prober: Prober, progress: Progress) -> Candidates:
     """Represent each member by features of its predictions on the probes."""
-    references = []
-    if prober.head.kind == "densities":
-        count = min(len(members), count_points(prober))
-        sources = (members.stacked([(2 * number + 1) * len(members) // (2 * count)]) for number in range(count))
-        references = draw_references(prober, sources, count_points(prober) // count)
-    chunks = members.chunks(prober.most_members())
-    described = (describe(prober, chunk, references) for chunk in chunks)
+    described = descriptions_of(members, range(len(members)), prober, references_for(members, prober), progress)
+    return Candidates(kernel_features(torch.stack(described), prober.head.kind), restore=partial(_restore, members))
+
+
+def references_for(members: Members, prober: Prober) -> References:
+    """The points at which densities are compared, drawn from members that are spread through the list."""
+    if prober.head.kind != "densities":
+        return []
+    count = min(len(members), count_points(prober))
+    sources = (members.stacked([(2 * number + 1) * len(members) // (2 * count)]) for number in range(count))
+    return draw_references(prober, sources, count_points(prober) // count)
+
+
+def descriptions_of(
+    members: Members, positions: Sequence[int], prober: Prober, references: References, progress: Progress
+) -> list[Tensor]:
+    """Each member's description. Their `positions` name them in an error."""
+    described = (describe(prober, chunk, references) for chunk in members.chunks(prober.most_members()))
     rows = (pair for chunk in described for pair in zip(chunk, chunk.isnan().any(1).tolist(), strict=True))
     descriptions = []
-    for index in track(range(len(members)), "Predicting", progress):
+    for position in track(positions, "Predicting", progress):
         description, has_nan = next(rows)
         descriptions.append(description)
         if has_nan:
             raise ValueError(
-                f"member {index} predicts NaN or infinity on inputs; leave that member out, or repair inputs"
+                f"member {position} predicts NaN or infinity on inputs; leave that member out, or repair inputs"
             )
-    return Candidates(_kernel_features(torch.stack(descriptions), prober.head.kind), restore=partial(_restore, members))
+    return descriptions
 
 
-def _kernel_features(descriptions: Tensor, kind: str) -> Tensor:
+def kernel_features(descriptions: Tensor, kind: str) -> Tensor:
     rounding = 8 * torch.finfo(descriptions.dtype).eps
     if len(descriptions) > 1 and torch.allclose(descriptions, descriptions[:1], rtol=rounding, atol=0):
         warn(InputWarning, ALL_THE_SAME)

@@ -1,5 +1,6 @@
 """The distributions that members predict, handled through their methods alone, so that any family will do."""
 
+import inspect
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -77,7 +78,7 @@ def expectation(distribution: Distribution) -> Tensor:
     if is_of_classes(inner):
         # Probabilities that were computed in half precision do not quite sum to one.
         return inner.logits.softmax(-1)
-    if not _is_rescaled(inner):
+    if not is_rescaled(inner):
         return _moment(inner, "mean")
     mean = expectation(inner.base_dist)
     for transform in inner.transforms:
@@ -89,7 +90,7 @@ def noise_variance(distribution: Distribution) -> Tensor:
     inner: Any = marginal(distribution)
     if is_of_classes(inner):
         return expectation(inner) * (1 - expectation(inner))
-    if not _is_rescaled(inner):
+    if not is_rescaled(inner):
         return _moment(inner, "variance")
     variance = noise_variance(inner.base_dist)
     for transform in inner.transforms:
@@ -110,10 +111,12 @@ def _moment(distribution: Distribution, name: str) -> Tensor:
 def bounds(distribution: Distribution) -> tuple[Any, Any] | None:
     """The ends of a univariate support, or `None` if it has none. Torch's formulae hold only between them.
 
-    A transformed distribution claims its last transform's whole range, even if its base covers only a part of that.
+    A transformed distribution claims its last transform's whole range, even if its base covers only a part of that. A
+    family that states a support of its own is believed, since its base may be clipped, as Gumbel's is.
     """
     ends = None
-    if isinstance(distribution, TransformedDistribution) and not distribution.event_shape:
+    inherits = inspect.getattr_static(distribution, "support", None) is vars(TransformedDistribution)["support"]
+    if isinstance(distribution, TransformedDistribution) and inherits and not distribution.event_shape:
         ends = bounds(distribution.base_dist)
         for transform in distribution.transforms if ends else ():
             first, second = (transform(torch.as_tensor(end)) for end in ends)  # type: ignore[union-attr]
@@ -139,7 +142,7 @@ def log_density(distribution: Distribution, value: Tensor) -> Tensor:
     return logs.where(~(outside.flatten(-events).any(-1) if events else outside), -torch.inf)
 
 
-def _is_rescaled(distribution: Distribution) -> bool:
+def is_rescaled(distribution: Distribution) -> bool:
     """Whether it is another one put into the targets' units. Torch gives no moments for that."""
     transforms = distribution.transforms if isinstance(distribution, TransformedDistribution) else []
     return bool(transforms) and all(isinstance(transform, AffineTransform) for transform in transforms)

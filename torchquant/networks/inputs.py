@@ -4,25 +4,26 @@ import heapq
 import inspect
 import math
 import random
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
 from torchquant._support.conversion import as_tensor
 from torchquant._support.notices import InputWarning, warn
 from torchquant._support.private_apis import is_pyro_module, tree_map_only
-from torchquant._support.randomness import private_random_numbers
+from torchquant._support.randomness import PrivateGenerators
 from torchquant.networks.copying import evaluation_copy, unwrapped
+from torchquant.networks.rows import count_rows
 from torchquant.networks.running.arguments import Call, tensors_in
 from torchquant.networks.trials import runs_on
 
 # At most this many tensor elements are kept from a data loader, which is 128 MiB in float32.
 MOST_LOADED_NUMBERS = 2**25
 # Keys and arguments with these names are taken to be labels, so leaving them out causes no warning.
-_LABELS = frozenset({"y", "ys", "label", "labels", "label_ids", "target", "targets", "obs", "observed", "y_true"})
+LABELS = frozenset({"y", "ys", "label", "labels", "label_ids", "target", "targets", "obs", "observed", "y_true"})
 
 
 class Takes:
@@ -46,15 +47,14 @@ def read_probes(model: Callable[..., Any], inputs: Any, copy: bool = False) -> l
     if _is_list_of_batches(inputs, model, takes):
         inputs = iter(inputs)
     if isinstance(inputs, Tensor | np.ndarray | Mapping | tuple | list):
-        calls = [_whole_call(_as_tensors(inputs, copy), takes)]
+        calls = [whole_call(as_tensors(inputs, copy), takes)]
         if len(calls[0][0]) > takes.most:
             raise TypeError(
                 f"inputs is a sequence of {len(calls[0][0])} arguments, but the model takes {takes.most}; "
                 "leave labels out, or for a list of batches pass iter(inputs)"
             )
     elif isinstance(inputs, Iterable) and not isinstance(inputs, str):
-        with private_random_numbers(_generators_of(inputs)):
-            batches = _bounded_sample(_as_tensors(batch, copy=True) for batch in inputs)
+        batches, _ = bounded_sample(privately(inputs), lambda batch: count_rows(_unlabelled_call(batch, takes)))
         calls = [_unlabelled_call(batch, takes) for batch in batches]
         if batches:
             _warn_of_dropped_inputs(batches[0], calls[0], takes)
@@ -88,9 +88,9 @@ def _is_list_of_batches(inputs: Any, model: Any, takes: Takes) -> bool:
     # The signature allows both readings, so only running the model can tell them apart.
     if _can_be_tried(model):
         trial = evaluation_copy(model)
-        if runs_on(trial, _whole_call(_as_tensors(inputs, copy=False), takes)):
+        if runs_on(trial, whole_call(as_tensors(inputs, copy=False), takes)):
             return False
-        if runs_on(trial, _unlabelled_call(_as_tensors(inputs[0], copy=False), takes)):
+        if runs_on(trial, _unlabelled_call(as_tensors(inputs[0], copy=False), takes)):
             return True
     return has_dicts and all(item.keys() & takes.parameters.keys() for item in inputs)
 
@@ -102,7 +102,7 @@ def _can_be_tried(model: Any) -> bool:
     return not any(nn.parameter.is_lazy(tensor) or tensor.is_meta for tensor in model.parameters())
 
 
-def _as_tensors(batch: Any, copy: bool) -> Any:
+def as_tensors(batch: Any, copy: bool) -> Any:
     def converted(values: Any) -> Tensor:
         tensor = as_tensor(values, "inputs").detach()
         return tensor.clone() if copy else tensor
@@ -119,25 +119,27 @@ def _with_plain_dicts(batch: Any) -> Any:
     return batch
 
 
-def _bounded_sample(batches: Iterable[Any]) -> list[Any]:
-    """Return the batches in their original order, or a random sample of them if they exceed `MOST_LOADED_NUMBERS`.
+def bounded_sample(batches: Iterable[Any], count: Callable[[Any], int]) -> tuple[list[Any], int]:
+    """Copies of the batches in order, or a random sample if they exceed `MOST_LOADED_NUMBERS`, and their total `count`.
 
     Each batch gets a random key, and those with the smallest keys are dropped first, so one pass is enough.
     """
     keys = random.Random(0)
     # Each entry is (random key, position, number of elements, batch).
     heap: list[tuple[float, int, int, Any]] = []
-    total = 0
-    for index, batch in enumerate(batches):
+    total = examples = 0
+    for index, given in enumerate(batches):
+        batch = as_tensors(given, copy=True)
+        examples += count(batch)
         numbers = sum(tensor.numel() for tensor in tensors_in(batch))
         heapq.heappush(heap, (keys.random(), index, numbers, batch))
         total += numbers
         while total > MOST_LOADED_NUMBERS and len(heap) > 1:
             total -= heapq.heappop(heap)[2]
-    return [batch for *_, batch in sorted(heap, key=lambda entry: entry[1])]
+    return [batch for *_, batch in sorted(heap, key=lambda entry: entry[1])], examples
 
 
-def _whole_call(batch: Any, takes: Takes) -> Call:
+def whole_call(batch: Any, takes: Takes) -> Call:
     """Pass all of a batch to `forward`: a sequence as positional arguments, and a dict as keywords if they fit."""
     if isinstance(batch, tuple | list):
         return tuple(batch), {}
@@ -148,10 +150,13 @@ def _whole_call(batch: Any, takes: Takes) -> Call:
 
 def _unlabelled_call(batch: Any, takes: Takes) -> Call:
     """Pass `forward` only the parts of a batch that it asks for, since a loader's batch may also hold labels."""
-    args, kwargs = _whole_call(batch, takes)
-    if not takes.any_keyword:
-        kwargs = {name: value for name, value in kwargs.items() if name in takes.parameters}
+    args, kwargs = with_known_keywords(whole_call(batch, takes), takes)
     return args[: max(1, takes.fewest)], kwargs
+
+
+def with_known_keywords(call: Call, takes: Takes) -> Call:
+    args, kwargs = call
+    return args, {name: value for name, value in kwargs.items() if takes.any_keyword or name in takes.parameters}
 
 
 def _warn_of_dropped_inputs(batch: Any, call: Call, takes: Takes) -> None:
@@ -164,7 +169,7 @@ def _warn_of_dropped_inputs(batch: Any, call: Call, takes: Takes) -> None:
         suspicious = (extra > 0 and optional) or (extra > 1 and takes.most == math.inf)
         dropped = f"only the first {len(args)} of the {len(batch)} items in each batch of inputs"
     else:
-        unused = [name for name in batch if name not in kwargs and name not in _LABELS] if kwargs else []
+        unused = [name for name in batch if name not in kwargs and name not in LABELS] if kwargs else []
         suspicious = unused and optional
         dropped = f"the batches of inputs without {', '.join(map(repr, unused))}"
     if suspicious:
@@ -176,12 +181,24 @@ def _warn_of_dropped_inputs(batch: Any, call: Call, takes: Takes) -> None:
 
 
 def _may_be_an_input(parameter: inspect.Parameter) -> bool:
-    return (parameter.default is None or isinstance(parameter.default, Tensor)) and parameter.name not in _LABELS
+    return (parameter.default is None or isinstance(parameter.default, Tensor)) and parameter.name not in LABELS
 
 
-def _generators_of(loader: Any) -> list[Any]:
-    """Return the loader's random generators, so that their states can be restored after it is read.
+def privately(loader: Iterable[Any], seed: int | None = None) -> Iterator[Any]:
+    """Iterate with random numbers of our own, which go on from the process's unless there is a `seed`.
 
     Otherwise, reading a loader that is also used for training would change how the training data are shuffled.
     """
-    return [getattr(owner, "generator", None) for owner in (loader, getattr(loader, "sampler", None))]
+    generators = PrivateGenerators(seed)
+    for owner in (loader, getattr(loader, "sampler", None)):
+        if isinstance(owned := getattr(owner, "generator", None), Generator):
+            generators.owned[owned] = owned.clone_state() if seed is None else owned.clone_state().manual_seed(seed)
+    end = object()
+    with generators:
+        batches = iter(loader)
+    while True:
+        with generators:
+            batch = next(batches, end)
+        if batch is end:
+            return
+        yield batch

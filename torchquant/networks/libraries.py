@@ -52,5 +52,9 @@ def read_probed(model: Callable[..., Any], members: Any, inputs: Any, reading: R
     library_of(model)  # An unusable model is refused before it is tried on the inputs.
     probes = read_probes(model, inputs)
     source = read_members(model, members, probes[0])
-    example = source.stacked(range(min(2, len(source)))).part(slice(1))
-    return source, Prober(source.architecture, reading, probes, example)
+    return source, prober_of(source, reading, probes)
+
+
+def prober_of(members: Members, reading: Reading, probes: list[Call]) -> Prober:
+    example = members.stacked(range(min(2, len(members)))).part(slice(1))
+    return Prober(members.architecture, reading, probes, example)

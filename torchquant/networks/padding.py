@@ -13,7 +13,7 @@ from torchquant.networks.running.arguments import Call
 
 _LENGTHS = ("length", "lengths", "lens", "seq_lens", "seq_lengths")
 _OF_DECODERS = ("decoder_", "tgt")
-_IGNORED_LABEL = -100
+IGNORED_LABEL = -100
 
 
 class Padding:
@@ -45,7 +45,7 @@ class Padding:
             arguments = {name: value for name, value in arguments.items() if str(name).startswith(_OF_DECODERS)}
             # Hugging Face's collator gives a decoder no mask, and marks its padding only in the labels.
             if isinstance(labels, Tensor) and arguments.get("decoder_attention_mask") is None:
-                arguments["decoder_attention_mask"] = labels != _IGNORED_LABEL
+                arguments["decoder_attention_mask"] = labels != IGNORED_LABEL
         for name, value in arguments.items():
             real = _real_tokens(str(name), value, shape[1])
             if real is not None and real.shape == shape[:2]:

@@ -11,12 +11,12 @@ from torchquant.ensembles.chosen import Chosen
 from torchquant.ensembles.distillation.budget import budget_for
 from torchquant.ensembles.distillation.coordinates import Coordinates
 from torchquant.ensembles.distillation.grading import grades
-from torchquant.ensembles.distillation.report import DistillationReport
 from torchquant.ensembles.distillation.student import Student
 from torchquant.ensembles.distillation.teacher import Teacher
 from torchquant.ensembles.distillation.training import train
 from torchquant.ensembles.distillation.training_batches import plan_batches
 from torchquant.ensembles.distillation.trunk import Vary, on_one_trunk, varied_names
+from torchquant.ensembles.report import EnsembleReport
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.prober import Prober
 
@@ -69,6 +69,6 @@ class Distiller:
         position, steps = train(student, self.budget, self._seed, progress)
         spellings = chosen.architecture.spellings
         varied = tuple(spellings.get(name, name) for name in self.coordinates.trainable if name in (self._varied or ()))
-        report = DistillationReport(self._prober.head.output, steps=steps, varied=varied, **grades(student, position))
+        report = EnsembleReport(self._prober.head.output, steps=steps, varied=varied, **grades(student, position))
         stack = student.members(position) if steps else stack
         return dataclasses.replace(chosen, stack=stack, indices=indices, report=report)

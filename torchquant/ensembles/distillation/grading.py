@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchquant._support.fallbacks import Attempt
-from torchquant.ensembles.distillation.report import Pair
 from torchquant.ensembles.distillation.student import Student
+from torchquant.ensembles.report import Pair
 from torchquant.networks.states import State
 
 
 def grades(student: Student, position: State) -> dict[str, Any]:
-    """Return the measured fields of a `DistillationReport`."""
+    """Return the measured fields of an `EnsembleReport`."""
     (before, owners), (after, _) = (student.errors(at, student.grading) for at in (student.start, position))
     found: dict[str, Any] = {"probes": len(owners.unique())}
     found |= _compared("centre", before.centre, after.centre, owners)
@@ -33,14 +33,20 @@ def _compared(name: str, before: Tensor, after: Tensor, owners: Tensor) -> dict[
 
 
 def mean_and_error(values: Tensor, owners: Tensor) -> Pair:
-    """The mean of the values that are not NaN, and its standard error, given the probe that each belongs to.
-
-    Outputs of one probe are not independent, so this is the error of a cluster sample (Cochran, 1977, section 9A). With
-    n probes, N values, and sᵢ the sum of probe i's deviations from the mean, it is √(n / (n − 1) Σ sᵢ²) / N.
-    """
+    """The mean of the values that are not NaN, and its standard error, given the probe that each belongs to."""
     known = ~values.isnan()
-    values, (probes, groups) = values[known].double(), owners[known].unique(return_inverse=True)
-    if len(probes) < 2:
-        return float(values.mean()), torch.inf
-    sums = torch.bincount(groups, values - values.mean())
-    return float(values.mean()), float((sums.square().sum() * len(probes) / (len(probes) - 1)).sqrt() / len(values))
+    groups = owners[known].unique(return_inverse=True)[1]
+    return mean_and_error_of_sums(torch.bincount(groups, values[known].double()), torch.bincount(groups))
+
+
+def mean_and_error_of_sums(sums: Tensor, counts: Tensor) -> Pair:
+    """The mean of some values and its standard error, from their sums and counts in independent groups.
+
+    Values of one group are not independent, so this is the error of a cluster sample (Cochran, 1977, section 9A). With
+    n groups, N values, and sᵢ the sum of group i's deviations from the mean, it is √(n / (n − 1) Σ sᵢ²) / N.
+    """
+    mean = sums.sum() / counts.sum()
+    if len(sums) < 2:
+        return float(mean), torch.inf
+    squares = (sums - mean * counts).square().sum()
+    return float(mean), float((squares * len(sums) / (len(sums) - 1)).sqrt() / counts.sum())

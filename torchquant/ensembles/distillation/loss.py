@@ -43,7 +43,7 @@ _LEAST_LOG = -100.0
 
 
 class Errors(NamedTuple):
-    """The `centre` and `spread` errors that `DistillationReport` describes, and the loss, which is `discrepancy`.
+    """The `centre` and `spread` errors that `EnsembleReport` describes, and the loss, which is `discrepancy`.
 
     Only distributions have a `log_likelihood`.
     """

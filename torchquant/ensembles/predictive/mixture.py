@@ -1,14 +1,15 @@
 """The weighted mixture of the members' distributions."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Categorical, Distribution
+from torch.distributions import Bernoulli, Categorical, Distribution, Independent, Normal, OneHotCategorical
 
 from torchquant._support.fallbacks import log_path
-from torchquant._support.precision import average
+from torchquant._support.precision import average, widen
 from torchquant._support.randomness import PrivateGenerators
 from torchquant._support.tiles import tiles
 from torchquant.ensembles.predictive.quantiles import inverse, marginal_cdfs
@@ -18,22 +19,42 @@ from torchquant.networks.running.outputs import Outputs, comparable
 
 # Mutual information is averaged over this many samples, which gives it to about 2%.
 INFORMATION_SAMPLES = 4096
+# A recorded graph holds all its samples at once, and takes about this many.
+RECORDED_SAMPLES = 1024
 # A family with no known distribution function has its quantiles from this many samples. A 5% tail is then 5% ± 0.15%.
 QUANTILE_SAMPLES = 20_000
 
 
-def predictive_of(outputs: Outputs, head: Head, weights: Tensor) -> Distribution:
-    """A mixture of categorical or Bernoulli distributions is one of those itself."""
-    if isinstance(outputs, Stacked) and (head.kind != "classes" or outputs.event_shape):
-        return Mixture(outputs, weights)
-    logs = _log_average(weights, head.log_probabilities(outputs))
-    if not head.binary:
-        return Categorical(logits=logs, validate_args=False)
-    # A certain label has infinite log odds, at which torch's log probability is NaN.
-    return Bernoulli(logits=(logs[..., 0] - logs[..., 1]).nan_to_num(torch.nan), validate_args=False)
+def tempered_logs(outputs: Outputs, head: Head, weights: Tensor, temperature: float) -> Tensor:
+    """A classifier's log probabilities, in proportion to p̄^(1/T), where p̄ is the members' weighted mean.
+
+    Tempering each member instead could not make the mean any surer where the members disagree.
+    """
+    logs = log_average(weights, head.log_probabilities(outputs))
+    return logs if temperature == 1 else (logs / temperature).log_softmax(-1)
 
 
-def _log_average(weights: Tensor, logs: Tensor) -> Tensor:
+def predictive_of_classes(outputs: Outputs, head: Head, weights: Tensor, temperature: float) -> Distribution:
+    """A mixture of categorical or Bernoulli distributions is one of those itself.
+
+    A mixture of events of several labels is not. A temperature is for each label alone, and makes them independent.
+    """
+    members = outputs if isinstance(outputs, Stacked) and outputs.event_shape else None
+    if members is not None and temperature == 1:
+        return Mixture(members, weights)
+    logs = tempered_logs(outputs, head, weights, temperature)
+    result: Distribution
+    if head.binary:
+        # A certain label has infinite log odds, at which torch's log probability is NaN.
+        result = Bernoulli(logits=(logs[..., 0] - logs[..., 1]).nan_to_num(torch.nan), validate_args=False)
+    else:
+        one_hot = members is not None and members.marginals().event_shape
+        result = (OneHotCategorical if one_hot else Categorical)(logits=logs, validate_args=False)
+    events = 0 if members is None else len(members.event_shape) - len(result.event_shape)
+    return Independent(result, events, validate_args=False) if events else result
+
+
+def log_average(weights: Tensor, logs: Tensor) -> Tensor:
     return _log_weighted(weights, logs).logsumexp(0)
 
 
@@ -72,7 +93,7 @@ class Mixture(Distribution):
         return average(self.weights, self.members.variance + (means - average(self.weights, means)).square())
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return _log_average(self.weights, self.members.log_probs_at(value))
+        return log_average(self.weights, self.members.log_probs_at(value))
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -116,21 +137,42 @@ class Mixture(Distribution):
 
         No term is negative, so the error is a fixed share of I however small that is. The samples have a fixed seed.
         """
-        count = len(self.weights)
         total: Any = 0.0
-        for tile in tiles(INFORMATION_SAMPLES, count * (self.batch_shape + self.event_shape).numel(), 2**22):
-            with PrivateGenerators(seed=tile.start):
-                samples = self.sample((tile.stop - tile.start,))
-            logs = self.members.log_probs_at(samples).double()
-            log_ratios = logs - _log_average(self.weights, logs)
+        for samples, chances in self._weighted_samples():
+            logs = widen(self.members.log_probs_at(samples))
+            log_ratios = logs - log_average(self.weights, logs)
             shares = _log_weighted(self.weights, log_ratios).exp()
-            total += (shares * log_ratios.where(shares > 0, 0)).sum((0, 1))
-        return (total / INFORMATION_SAMPLES).clamp_min(0).to(comparable(self.members).dtype)
+            total += average(chances, (shares * log_ratios.where(shares > 0, 0)).sum(0))
+        return total.clamp_min(0).to(comparable(self.members).dtype)
 
-    def entropy(self) -> Tensor:
-        """H = I + Σᵢ wᵢ H(pᵢ). Where torch has no formula for a member's entropy, H = −E log p(y) is sampled."""
+    def _weighted_samples(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield `[k, ...]` samples of the mixture a few at a time, with their `[k]` shares of the whole."""
+        count, shape = len(self.weights), self.batch_shape + self.event_shape
+        if not torch.compiler.is_compiling():
+            for tile in tiles(INFORMATION_SAMPLES, count * shape.numel(), 2**22):
+                with PrivateGenerators(seed=tile.start):
+                    samples = self.sample((tile.stop - tile.start,))
+                yield samples, widen(self.weights).new_full((len(samples),), 1 / INFORMATION_SAMPLES)
+            return
+        # A recorded graph can keep no seed, so a normal gives evenly spaced quantiles. ONNX has no inverse of erf, so
+        # those are from Tukey's lambda distribution, which is within 1% of the normal's at all but the last few.
+        each = -(-RECORDED_SAMPLES // count)
+        levels = (torch.arange(each * count, device=self.weights.device) + 0.5) / (each * count)
+        standard = (4.91 * (levels**0.14 - (1 - levels) ** 0.14)).view(each, count, *[1] * len(shape))
+        parts = [
+            inner.loc + inner.scale * standard[:, index] if isinstance(inner, Normal) else inner.sample((each,))
+            for index, inner in enumerate(self.members.marginals().components)
+        ]
+        yield torch.stack(parts, 1).flatten(0, 1), self.weights.repeat(each) / each
+
+    def entropy(self, information: Tensor | None = None) -> Tensor:
+        """H = I + Σᵢ wᵢ H(pᵢ), where `information` is I if that is known already.
+
+        Where torch has no formula for a member's entropy, H = −E log p(y) is sampled.
+        """
         try:
-            return average(self.weights, self.members.entropy()) + self.mutual_information()
+            noise = average(self.weights, self.members.entropy())
+            return noise + (self.mutual_information() if information is None else information)
         except NotImplementedError:
             log_path("entropy", "from samples", "the members' distribution has no formula for it")
             with PrivateGenerators(seed=0):

@@ -15,6 +15,11 @@ from torchquant.networks.running.arguments import Call, copied
 from torchquant.networks.running.holdings import Holdings, reachable
 from torchquant.networks.states import State, state_of
 
+_NEEDS_GRADIENTS = (
+    "the model differentiates inside forward, as for forces, but gradients are off here; decorate its forward with "
+    "@torch.enable_grad(), and do not call it in inference mode"
+)
+
 
 class Worker:
     """A copy of `template` whose tensors are replaced by reference, so that running a member copies no weights.
@@ -56,8 +61,13 @@ class Worker:
         # cuDNN refuses to differentiate a recurrent layer that is in eval mode.
         for layer in self._recurrent if torch.is_grad_enabled() else ():
             vars(layer).update(training=True, dropout=0.0)
-        with observer or nullcontext():
-            result = read(on_users_behalf(self._module, *args, **kwargs))
+        try:
+            with observer or nullcontext():
+                result = read(on_users_behalf(self._module, *args, **kwargs))
+        except RuntimeError as error:
+            if "does not require grad" in str(error) and not torch.is_grad_enabled():
+                raise RuntimeError(_NEEDS_GRADIENTS) from error
+            raise
         self._load(self._own)
         if not self._holdings.restore():
             self._copy_template()
