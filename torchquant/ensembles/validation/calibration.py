@@ -12,7 +12,7 @@ from torchquant.ensembles.chosen import Chosen
 from torchquant.ensembles.report import EnsembleReport, ValidationReport
 from torchquant.ensembles.roster import Roster
 from torchquant.ensembles.validation.labelled import GROUPS, Labelled, outputs_of_all, targets
-from torchquant.ensembles.validation.scores import Tally
+from torchquant.ensembles.validation.scores import LabelSums
 from torchquant.ensembles.validation.screening import JUDGING
 from torchquant.networks.distributions import Stacked
 from torchquant.networks.prober import Prober
@@ -23,7 +23,7 @@ SUSPICIOUS_FACTOR = 8.0
 
 def calibrated(chosen: Chosen, weights: Tensor | None, roster: Roster, prober: Prober, labelled: Labelled) -> Chosen:
     """Attach the temperature or scale, and a report. `chosen.indices` are positions on the `roster`."""
-    result, one, whole = tallies = [Tally(prober.head) for _ in range(3)]
+    result, one, whole = totals = [LabelSums(prober.head) for _ in range(3)]
     first = roster.positions.index(int(chosen.indices[0]))
     mixtures = [as_weights(weights, chosen.indices), *(torch.ones(m, device="cpu") / m for m in (1, len(roster)))]
     for block in labelled.blocks(prober, roster.team, len(roster) + chosen.stack.count):
@@ -31,8 +31,8 @@ def calibrated(chosen: Chosen, weights: Tensor | None, roster: Roster, prober: P
             alone = Stacked([everyone.components[first]]) if isinstance(everyone, Stacked) else everyone[first, None]
             labels, known = targets(piece, alone, prober)
             predicted = prober.run(chosen.stack, piece.call), alone, everyone
-            for tally, outputs, shares in zip(tallies, predicted, mixtures, strict=True):
-                tally.add(outputs, shares, labels, known, piece.groups)
+            for sums, outputs, shares in zip(totals, predicted, mixtures, strict=True):
+                sums.add(outputs, shares, labels, known, piece.groups)
 
     counts = result.sums["count"][0].clone()
     left_out = tuple(sorted(set(range(roster.given)) - set(roster.positions)))

@@ -33,7 +33,7 @@ BINS, LEVELS = 10, 20
 _NUMBERS_AT_ONCE = 2**22
 
 
-class Tally:
+class LabelSums:
     """Sums over the labels of each group.
 
     Attributes:
