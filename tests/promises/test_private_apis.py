@@ -1,5 +1,6 @@
 """Each private name that we use still means what we take it to mean. After an upgrade, look here first."""
 
+import sys
 from collections import namedtuple
 
 import jax
@@ -44,6 +45,38 @@ def test_version_of():
     values = torch.zeros(3)
     values[1:].add_(1)
     assert (private_apis.version_of(values), private_apis.version_of(values.clone())) == (1, 0)
+
+
+def test_a_checkpointed_module_is_found():
+    from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
+
+    module = nn.Linear(1, 1)
+    assert private_apis.uncompiled(checkpoint_wrapper(module)) is module
+
+
+def test_a_groups_store_and_what_fully_shard_adds(tmp_path, monkeypatch):
+    from torch.distributed.fsdp import fully_shard, register_fsdp_forward_method
+
+    def contents(module):
+        hooks = {(name, key) for name, held in vars(module).items() if name.endswith("_hooks") for key in held}
+        return hooks | set(vars(module))
+
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    torch.distributed.init_process_group("gloo", f"file://{tmp_path}/store", world_size=1, rank=0)
+    try:
+        group, module = torch.distributed.group.WORLD, nn.Linear(1, 1)
+        assert private_apis.store_of(group).add("count", 2) == 2
+        module.register_forward_hook(print)
+        before = contents(module)
+        fully_shard(module, mesh=torch.distributed.init_device_mesh("cpu", (1,)))
+        register_fsdp_forward_method(module, "extra_repr")
+        assert private_apis.is_managed_by_fsdp(module)
+        for holder, key in private_apis.fsdp_additions(module):
+            del holder[key]
+        assert contents(module) == before
+    finally:
+        torch.distributed.destroy_process_group()
+    assert private_apis.store_of(group) is None
 
 
 def test_uncompiled_and_is_compiled():

@@ -22,6 +22,9 @@ Result = TypeVar("Result")
 
 # torch
 
+# Activation checkpointing's wrapper holds its module under this name, and leaves the name out of its state dict.
+CHECKPOINTED = "_checkpoint_wrapped_module"
+
 
 def is_inside_transform(values: Tensor) -> bool:
     """Whether `vmap` or another of `torch.func`'s transforms holds this tensor, so that its values are hidden."""
@@ -39,8 +42,10 @@ def version_of(values: Tensor) -> int:
 
 
 def uncompiled(module: Any) -> nn.Module:
-    """The module that `torch.compile` was given. Any other is returned as it is."""
-    return children_by_name(module).get("_orig_mod", module)
+    """The module that `torch.compile` or `checkpoint_wrapper` was given. Any other is returned as it is."""
+    children = children_by_name(module)
+    inner = children.get("_orig_mod", children.get(CHECKPOINTED))
+    return module if inner is None else uncompiled(inner)
 
 
 def run_while_tracing(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -130,6 +135,32 @@ def takes_generator(operation: str) -> bool:
 def children_by_name(module: nn.Module) -> dict[str, nn.Module]:
     """Unlike `named_children()`, this lists a child under each of its names."""
     return {name: child for name, child in module._modules.items() if child is not None}
+
+
+def store_of(group: Any) -> Any:
+    """A process group's key-value store, or `None` if the group has been destroyed."""
+    return torch.distributed.distributed_c10d._world.pg_map.get(group, (None, None))[1]
+
+
+def is_managed_by_fsdp(module: nn.Module) -> bool:
+    """Whether `fully_shard` was applied to this module, or to one that holds it."""
+    return "_is_fsdp_managed_module" in vars(module)
+
+
+def fsdp_additions(module: nn.Module) -> list[tuple[dict[Any, Any], Any]]:
+    """The dicts and keys of the attributes, methods and hooks that `fully_shard` has put on a module."""
+    attributes = vars(module)
+    marks = ("__composable_api", "_is_fsdp_managed_module", "_fsdp_use_orig_params")
+    found = [(attributes, key) for key in attributes if key.startswith(marks)]
+    hooks = [held for name, held in attributes.items() if name.endswith("_hooks") and isinstance(held, dict)]
+    for holder in (attributes, *hooks):
+        for key, value in holder.items():
+            function = value.hook if isinstance(value, nn.modules.module._WrappedHook) else value
+            # A wrapper of the user's own method takes that method's `__module__`, but not its globals.
+            home = getattr(function, "__globals__", {}).get("__name__", "") if inspect.isroutine(function) else ""
+            if home.startswith("torch.distributed.fsdp"):
+                found.append((holder, key))
+    return found
 
 
 # Pyro and NumPyro

@@ -3,8 +3,11 @@
 Each snapshot of the model is reduced to a description of its predictions on the probes. A `Reservoir` keeps a bounded,
 weighted set of descriptions that represents them all, and only those snapshots' weights are stored. The final members
 are chosen from that set.
+
+When several ranks train one model, the first does all of that. The others count steps, and send it their shards.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +16,7 @@ from torch import Tensor, nn
 
 from torchquant._support.checks import as_count, check_instance
 from torchquant._support.formats import check_entries, check_header, check_settings, header
-from torchquant._support.notices import ConvergenceWarning, warn
+from torchquant._support.notices import ConvergenceWarning, InputWarning, warn
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
 from torchquant._support.private_apis import tree_map_only
@@ -24,14 +27,18 @@ from torchquant.ensembles.distillation.distiller import Distiller
 from torchquant.ensembles.distillation.teacher import Teacher
 from torchquant.ensembles.distillation.trunk import Vary, as_vary
 from torchquant.ensembles.ensemble import Ensemble
+from torchquant.ensembles.keeper import Keeper
 from torchquant.ensembles.snapshots import Snapshots, renamed
 from torchquant.kernels import EnergyKernel
 from torchquant.networks.architecture import Architecture
+from torchquant.networks.copying import unsharded, unwrapped
 from torchquant.networks.descriptions import WIDTH, References, count_points, describe, draw_references, features
 from torchquant.networks.heads import Reading
 from torchquant.networks.inputs import read_probes
 from torchquant.networks.libraries import library_of
+from torchquant.networks.members.unsaved import UnsavedCheck
 from torchquant.networks.prober import Prober
+from torchquant.networks.sharded import gathered, group_training, placeholders, shards_in
 from torchquant.networks.states import Stack, State, has_nan, state_of
 from torchquant.streaming.reservoir import Reservoir
 from torchquant.targets import Empirical
@@ -47,7 +54,7 @@ TYPICAL_SNAPSHOTS = 1000
 _FORMAT_1_DEFAULTS: dict[str, Any] = {"class_dim": -1, "distil": False, "teacher": None, "width": 2**62}
 # Beside the settings, a state dict has had these entries since each format.
 _ENTRIES_SINCE = {
-    1: ["steps", "moments", "probes", "networks", "seen", "held"],
+    1: ["moments", "probes", "networks", "seen", "held"],
     3: ["first", "references", *_FORMAT_1_DEFAULTS],
 }
 
@@ -62,6 +69,9 @@ class EnsembleCallback:
     With `distil`, the members are trained towards every snapshot of the run, held or not.
     The model, its gradients and torch's random numbers are left as they were.
 
+    Under `DistributedDataParallel` or `fully_shard`, make the same calls on every rank, and all get one ensemble. Rank
+    0 holds the snapshots, so its `state_dict()` is the one to save, unless `torch.distributed.checkpoint` saves all.
+
     >>> model = torch.nn.Linear(3, 2)
     >>> callback = tq.EnsembleCallback(model, 4, inputs=torch.randn(50, 3), output="logits", every=2, warmup=10)
     >>> for _ in range(100):
@@ -71,7 +81,9 @@ class EnsembleCallback:
     4
     """
 
-    # These are the values for a pickle of format 1 or 2, which lacks them.
+    # These are the values for an older pickle, which lacks them.
+    _keeper: Keeper | None = None
+    _started = False
     _vary: Vary = None
     _references: References | None = None
 
@@ -105,9 +117,8 @@ class EnsembleCallback:
         needed = self.size if vary is None else 1
         self.capacity = as_count(CAPACITY_PER_MEMBER * needed if capacity is None else capacity, "capacity", needed + 1)
 
-        merges = max(1, int(MERGES_PER_CAPACITY * self.capacity))
         # Enough networks must be left after merging.
-        merges = min(merges, self.capacity - needed)
+        merges = min(max(1, int(MERGES_PER_CAPACITY * self.capacity)), self.capacity - needed)
         self._reservoir = Reservoir(EnergyKernel(), self.capacity, merges, self.seed)
         self._probes = read_probes(model, inputs, copy=True)
         self._steps = 0
@@ -118,45 +129,81 @@ class EnsembleCallback:
         self._width = WIDTH
         self._teacher: Teacher | None = None
         self._probing: tuple[Architecture, Prober] | None = None
+        self._form: list[Any] = []
 
     @property
     def held(self) -> int:
-        """The number of networks now held."""
+        """The number of networks that this process now holds."""
         return len(self._snapshots)
 
     def start(self) -> None:
         """Try the model on the probes, and raise if it cannot be used. The first `step()` does this if you do not."""
-        self._probing = None
-        self._prepared()
+        self._started, self._probing = False, None
+        self._find_keeper()
+        with torch.inference_mode(False):
+            self._prepared(gathered(state_of(self.model)))
+        self._started = True
+        if not self._keeps:
+            self._probing = None
 
-    def _prepared(self) -> tuple[Architecture, Prober]:
-        """Return the architecture and prober. They are made when needed, as a trainer may build or move the model."""
-        if self._probing is None or _has_moved(self.model, self._probing[0]):
+    @property
+    def _keeps(self) -> bool:
+        return self._keeper is None or self._keeper.is_here
+
+    def _find_keeper(self) -> None:
+        """See whether several ranks train the model. A trainer may wrap or shard it at any time before it starts."""
+        group = None if self._started else group_training(self.model)
+        if group is not None and (self._keeper is None or self._keeper.group is not group):
+            self._keeper = Keeper(group, f"{self.size} {self.output} {self.every} {self.warmup}")
+        if not self._keeps:
+            self._snapshots, self._teacher, self._reservoir.held = Snapshots(), None, {}
+
+    def _architecture(self, whole: State | None = None) -> Architecture:
+        """A new architecture, for which no other rank is needed. Without `whole`, sharded tensors have no values."""
+        model = unsharded(self.model, whole or placeholders(state_of(self.model)))
+        architecture = library_of(model).architecture(model)
+        architecture.share_memory_with_model()
+        return architecture
+
+    def _prepared(self, whole: State | None = None) -> tuple[Architecture, Prober]:
+        """Return the architecture and prober. They are made again if the model has been moved, cast or pruned."""
+        form = [(name, tensor.shape, tensor.dtype, tensor.device) for name, tensor in state_of(self.model).items()]
+        if self._probing is None or form != self._form:
             self._probing = None
             with torch.inference_mode(False), torch.no_grad():
-                architecture = library_of(self.model).architecture(self.model)
-                architecture.share_memory_with_model()
+                architecture = self._architecture(whole)
+                self._snapshots.fit_to(architecture)
+                if whole is None and shards_in(self.model):
+                    for name, own in architecture.own.items():
+                        own.data = self._snapshots.first[name].to(own.device, own.dtype, copy=True)
                 example = _as_stack(architecture.own, architecture)
                 prober = Prober(architecture, self._reading, self._probes, example)
                 # The result is discarded. This raises now, and not after the warm-up, if the output is of the wrong
                 # kind.
                 describe(prober, example, _references_from(prober, example), self._width)
                 if self._distil_steps and self._teacher is None:
-                    self._teacher = self._distiller(architecture, prober, self.size).new_teacher(TYPICAL_SNAPSHOTS)
-            self._probing = architecture, prober
+                    distiller = self._distiller(architecture, prober, self.size)
+                    self._teacher = distiller.new_teacher(TYPICAL_SNAPSHOTS) if self._keeps else None
+            self._probing, self._form = (architecture, prober), form
         return self._probing
 
     @torch.no_grad()
     def step(self) -> None:
         """Count one training step, and take a snapshot if one is due."""
-        architecture, prober = self._prepared()
+        if not self._started:
+            self.start()
         self._steps += 1
         since_warmup = self._steps - self.warmup
-        if since_warmup <= 0 or since_warmup % self.every != 0:
-            return
-        index = since_warmup // self.every - 1
-        state = state_of(self.model)
-        member = _as_stack(renamed(state, architecture), architecture)
+        if since_warmup > 0 and since_warmup % self.every == 0:
+            with torch.inference_mode(False), torch.no_grad():
+                whole = gathered(state_of(self.model), keep=self._keeps)
+            if self._keeps:
+                self._take_snapshot(since_warmup // self.every - 1, whole)
+
+    def _take_snapshot(self, index: int, whole: State) -> None:
+        architecture, prober = self._prepared(whole)
+        state = renamed(whole, architecture)
+        member = _as_stack(state, architecture)
         # The weights are looked at first, because a distribution's constructor raises an error on NaN.
         description = None
         if not has_nan(state):
@@ -194,28 +241,45 @@ class EnsembleCallback:
 
     def ensemble(self) -> Ensemble:
         """The best `size` snapshots, or all if there are fewer. Its `indices` count snapshots from zero."""
-        if self._moments is None:
-            raise ValueError(f"there is no snapshot yet; call step() at least {self.warmup + self.every} times")
+        self._find_keeper()
         with torch.inference_mode(False), torch.no_grad():
-            architecture, prober = self._prepared()
-            size = min(self.size, self.held) if self._vary is None else self.size
-            distiller = None if self._teacher is None else self._distiller(architecture, prober, size)
-            if distiller is not None:
-                first, *others = self._snapshots.changes
-                for index in others:
-                    distiller.coordinates.add(self._snapshots.stacked([first, index], architecture))
-                size = distiller.count_to_choose(self.held)
-            indices = self._best_indices(self._moments, size, prober.head.kind)
+            chosen = self._chosen() if self._keeper is None else self._keeper.result(self._chosen_to_send)
             # The ensemble takes over its architecture, so it gets one of its own.
-            own = library_of(self.model).architecture(self.model)
-            own.share_memory_with_model()  # until the ensemble puts its members there
-            chosen = Chosen(own, self._snapshots.stacked(indices.tolist(), own), indices, prober.head)
-            if distiller is not None and self._teacher is not None:
-                chosen = distiller.distilled(chosen, None, self._teacher, progress=None)
+            chosen = dataclasses.replace(chosen, architecture=self._architecture())
         reading = self._reading
         return Ensemble(
             self.model, chosen, output=self.output, class_dim=reading.class_dim, transform=reading.transform
         )
+
+    def _chosen(self) -> Chosen:
+        if self._moments is None:
+            raise ValueError(f"there is no snapshot yet; call step() at least {self.warmup + self.every} times")
+        architecture, prober = self._prepared()
+        if name := UnsavedCheck(architecture, prober.trial).attribute_that_matters(unwrapped(self.model)):
+            warn(
+                InputWarning,
+                f"model's {name!r} has changed during training, and no snapshot records it, so every member takes its "
+                "latest value; keep it in a tensor made with register_buffer",
+            )
+        size = min(self.size, self.held) if self._vary is None else self.size
+        distiller = None if self._teacher is None else self._distiller(architecture, prober, size)
+        if distiller is not None:
+            first, *others = self._snapshots.changes
+            for index in others:
+                distiller.coordinates.add(self._snapshots.stacked([first, index], architecture))
+            size = distiller.count_to_choose(self.held)
+        indices = self._best_indices(self._moments, size, prober.head.kind)
+        chosen = Chosen(architecture, self._snapshots.stacked(indices.tolist(), architecture), indices, prober.head)
+        if distiller is not None and self._teacher is not None:
+            chosen = distiller.distilled(chosen, None, self._teacher, progress=None)
+        return chosen
+
+    def _chosen_to_send(self) -> Chosen:
+        """The chosen members on the CPU, and without their architecture, which each rank makes for itself."""
+        chosen = self._chosen()
+        shared, varying = tree_map_only(Tensor, Tensor.cpu, (chosen.stack.shared, chosen.stack.varying))
+        stack = Stack(chosen.stack.count, shared, varying)
+        return dataclasses.replace(chosen, architecture=None, stack=stack)  # type: ignore[arg-type]
 
     def _distiller(self, architecture: Architecture, prober: Prober, size: int) -> Distiller:
         return Distiller(architecture, prober, size, self._distil_steps, self._vary, self.seed)
@@ -239,16 +303,32 @@ class EnsembleCallback:
         return held["indices"][selection.indices]
 
     def state_dict(self) -> dict[str, Any]:
-        """Everything needed to carry on, probes included. It loads with `weights_only=True`."""
-        own = {"steps": self._steps, "moments": self._moments, "probes": self._probes, "width": self._width}
-        parts = self._snapshots.state_dict() | self._reservoir.state_dict()
-        parts["references"] = self._references
-        parts["teacher"] = None if self._teacher is None else self._teacher.state_dict()
-        return header("EnsembleCallback") | self._settings() | own | parts
+        """Everything needed to carry on, probes included. It loads with `weights_only=True`, and waits for no rank."""
+        self._find_keeper()
+        state = header("EnsembleCallback") | self._settings() | {"steps": self._steps}
+        if self._keeps:
+            run: dict[str, Any] = {"moments": self._moments, "probes": self._probes, "width": self._width}
+            run |= self._snapshots.state_dict() | self._reservoir.state_dict() | {"references": self._references}
+            # `torch.distributed.checkpoint` loads into the keys and shapes that a new callback has. It does not look
+            # inside a tuple, which may therefore hold whatever the run has gathered.
+            state["run"] = (run | {"teacher": None if self._teacher is None else self._teacher.state_dict()},)
+        return state
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Carry on from a `state_dict()`, exactly as an unbroken run would."""
-        check_header(state, "EnsembleCallback")
+        """Carry on from a `state_dict()`, exactly as an unbroken run would, on any number of ranks."""
+        check_header(state, "EnsembleCallback", ["steps"])
+        self._find_keeper()
+        if not self._keeps:
+            check_settings(_FORMAT_1_DEFAULTS | dict(state), self._settings(), "EnsembleCallback")
+            self._steps = state["steps"]
+            return
+        if state["version"] >= 4:
+            if "run" not in state:
+                raise ValueError(
+                    "this saved EnsembleCallback lacks 'run', which only rank 0's has; save and load that rank's"
+                )
+            state = dict(state)
+            state |= state.pop("run")[0]
         for version, entries in _ENTRIES_SINCE.items():
             check_entries(state, "EnsembleCallback", entries if state["version"] >= version else ())
         # The callback works on the CPU, wherever the state was loaded to.
@@ -265,20 +345,12 @@ class EnsembleCallback:
         self._probing = None
 
     def __getstate__(self) -> dict[str, Any]:
-        # The architecture and prober hold weak references, which cannot be pickled. They are made again on first use.
-        return vars(self) | {"_probing": None}
+        # These hold weak references, which cannot be pickled. They are made again on first use.
+        return vars(self) | {"_probing": None, "_keeper": None, "_started": False}
 
     def _settings(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("size", "output", "every", "warmup", "capacity", "seed")}
         return own | {"class_dim": self._reading.class_dim, "distil": self._distil_steps > 0}
-
-
-def _has_moved(model: nn.Module, architecture: Architecture) -> bool:
-    """Whether the model now has another dtype or device than when the architecture was copied from it."""
-    now, then = next(model.parameters(), None), next(iter(architecture.parameters), None)
-    if now is None or then is None:
-        return False
-    return (now.dtype, now.device) != (architecture.own[then].dtype, architecture.own[then].device)
 
 
 def _references_from(prober: Prober, member: Stack) -> References:

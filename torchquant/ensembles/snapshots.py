@@ -5,6 +5,7 @@ from typing import Any
 
 from torchquant.ensembles.fingerprints import Fingerprint, fingerprints
 from torchquant.networks.architecture import Architecture
+from torchquant.networks.members.pruning import pruned_like
 from torchquant.networks.states import Stack, State, differences, snapshot, stack
 
 
@@ -42,9 +43,17 @@ class Snapshots:
     def keep(self, indices: list[int]) -> None:
         self.changes = {index: self.changes[index] for index in indices}
 
+    def fit_to(self, architecture: Architecture) -> None:
+        """Give the snapshots the architecture's names, as the model may since have been wrapped or pruned."""
+        first = _fitted(self.first, architecture) if self.first else {}
+        if first.keys() != self.first.keys():
+            whole = ((index, _fitted(self.first | changes, architecture)) for index, changes in self.changes.items())
+            self.changes = {index: differences(state, first) for index, state in whole}
+            self.first, self._unchanged = first, {}
+
     def stacked(self, indices: list[int], architecture: Architecture) -> Stack:
-        """Return these snapshots as a `Stack`, with the architecture's names, dtypes and devices."""
-        states = [renamed(self.first | self.changes[index], architecture) for index in indices]
+        """Return these snapshots as a `Stack`, with the dtypes and devices of the architecture that they fit."""
+        states = [self.first | self.changes[index] for index in indices]
         reference = {name: states[0][name].to(own) for name, own in architecture.own.items()}
         return stack([differences(state, states[0]) for state in states], reference)
 
@@ -60,6 +69,21 @@ class Snapshots:
 
 
 def renamed(state: State, architecture: Architecture) -> State:
-    """Convert a state of the user's model to the architecture's names, filling gaps with the template's tensors."""
-    names = architecture.translate(state, "a snapshot")
-    return architecture.own | {own: state[name].detach() for name, own in names.items()}
+    """Convert a state of the user's model to the architecture's names."""
+    return {own: state[name].detach() for name, own in architecture.translate(state, "a snapshot").items()}
+
+
+def _fitted(state: State, architecture: Architecture) -> State:
+    state = pruned_like(state, architecture)
+    changes = [f"has lost {name!r}" for name in architecture.unknown(state)]
+    if not changes:
+        state, own = renamed(state, architecture), architecture.own
+        changes = [f"has gained {name!r}" for name in own if name not in state]
+        resized = [name for name in architecture.parameters if name in state and state[name].shape != own[name].shape]
+        changes += [f"has resized {name!r}" for name in resized]
+    if changes:
+        raise ValueError(
+            f"model {changes[0]} since the first snapshot, and an ensemble has one architecture; make the "
+            "EnsembleCallback after the model's last change, or let warmup cover that"
+        )
+    return state

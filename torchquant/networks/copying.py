@@ -8,10 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
 from torch.overrides import TorchFunctionMode
 
 from torchquant._support.fallbacks import Attempt, on_users_behalf
-from torchquant._support.private_apis import children_by_name, is_compiled, uncompiled
+from torchquant._support.private_apis import children_by_name, fsdp_additions, is_compiled, uncompiled
+from torchquant.networks.sharded import check_sharding, gathered, shards_in
 from torchquant.networks.states import State, state_of
 
 _PARALLEL = (nn.DataParallel, nn.parallel.DistributedDataParallel)
@@ -24,28 +26,65 @@ def unwrapped(model: nn.Module) -> nn.Module:
 
 
 def evaluation_copy(model: nn.Module) -> nn.Module:
-    """An uncompiled copy in eval mode, so that nothing done to it can reach the user's model."""
+    """A whole, uncompiled copy in eval mode, so that nothing done to it can reach the user's model."""
     if any(map(nn.parameter.is_lazy, model.parameters())):
         raise ValueError("model has lazy layers with no weights yet; call it once on some inputs first")
     if any(parameter.is_meta for parameter in model.parameters()):
         raise ValueError("model is on the meta device, so it has no weights; build it on a real one")
     with torch.inference_mode(False):
-        copied = duplicate(unwrapped(model))
-        _remove_compilation(copied, unwrapped(model))
+        model = unwrapped(unsharded(model))
+        copied = duplicate(model)
+        _remove_compilation(copied, model)
         # Some layers cache values computed from their weights in eval mode, and clear them on entering train mode.
         copied.train()
         return copied.eval().requires_grad_(False)
 
 
+def unsharded(model: nn.Module, whole: State | None = None) -> nn.Module:
+    """A model as it was before `fully_shard`. Any other is returned as it is.
+
+    The result holds the tensors in `whole`, and not copies. By default they are gathered, which every rank must do.
+    """
+    check_sharding(model)
+    if not shards_in(model):
+        return model
+    from torch.distributed.fsdp import FSDPModule
+
+    state = state_of(model)
+    whole = gathered(state) if whole is None else whole
+    memo: dict[int, Any] = {
+        id(own): nn.Parameter(whole[name].detach(), own.requires_grad) if isinstance(own, nn.Parameter) else whole[name]
+        for name, own in state.items()
+    }
+    # The copy takes FSDP's hooks and state by reference, and then drops them.
+    memo |= {id(holder[key]): holder[key] for module in model.modules() for holder, key in fsdp_additions(module)}
+    # FSDP's classes refuse to be copied, so an empty module of the original class is filled for each.
+    sharded = [module for module in model.modules() if isinstance(module, FSDPModule)]
+    for module in sharded:
+        kind = next(kind for kind in type(module).__mro__ if not issubclass(kind, FSDPModule))
+        memo[id(module)] = object.__new__(kind)
+    attributes = [vars(module) if is_parametrized(module) else module.__getstate__() for module in sharded]
+    plain, attributes = _copy_parts((model, attributes), model, memo)
+    for module, copied in zip(sharded, attributes, strict=True):
+        memo[id(module)].__setstate__(copied)
+    for module in plain.modules():
+        for holder, key in fsdp_additions(module):
+            del holder[key]
+    return plain
+
+
 def duplicate(model: nn.Module, replacements: Iterable[tuple[Tensor, Tensor]] = ()) -> nn.Module:
     """Deep-copy the model. For each `(original, replacement)` pair, the copy uses `replacement` itself."""
-    memo: dict[int, Any] = {id(original): replacement for original, replacement in replacements}
+    return _copy_parts(model, model, {id(original): replacement for original, replacement in replacements})
+
+
+def _copy_parts(parts: Any, model: nn.Module, memo: dict[int, Any]) -> Any:
     # A scripted layer copies its weights with `clone`, which autograd would record if gradients were enabled.
     # `torch.export` would record the change of mode, as an empty block that it cannot load again.
     with nullcontext() if torch.compiler.is_compiling() else torch.no_grad():
         with Attempt("copying the model", "sharing the attributes that cannot be copied"):
-            return deep_copy(model, memo)
-        return deep_copy(model, memo | _uncopyable_attributes(model))
+            return deep_copy(parts, memo)
+        return deep_copy(parts, memo | _uncopyable_attributes(model, memo))
 
 
 def copy_with_state(model: nn.Module, state: State) -> nn.Module:
@@ -79,9 +118,9 @@ class _CopyTensors(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def _uncopyable_attributes(model: nn.Module) -> dict[int, Any]:
+def _uncopyable_attributes(model: nn.Module, memo: dict[int, Any]) -> dict[int, Any]:
     """Find attributes that cannot be copied, such as locks and open files, as a `deepcopy` memo that shares them."""
-    parts = {id(part): part for part in [*model.modules(), *model.parameters(), *model.buffers()]}
+    parts = {id(part): part for part in [*model.modules(), *model.parameters(), *model.buffers()]} | memo
     found = {}
     for module in model.modules():
         for name, value in vars(module).items():

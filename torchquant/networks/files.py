@@ -9,8 +9,9 @@ from typing import Any
 import torch
 
 from torchquant._support.checks import require
+from torchquant.networks.shard_files import METADATA, read_shards
 
-# What Hugging Face's libraries call the weights in a folder, in order of preference.
+# What Hugging Face's libraries and `torch.distributed.checkpoint` call the weights in a folder, in order of preference.
 _FILES = (
     "adapter_model.safetensors",
     "adapter_model.bin",
@@ -18,6 +19,8 @@ _FILES = (
     "pytorch_model.bin",
     "diffusion_pytorch_model.safetensors",
     "diffusion_pytorch_model.bin",
+    METADATA,
+    f"pytorch_model_fsdp_0/{METADATA}",
 )
 _INDEX = ".index.json"  # of weights that are split among several files
 
@@ -35,6 +38,8 @@ def naming_errors(what: str) -> Iterator[None]:
 def read_checkpoint(path: Path) -> Any:
     if path.is_dir():
         path = _weights_in(path)
+    if path.name == METADATA:
+        return read_shards(path.parent)
     if path.name.endswith(_INDEX):
         shards = read_json(path).get("weight_map")
         if not isinstance(shards, dict):

@@ -6,6 +6,8 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchquant.networks.distributions import tensors_of
+from torchquant.networks.running.arguments import Call
+from torchquant.networks.running.holdings import reachable
 from torchquant.networks.running.operations import PRODUCTS, Observer, is_convolution
 from torchquant.networks.running.outputs import Prediction
 from torchquant.networks.states import State
@@ -45,12 +47,18 @@ class LastLayers(Observer):
         for name, tensor in weights.items():
             self._origins[tensor] = _Origin(frozenset([name]), of_data=False)
 
+    def begin(self, call: Call) -> None:
+        # Only what comes from the inputs is data. A weight times a mask or stored noise is still a weight.
+        for value in reachable(call):
+            if isinstance(value, Tensor):
+                self._origins[value] = _Origin(frozenset(), of_data=True)
+
     def behind(self, prediction: Prediction) -> set[str]:
         """The names of the weights in the last layer of each path to the prediction, and of any that come after."""
         return {name for tensor in tensors_of(prediction) for name in self._origin(tensor).names}
 
     def _origin(self, tensor: Tensor) -> _Origin:
-        return self._origins.get(tensor, _Origin(frozenset(), of_data=True))
+        return self._origins.get(tensor, _Origin(frozenset(), of_data=False))
 
     def observe(self, name: str, operands: list[Tensor], results: list[Tensor]) -> None:
         layer = _layer(name, operands, tuple(results[0].shape))

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from torchquant.networks.architecture import Architecture
-from torchquant.networks.copying import evaluation_copy, unwrapped
+from torchquant.networks.copying import evaluation_copy, unsharded, unwrapped
 from torchquant.networks.files import read_checkpoint
 from torchquant.networks.heads import Reading
 from torchquant.networks.inputs import read_probes
@@ -45,7 +45,8 @@ def read_members(model: Callable[..., Any], members: Any, probe: Call | None = N
     """A `probe` is a call on which the model can be tried, as to see which weights come before a BatchNorm."""
     if hasattr(members, "get_samples"):  # a Pyro MCMC
         members = members.get_samples()
-    return library_of(model).members(model, members, probe)
+    library = library_of(model)
+    return library.members(unsharded(model) if isinstance(model, nn.Module) else model, members, probe)
 
 
 def read_probed(model: Callable[..., Any], members: Any, inputs: Any, reading: Reading) -> tuple[Members, Prober]:

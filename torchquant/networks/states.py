@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from torchquant._support.private_apis import CHECKPOINTED
 from torchquant._support.transfers import fetched
 
 State = dict[str, Tensor]
@@ -17,7 +18,7 @@ def state_of(model: nn.Module) -> State:
     """The parameters and saved buffers, with tied tensors listed once, under their first name."""
     saved = model.state_dict().keys()
     tensors = itertools.chain(model.named_parameters(), model.named_buffers())
-    return {name: tensor for name, tensor in tensors if name in saved}
+    return {name: tensor for name, tensor in tensors if name in saved or name.replace(f"{CHECKPOINTED}.", "") in saved}
 
 
 def names_by_key(model: nn.Module) -> dict[str, str]:

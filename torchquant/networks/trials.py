@@ -1,5 +1,7 @@
 """Trying a private copy of a model on a call, to learn something about it before the members are run."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -12,14 +14,17 @@ from torchquant.networks.running.arguments import Call, copied
 
 
 def runs_on(model: nn.Module, call: Call) -> bool:
-    """Run the model on a few rows of the call, or on all of it if it refuses those, and return whether it ran."""
+    return bool(tried_on(model, call))
+
+
+def tried_on(model: nn.Module, call: Call) -> list[Any]:
+    """Run the model on a few rows of the call, or on all of it if it refuses those. List its output, if it ran."""
     like = next(iter([*model.parameters(), *model.buffers()]), torch.empty(0))
     for name, rows in (("a few rows", take_rows(call, slice(TRIAL_ROWS))), ("a whole batch", call)):
         args, kwargs = copied(for_model(rows, like))
         with Attempt(f"trying the model on {name}", "going on without"), private_random_numbers(), torch.no_grad():
-            on_users_behalf(model, *args, **kwargs)
-            return True
-    return False
+            return [on_users_behalf(model, *args, **kwargs)]
+    return []
 
 
 def for_model(call: Call, like: Tensor) -> Call:

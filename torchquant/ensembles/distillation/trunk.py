@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torchquant._support.notices import InputWarning, warn
 from torchquant.ensembles.distillation.coordinates import Coordinates
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.prober import Prober
@@ -60,20 +61,40 @@ def _head(architecture: Architecture, prober: Prober, trainable: Collection[str]
             f'vary="head" found {architecture.spellings.get(name, name)!r}, which the model also uses earlier, as with '
             f"tied embeddings, so each head would need a whole pass; pass names instead, such as vary={others[-2:]}"
         )
+    layers = set(map(_layer_of, last))
+    is_whole = not earlier and len(layers - {""}) > 1
+    if is_whole or (earlier and all(name.endswith("bias") for name in last)):
+        result = "no trunk is shared" if is_whole else "the heads will disagree alike at every input"
+        warn(
+            InputWarning,
+            f'vary="head" found {sorted(architecture.spellings.get(name, name) for name in last)}, so {result}; '
+            "pass the names of the last layers as vary",
+        )
     return last
+
+
+def _layer_of(name: str) -> str:
+    layer, is_parametrised, _ = f".{name}".partition(".parametrizations.")
+    return layer[1:] if is_parametrised else name.rpartition(".")[0]
 
 
 def on_one_trunk(chosen: Stack, size: int, varied: set[str], coordinates: Coordinates, seed: int) -> Stack:
     """Return `size` members that differ only in `varied`. If too few were chosen, they scatter about the first."""
     first = chosen.member(0)
     generator = torch.Generator("cpu").manual_seed(seed)
-    heads = {}
+    # A head that is taken whole keeps the buffers from which its weight is computed, such as its pruning mask.
+    layers = set(map(_layer_of, varied)) if chosen.count == size else set()
+    buffers = chosen.varying.keys() - set(coordinates.trainable)
+    heads = {name: chosen.varying[name] for name in sorted(buffers) if _layer_of(name) in layers - {""}}
     for name, spread in coordinates.spreads(including=varied).items():
         if name in varied and chosen.count == size and name in chosen.varying:
             heads[name] = chosen.varying[name]
         elif name in varied:
             centre = coordinates.unconstrained(name, first[name])
             noise = torch.randn(size, *centre.shape, generator=generator, device="cpu").to(centre)
+            if centre.ndim == 2:
+                # `orthogonal` keeps signs on the diagonal, and reads any smaller number there as zero.
+                noise.diagonal(0, 1, 2).mul_(first[name].diagonal().abs() != 1)
             scattered = centre + SCATTER * spread * (noise - noise.mean(0))
             heads[name] = coordinates.constrained(name, scattered).to(first[name])
     return Stack(size, {name: tensor for name, tensor in first.items() if name not in heads}, heads)

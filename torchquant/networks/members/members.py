@@ -12,14 +12,17 @@ from torch.optim.swa_utils import AveragedModel
 
 from torchquant._support.conversion import as_tensor
 from torchquant._support.notices import InputWarning, warn
+from torchquant._support.private_apis import tree_leaves
 from torchquant.draws.sites import Layout, count_draws
 from torchquant.networks.architecture import Architecture
-from torchquant.networks.copying import unwrapped
 from torchquant.networks.files import naming_errors
 from torchquant.networks.members.checkpoints import AveragedWeights, find_weights, flattened
+from torchquant.networks.members.pruning import pruned_like
 from torchquant.networks.members.spool import Spool
 from torchquant.networks.members.statistics import StatisticsCheck
+from torchquant.networks.members.unsaved import UnsavedCheck
 from torchquant.networks.running.arguments import Call
+from torchquant.networks.sharded import distributed_tensor_class, gathered_alike, shards_among, shards_in
 from torchquant.networks.states import Stack, State, count_numbers, differences, same, stack
 
 # A chunk of members is closed once their varying tensors hold this many elements, to bound its memory.
@@ -49,6 +52,8 @@ class Members:
         self._read_file = read_file
         self._adapt = adapt
         self._statistics = StatisticsCheck(architecture, probe)
+        self._unsaved = UnsavedCheck(architecture, probe)
+        self._compared: set[str] = set()
         self._has_reported_average = False
         self._first_given: set[str] | None = None
         self._items = self._listed(members)
@@ -89,15 +94,18 @@ class Members:
         return changes
 
     def _listed(self, members: Any) -> Any:
-        """Return the members in a form that can be indexed. An iterator can be read only once, so it is spooled."""
+        """Return the members in a form that can be indexed.
+
+        An iterator can be read only once, so it is spooled. So are sharded members, which ranks must gather in step.
+        """
         if isinstance(members, Tensor | np.ndarray):
             return as_tensor(members, "members")
         if isinstance(members, Mapping):
             stacks = flattened(members)
-            return [{name: values[i] for name, values in stacks.items()} for i in range(count_draws(stacks))]
+            members = [{name: values[i] for name, values in stacks.items()} for i in range(count_draws(stacks))]
         if isinstance(members, str | os.PathLike) or not isinstance(members, Iterable):
             raise TypeError(f"members must hold many networks, such as a list of state dicts or paths, not {members!r}")
-        if isinstance(members, Sequence | nn.ModuleList):
+        if isinstance(members, Sequence | nn.ModuleList) and not _is_sharded(members):
             return members
         spool = Spool(self.architecture.own)
         for index, item in enumerate(members):
@@ -163,14 +171,16 @@ class Members:
 
     def _state_dict(self, item: Any, owner: str) -> Mapping[str, Any]:
         """The state dict that a path, a module, a flat vector or a training checkpoint stands for."""
-        if isinstance(item, str | os.PathLike):
+        is_file = isinstance(item, str | os.PathLike)
+        if is_file:
             with naming_errors(owner):
                 item = self._read_file(Path(item))
         if isinstance(item, nn.Module):
             is_wrapped = isinstance(item, AveragedModel) and not isinstance(self.architecture.template, AveragedModel)
             item = item.module if is_wrapped else item
-            self._warn_of_unsaved_buffers(item)
-            self._warn_of_other_layers(item)
+            if owner not in self._compared:
+                self._compared.add(owner)
+                self._unsaved.compare(item)
         if isinstance(item, Tensor | np.ndarray):
             item = self._unflatten(as_tensor(item, owner), owner)
         found = find_weights(item, self.architecture)
@@ -182,41 +192,9 @@ class Members:
         if found.passed_over and not self._has_reported_average:
             self._has_reported_average = True
             _warn_of_average(found.passed_over[0], owner)
-        return found.state if self._adapt is None else self._adapt(found.state, owner)
-
-    def _warn_of_unsaved_buffers(self, member: nn.Module) -> None:
-        """Warn if a member differs from the model in a non-persistent buffer, since the member's value is ignored.
-
-        A buffer of a different shape is probably a cache that has grown, so it causes no warning.
-        """
-        own = dict(self.architecture.template.named_buffers())
-        for name, buffer in unwrapped(member).named_buffers():
-            comparable = name in own and name not in self.architecture.own and buffer.shape == own[name].shape
-            if comparable and buffer.layout == torch.strided and not same(buffer.to(own[name]), own[name]):
-                warn(
-                    InputWarning,
-                    f"the members differ from model in {name!r}, which is in no state dict, so model's is used; "
-                    "register that buffer with persistent=True",
-                )
-
-    def _warn_of_other_layers(self, member: nn.Module) -> None:
-        """Warn if a member has a different layer from the model's in a place that a state dict does not record.
-
-        Only torch's own layers without weights, such as activations, are compared. Other layers may differ in type just
-        because they are wrapped differently.
-        """
-        own = dict(self.architecture.template.named_modules())
-        for name, layer in unwrapped(member).named_modules():
-            kind = type(own.get(name, layer))
-            # Dropout does nothing in eval mode, and some libraries put `Identity` in its place when its rate is zero.
-            if all(other is nn.Identity or "Dropout" in other.__name__ for other in (kind, type(layer))):
-                continue
-            if kind is not type(layer) and kind.__module__.startswith("torch.nn.") and not own[name].state_dict():
-                warn(
-                    InputWarning,
-                    f"a member has {type(layer).__name__} as {name!r}, where model has {kind.__name__}, which is used; "
-                    "make an ensemble for each architecture",
-                )
+        self._unsaved.compare_extra_state(found.state)
+        state = pruned_like(_whole(found.state, owner, is_file), self.architecture)
+        return state if self._adapt is None else self._adapt(state, owner)
 
     def _unflatten(self, vector: Tensor, owner: str) -> State:
         """Split a flat vector into all the parameters or only the trainable ones, whichever its length matches."""
@@ -233,6 +211,24 @@ class Members:
             f"which {trained.width} require grad; use parameters_to_vector for each row, and let only the parameters "
             "in it require grad"
         )
+
+
+def _is_sharded(members: Any) -> bool:
+    """Whether any member holds a `DTensor`. A sequence of the user's own class may load members, so it is not asked."""
+    items = members if isinstance(members, list | tuple | nn.ModuleList) and distributed_tensor_class() else []
+    return any(shards_in(item) if isinstance(item, nn.Module) else shards_among(tree_leaves(item)) for item in items)
+
+
+def _whole(state: dict[str, Any], owner: str, is_file: bool) -> dict[str, Any]:
+    shards = shards_among(state.values())
+    if all(shard.device_mesh.size() == 1 for shard in shards):
+        return state | {name: state[name].to_local() for name in state if shards_among([state[name]])}
+    if is_file or not torch.distributed.is_initialized():
+        raise ValueError(
+            f"{owner} holds only one rank's shards of its tensors; save it with torch.distributed.checkpoint and pass "
+            "the folder, or pass the live state dict on every rank"
+        )
+    return gathered_alike(state)
 
 
 def _warn_of_average(average: AveragedWeights, owner: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchquant.networks.running.arguments import tensors_in
+from torchquant.networks.running.arguments import Call, tensors_in
 
 PRODUCTS = frozenset({"linear", "bilinear", "matmul", "__matmul__", "mm", "bmm", "mv", "addmm"})
 
@@ -24,6 +24,9 @@ class Observer(TorchFunctionMode):
         if results := tensors_in(args[0] if name == "__setitem__" else result):
             self.observe(name, tensors_in((args, kwargs)), results)
         return result
+
+    def begin(self, call: Call) -> None:
+        """Take note of the arguments of the pass, which are copies of the caller's."""
 
     def observe(self, name: str, operands: list[Tensor], results: list[Tensor]) -> None:
         raise NotImplementedError

@@ -61,6 +61,8 @@ class Worker:
         # cuDNN refuses to differentiate a recurrent layer that is in eval mode.
         for layer in self._recurrent if torch.is_grad_enabled() else ():
             vars(layer).update(training=True, dropout=0.0)
+        if observer is not None:
+            observer.begin((args, kwargs))
         try:
             with observer or nullcontext():
                 result = read(on_users_behalf(self._module, *args, **kwargs))
