@@ -26,7 +26,7 @@ from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_modul
 from torch.nn.parallel import DistributedDataParallel
 
 import torchquant as tq
-from tests.ensembles.rank_models import BATCHES, PROBES, STEPS, Classifier, network, outcome, train, watch
+from tests.ensembles.rank_models import BATCHES, LABELLED, PROBES, STEPS, Classifier, network, outcome, train, watch
 from torchquant.ensembles import keeper
 
 SCENARIOS = {}
@@ -107,6 +107,13 @@ def distilled(folder, how):
     model, callback = build(how, norm=False, distil=5, vary="head")
     train(model, own_batches(slice(None)), callback)
     return ended(callback)
+
+
+@scenario()
+def validated(folder):
+    model, callback = build("sharded", norm=False, validation=LABELLED)
+    train(model, own_batches(slice(None)), callback)
+    return ended(callback) | {"report": repr(callback.ensemble().report)}
 
 
 @scenario(*(f"{wrapper} {saver}" for wrapper in ("ddp", "sharded") for saver in ("dcp", "async", "first", "own")))

@@ -9,6 +9,7 @@ from tests.reference import normal
 STEPS = 16
 PROBES = normal(40, 4).float()
 BATCHES = [(x, x[:, :3].argmax(1)) for x in normal(STEPS * 16, 4, seed=1).float().chunk(STEPS)]
+LABELLED = [(x, x[:, :3].argmax(1)) for x in normal(600, 4, seed=2).float().chunk(2)]
 
 
 class Classifier(nn.Module):

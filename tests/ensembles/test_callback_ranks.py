@@ -15,7 +15,7 @@ import torch.distributed.checkpoint as dcp
 from torch.testing import assert_close
 
 import torchquant as tq
-from tests.ensembles.rank_models import BATCHES, PROBES, network, outcome, train, watch
+from tests.ensembles.rank_models import BATCHES, LABELLED, PROBES, network, outcome, train, watch
 
 pytestmark = pytest.mark.slow
 
@@ -73,6 +73,16 @@ def test_two_ranks_distil_as_one_process_that_trains_on_both_halves(how, results
     train(model, BATCHES, callback)
     for rank in results(f"distilled {how}"):
         assert_close(rank["outcome"], outcome(callback.ensemble()), rtol=1e-3, atol=1e-3)
+
+
+def test_two_ranks_use_labels_as_one_process_does(results):
+    callback = watch(network(norm=False), validation=LABELLED)
+    train(callback.model, BATCHES, callback)
+    ensemble = callback.ensemble()
+    assert ensemble.report.validation.left_out
+    for rank in results("validated"):
+        assert_close(rank["outcome"], outcome(ensemble), rtol=1e-3, atol=1e-3)
+        assert rank["report"] == results("validated")[0]["report"] != "None"
 
 
 @pytest.mark.parametrize("saver", ["dcp", "async", "first", "own"])

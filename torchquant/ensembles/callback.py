@@ -7,6 +7,7 @@ are chosen from that set.
 When several ranks train one model, the first does all of that. The others count steps, and send it their shards.
 """
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -16,23 +17,23 @@ from torch import Tensor, nn
 
 from torchquant._support.checks import as_count, check_instance
 from torchquant._support.formats import check_entries, check_header, check_settings, header
-from torchquant._support.notices import ConvergenceWarning, InputWarning, warn
-from torchquant._support.points import as_weights
+from torchquant._support.notices import AccuracyWarning, ConvergenceWarning, InputWarning, warn
 from torchquant._support.precision import widen
 from torchquant._support.private_apis import tree_map_only
 from torchquant.ensembles.chosen import Chosen
-from torchquant.ensembles.compress import default_quantiser
 from torchquant.ensembles.distillation.budget import as_steps
 from torchquant.ensembles.distillation.distiller import Distiller
 from torchquant.ensembles.distillation.teacher import Teacher
 from torchquant.ensembles.distillation.trunk import Vary, as_vary
 from torchquant.ensembles.ensemble import Ensemble
 from torchquant.ensembles.keeper import Keeper
+from torchquant.ensembles.run_moments import best_indices, held_moments, updated_moments
 from torchquant.ensembles.snapshots import Snapshots, renamed
+from torchquant.ensembles.validation.of_snapshots import SnapshotJudge
 from torchquant.kernels import EnergyKernel
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.copying import unsharded, unwrapped
-from torchquant.networks.descriptions import WIDTH, References, count_points, describe, draw_references, features
+from torchquant.networks.descriptions import WIDTH, References, count_points, describe, draw_references
 from torchquant.networks.heads import Reading
 from torchquant.networks.inputs import read_probes
 from torchquant.networks.libraries import library_of
@@ -41,7 +42,6 @@ from torchquant.networks.prober import Prober
 from torchquant.networks.sharded import gathered, group_training, placeholders, shards_in
 from torchquant.networks.states import Stack, State, has_nan, state_of
 from torchquant.streaming.reservoir import Reservoir
-from torchquant.targets import Empirical
 
 # By default this many networks are held for each one that is wanted, so that the final selection has a choice.
 CAPACITY_PER_MEMBER = 5
@@ -50,12 +50,15 @@ MERGES_PER_CAPACITY = 0.125
 # Every snapshot is run on distillation's probes, whose number must be fixed before the length of the run is known.
 # Their time budget assumes this many snapshots.
 TYPICAL_SNAPSHOTS = 1000
+# The running means begin again once the bad snapshots in them have this much weight, relative to the good ones.
+MOST_STALE = 0.1
 # These are the settings that state dicts of format 1 lack. That format kept descriptions whole, hence the huge width.
 _FORMAT_1_DEFAULTS: dict[str, Any] = {"class_dim": -1, "distil": False, "teacher": None, "width": 2**62}
 # Beside the settings, a state dict has had these entries since each format.
 _ENTRIES_SINCE = {
     1: ["moments", "probes", "networks", "seen", "held"],
     3: ["first", "references", *_FORMAT_1_DEFAULTS],
+    4: ["left_out", "stale_weight"],
 }
 
 
@@ -64,9 +67,10 @@ class EnsembleCallback:
 
     After `warmup` steps, every `every`-th is a snapshot. At most `capacity` networks are held, on the CPU, with frozen
     tensors held once; the default is 5 × `size`, or 5 with `vary`. `inputs`, `output`, `class_dim`, `transform`,
-    `distil` and `vary` are as in `compress_ensemble`.
+    `distil`, `vary` and `validation` are as in `compress_ensemble`.
 
-    With `distil`, the members are trained towards every snapshot of the run, held or not.
+    With `distil`, the members are trained towards every snapshot of the run, held or not. With `validation`, each
+    snapshot is run on the labels, and is dropped if they show it to be bad, then or later.
     The model, its gradients and torch's random numbers are left as they were.
 
     Under `DistributedDataParallel` or `fully_shard`, make the same calls on every rank, and all get one ensemble. Rank
@@ -84,6 +88,8 @@ class EnsembleCallback:
     # These are the values for an older pickle, which lacks them.
     _keeper: Keeper | None = None
     _started = False
+    _judge: SnapshotJudge | None = None
+    _stale_weight = 0.0  # of the bad snapshots that have been dropped, but are still in the running means
     _vary: Vary = None
     _references: References | None = None
 
@@ -101,6 +107,7 @@ class EnsembleCallback:
         capacity: int | None = None,
         distil: bool | int = False,
         vary: str | Sequence[str] | None = None,
+        validation: Any = None,
         seed: int = 0,
     ) -> None:
         check_instance(model, "model", nn.Module, "nn.Linear(3, 2)")
@@ -121,6 +128,7 @@ class EnsembleCallback:
         merges = min(max(1, int(MERGES_PER_CAPACITY * self.capacity)), self.capacity - needed)
         self._reservoir = Reservoir(EnergyKernel(), self.capacity, merges, self.seed)
         self._probes = read_probes(model, inputs, copy=True)
+        self._judge = None if validation is None else SnapshotJudge(model, validation)
         self._steps = 0
         # Only the snapshots whose descriptions are in the reservoir are stored.
         self._snapshots = Snapshots()
@@ -140,8 +148,10 @@ class EnsembleCallback:
         """Try the model on the probes, and raise if it cannot be used. The first `step()` does this if you do not."""
         self._started, self._probing = False, None
         self._find_keeper()
-        with torch.inference_mode(False):
-            self._prepared(gathered(state_of(self.model)))
+        with torch.inference_mode(False), torch.no_grad():
+            architecture, prober = self._prepared(gathered(state_of(self.model)))
+            if self._judge is not None:
+                self._judge.loss_sums(architecture.own, architecture, prober)  # which raises if the labels do not fit
         self._started = True
         if not self._keeps:
             self._probing = None
@@ -207,6 +217,8 @@ class EnsembleCallback:
         # The weights are looked at first, because a distribution's constructor raises an error on NaN.
         description = None
         if not has_nan(state):
+            if self._judge is not None and not self._screen(self._judge, {index: state}, architecture, prober):
+                return
             references = self._references or _references_from(prober, member)
             description = describe(prober, member, references, self._width).cpu()
         if description is None or description.isnan().any():
@@ -222,22 +234,35 @@ class EnsembleCallback:
         self._snapshots.add(index, state)
         self._reservoir.add({"points": description, "indices": torch.tensor([index], device=description.device)})
         self._snapshots.keep(self._reservoir.held["indices"].tolist())
-        self._update_moments(widen(description[0]))
+        count = float(self._reservoir.held["weights"].sum()) + self._stale_weight
+        self._moments = updated_moments(self._moments, widen(description[0]), count)
 
-    def _update_moments(self, description: Tensor) -> None:
-        """Update the running mean and variance with the nth description x (Welford, 1962).
+    def _screen(self, judge: SnapshotJudge, new: dict[int, State], architecture: Architecture, prober: Prober) -> bool:
+        """Drop the held snapshots that the labels now show to be bad, and return whether the `new` ones are good."""
+        bad = judge.bad_among(self._snapshots.states() | new, architecture, prober)
+        if self._snapshots.changes.keys() & bad:
+            held = self._reservoir.held
+            good = torch.tensor([index not in bad for index in held["indices"].tolist()], device="cpu")
+            self._stale_weight += float(held["weights"][~good].sum())
+            self._reservoir.held = {name: values[good] for name, values in held.items()}
+            self._snapshots.keep(held["indices"][good].tolist())
+            if self._stale_weight > MOST_STALE * float(held["weights"][good].sum()):
+                self._restart_from_held(architecture, prober)
+        return not new.keys() & bad
 
-        With δ = x − mean, the mean becomes mean + δ / n, and the variance becomes (1 − 1/n) (variance + δ² / n).
-        """
-        if self._moments is None:
-            self._moments = torch.stack([description, torch.zeros_like(description)])
-            return
-        mean, variance = self._moments
-        share = 1 / self._reservoir.seen
-        deviation = description - mean
-        mean = mean + share * deviation
-        variance = (1 - share) * (variance + share * deviation.square())
-        self._moments = torch.stack([mean, variance])
+    def _restart_from_held(self, architecture: Architecture, prober: Prober) -> None:
+        """A snapshot cannot be taken out of a running mean, so the means begin again from the good ones held."""
+        teacher = self._teacher and self._distiller(architecture, prober, self.size).new_teacher(TYPICAL_SNAPSHOTS)
+        references, descriptions = None, []
+        for index in self._snapshots.changes:
+            member = self._snapshots.stacked([index], architecture)
+            references = references or _references_from(prober, member)
+            descriptions.append(describe(prober, member, references, self._width).cpu())
+            if teacher is not None:
+                teacher.add(prober, member)
+        self._reservoir.held = self._reservoir.held | {"points": torch.cat(descriptions)} if descriptions else {}
+        self._moments = held_moments(self._reservoir.held) if descriptions else None
+        self._teacher, self._references, self._stale_weight = teacher, references, 0.0
 
     def ensemble(self) -> Ensemble:
         """The best `size` snapshots, or all if there are fewer. Its `indices` count snapshots from zero."""
@@ -252,6 +277,9 @@ class EnsembleCallback:
         )
 
     def _chosen(self) -> Chosen:
+        judge = self._judge
+        if judge is not None and judge.left_out is None and self.held:  # The run was saved without validation.
+            self._screen(judge, {}, *self._prepared())
         if self._moments is None:
             raise ValueError(f"there is no snapshot yet; call step() at least {self.warmup + self.every} times")
         architecture, prober = self._prepared()
@@ -262,16 +290,24 @@ class EnsembleCallback:
                 "latest value; keep it in a tensor made with register_buffer",
             )
         size = min(self.size, self.held) if self._vary is None else self.size
+        if size < self.size and judge is not None and judge.left_out:
+            warn(
+                AccuracyWarning,
+                f"size is {self.size}, but validation shows all but {size} of the snapshots held to be bad, so only "
+                "those are kept; train for longer",
+            )
         distiller = None if self._teacher is None else self._distiller(architecture, prober, size)
         if distiller is not None:
             first, *others = self._snapshots.changes
             for index in others:
                 distiller.coordinates.add(self._snapshots.stacked([first, index], architecture))
             size = distiller.count_to_choose(self.held)
-        indices = self._best_indices(self._moments, size, prober.head.kind)
+        indices = best_indices(self._reservoir.held, self._moments, size, prober.head.kind, self.seed)
         chosen = Chosen(architecture, self._snapshots.stacked(indices.tolist(), architecture), indices, prober.head)
         if distiller is not None and self._teacher is not None:
             chosen = distiller.distilled(chosen, None, self._teacher, progress=None)
+        if judge is not None:
+            chosen = judge.calibrated(chosen, self._snapshots.states(), self._reservoir.held["weights"], prober)
         return chosen
 
     def _chosen_to_send(self) -> Chosen:
@@ -284,31 +320,15 @@ class EnsembleCallback:
     def _distiller(self, architecture: Architecture, prober: Prober, size: int) -> Distiller:
         return Distiller(architecture, prober, size, self._distil_steps, self._vary, self.seed)
 
-    def _best_indices(self, moments: Tensor, size: int, kind: str) -> Tensor:
-        held = self._reservoir.held
-        descriptions = widen(held["points"])
-        weights = as_weights(held["weights"], held["points"])
-        mean, variance = moments
-
-        # The reservoir only approximates the whole run, but the run's mean and variance are known exactly. So the
-        # target is the reservoir with each column shifted and rescaled to have that mean and variance.
-        centred = descriptions - weights @ descriptions
-        held_variance = weights @ centred.square()
-        stretch = torch.where(held_variance > 0, variance / held_variance, 0).sqrt()
-        matched = mean + centred * stretch
-        target = Empirical(features(matched, mean, variance, kind), weights)
-
-        quantiser = default_quantiser(kind, self.seed, progress=False, target=target)
-        selection = quantiser(features(descriptions, mean, variance, kind), size)
-        return held["indices"][selection.indices]
-
     def state_dict(self) -> dict[str, Any]:
-        """Everything needed to carry on, probes included. It loads with `weights_only=True`, and waits for no rank."""
+        """Everything needed to carry on, but `validation`. It loads with `weights_only=True`, and waits for no rank."""
         self._find_keeper()
         state = header("EnsembleCallback") | self._settings() | {"steps": self._steps}
         if self._keeps:
             run: dict[str, Any] = {"moments": self._moments, "probes": self._probes, "width": self._width}
             run |= self._snapshots.state_dict() | self._reservoir.state_dict() | {"references": self._references}
+            left_out = None if self._judge is None else copy.copy(self._judge.left_out)
+            run |= {"left_out": left_out, "stale_weight": self._stale_weight}
             # `torch.distributed.checkpoint` loads into the keys and shapes that a new callback has. It does not look
             # inside a tuple, which may therefore hold whatever the run has gathered.
             state["run"] = (run | {"teacher": None if self._teacher is None else self._teacher.state_dict()},)
@@ -341,6 +361,9 @@ class EnsembleCallback:
         self._width = state["width"]
         self._references = state.get("references")
         self._reservoir.load_state_dict(state)
+        self._stale_weight = state.get("stale_weight", 0.0)
+        if self._judge is not None:
+            self._judge.resume(state.get("left_out"))
         self._teacher = None if state["teacher"] is None else Teacher.from_state_dict(state["teacher"])
         self._probing = None
 

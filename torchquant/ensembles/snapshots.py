@@ -43,11 +43,14 @@ class Snapshots:
     def keep(self, indices: list[int]) -> None:
         self.changes = {index: self.changes[index] for index in indices}
 
+    def states(self) -> dict[int, State]:
+        return {index: self.first | changes for index, changes in self.changes.items()}
+
     def fit_to(self, architecture: Architecture) -> None:
         """Give the snapshots the architecture's names, as the model may since have been wrapped or pruned."""
         first = _fitted(self.first, architecture) if self.first else {}
         if first.keys() != self.first.keys():
-            whole = ((index, _fitted(self.first | changes, architecture)) for index, changes in self.changes.items())
+            whole = ((index, _fitted(state, architecture)) for index, state in self.states().items())
             self.changes = {index: differences(state, first) for index, state in whole}
             self.first, self._unchanged = first, {}
 

@@ -21,11 +21,23 @@ from torchquant.networks.prober import Prober
 SUSPICIOUS_FACTOR = 8.0
 
 
-def calibrated(chosen: Chosen, weights: Tensor | None, roster: Roster, prober: Prober, labelled: Labelled) -> Chosen:
-    """Attach the temperature or scale, and a report. `chosen.indices` are positions on the `roster`."""
+def calibrated(
+    chosen: Chosen,
+    weights: Tensor | None,
+    roster: Roster,
+    prober: Prober,
+    labelled: Labelled,
+    roster_weights: Tensor | None = None,
+    left_out: tuple[int, ...] = (),
+) -> Chosen:
+    """Attach the temperature or scale, and a report. `chosen.indices` are positions on the `roster`.
+
+    The roster's members count equally unless they have `roster_weights`. `left_out` has any bad ones that it never had.
+    """
     result, one, whole = totals = [LabelSums(prober.head) for _ in range(3)]
     first = roster.positions.index(int(chosen.indices[0]))
-    mixtures = [as_weights(weights, chosen.indices), *(torch.ones(m, device="cpu") / m for m in (1, len(roster)))]
+    of_whole = torch.ones(len(roster), device="cpu") if roster_weights is None else roster_weights
+    mixtures = [as_weights(weights, chosen.indices), torch.ones(1, device="cpu"), of_whole / of_whole.sum()]
     for block in labelled.blocks(prober, roster.team, len(roster) + chosen.stack.count):
         for piece, everyone in zip(block, outputs_of_all(roster, prober, block), strict=True):
             alone = Stacked([everyone.components[first]]) if isinstance(everyone, Stacked) else everyone[first, None]
@@ -35,7 +47,7 @@ def calibrated(chosen: Chosen, weights: Tensor | None, roster: Roster, prober: P
                 sums.add(outputs, shares, labels, known, piece.groups)
 
     counts = result.sums["count"][0].clone()
-    left_out = tuple(sorted(set(range(roster.given)) - set(roster.positions)))
+    left_out += tuple(sorted(set(range(roster.given)) - set(roster.positions)))
     if left_out:
         counts[JUDGING] = 0
     groups = torch.arange(GROUPS, device="cpu")[counts > 0]

@@ -27,6 +27,12 @@ MATERIAL_SHARE, MATERIAL_NATS = 0.2, 0.09
 
 def screen(roster: Roster, prober: Prober, labelled: Labelled) -> None:
     """Take the bad members off the roster."""
+    bad = roster.team.agreed(bad_by_sums(loss_sums(roster, prober, labelled), prober.head))
+    roster.positions = [position for position, is_bad in zip(roster.positions, bad, strict=True) if not is_bad]
+
+
+def loss_sums(roster: Roster, prober: Prober, labelled: Labelled) -> Tensor:
+    """For each group, the number of its labels and then each member's loss on them, as `[1 + m, GROUPS]`."""
     sums = torch.zeros(1 + len(roster), GROUPS, dtype=torch.float64, device="cpu")
     for block in labelled.blocks(prober, roster.team, len(roster)):
         for piece, outputs in zip(block, outputs_of_all(roster, prober, block), strict=True):
@@ -35,9 +41,12 @@ def screen(roster: Roster, prober: Prober, labelled: Labelled) -> None:
             sums += by_group(torch.cat([torch.ones_like(losses[:1]), losses]), known, piece.groups)
     if not sums[0].any():
         raise ValueError("every label of validation is missing or at padding; pass some labelled examples")
+    return sums
+
+
+def bad_by_sums(sums: Tensor, head: Head) -> list[bool]:
     judged = sums[:, JUDGING][:, sums[0, JUDGING] > 0]
-    bad = roster.team.agreed(are_bad(judged[1:], judged[0], in_nats=prober.head.kind == "densities").tolist())
-    roster.positions = [position for position, is_bad in zip(roster.positions, bad, strict=True) if not is_bad]
+    return are_bad(judged[1:], judged[0], in_nats=head.kind == "densities").tolist()
 
 
 def _losses(outputs: Outputs, labels: Tensor, head: Head) -> Tensor:

@@ -51,7 +51,7 @@ class Members:
         self.architecture = architecture
         self._read_file = read_file
         self._adapt = adapt
-        self._statistics = StatisticsCheck(architecture, probe)
+        self._statistics: StatisticsCheck | None = StatisticsCheck(architecture, probe)
         self._unsaved = UnsavedCheck(architecture, probe)
         self._compared: set[str] = set()
         self._has_reported_average = False
@@ -90,7 +90,8 @@ class Members:
 
     def _changes(self, index: int, reference: State) -> State:
         changes = differences(self.state(index), reference)
-        self._statistics.compare(reference, changes)
+        if self._statistics is not None:
+            self._statistics.compare(reference, changes)
         return changes
 
     def _listed(self, members: Any) -> Any:
@@ -211,6 +212,16 @@ class Members:
             f"which {trained.width} require grad; use parameters_to_vector for each row, and let only the parameters "
             "in it require grad"
         )
+
+
+class CheckedMembers(Members):
+    """States that already have the architecture's names and need no checks, such as snapshots of the model itself."""
+
+    def __init__(self, architecture: Architecture, states: list[State]) -> None:
+        self.architecture, self._items, self._statistics = architecture, states, None
+
+    def state(self, index: int) -> State:
+        return {name: tensor.to(self.architecture.own[name]) for name, tensor in self._items[index].items()}
 
 
 def _is_sharded(members: Any) -> bool:
