@@ -296,6 +296,13 @@ def frozen_weights_change(on):
     return final_ensemble(on)
 
 
+def validated(on):
+    labels = on.fine_tuned(on.probes).argmax(-1)
+    on = with_callback(on, validation=(on.probes, labels))
+    snapshots(on, slice(10))
+    return *final_ensemble(on), on.ensemble.predict(on.probes)
+
+
 def resumed(on):
     state = torch.load(saved(on.callback), weights_only=True)
     on = with_callback(on)
@@ -423,5 +430,6 @@ JOBS = {
     "frozen weights change": Job(frozen_weights_change, 158, 14, 11, after(1)),
     "callback's ensemble": Job(final_ensemble, 41, 7, 12, after(24), ONE_COPY),
     "callback, distilled": Job(final_ensemble, 2200, 68, 157, after(24, distil=5), ONE_COPY),
+    "callback, validated": Job(validated, 1, 1, 1),
     "callback, resumed": Job(resumed, 840, 88, 44, after(12)),
 }

@@ -208,7 +208,7 @@ class Module(Classifier, lightning.LightningModule):
     is_sharded = False
 
     def configure_model(self):
-        if self.device_mesh is not None and not self.is_sharded:
+        if getattr(self, "device_mesh", None) is not None and not self.is_sharded:
             self.is_sharded = True
             for part in (self.body, self.head):
                 fully_shard(part, mesh=self.device_mesh["data_parallel"])
@@ -287,7 +287,7 @@ def main(rank, folder, address):
         (folder / name).mkdir(exist_ok=True)
         try:
             results[name] = run(folder / name)
-        except (ValueError, RuntimeError):
+        except Exception:  # The test of this scenario reports it, and the others still run.
             results[name] = traceback.format_exc()
         dist.barrier()
     model, callback = build("ddp")

@@ -19,6 +19,8 @@ from tests.ensembles.rank_models import BATCHES, LABELLED, PROBES, network, outc
 
 pytestmark = pytest.mark.slow
 
+SHARDING_SINCE = {"under_lightning sharded": ("lightning", "2.4"), "under_transformers sharded": ("transformers", "5")}
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
@@ -37,6 +39,8 @@ def results(folder):
     ranks = [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
     def of(name, fails=False):
+        if name in SHARDING_SINCE:
+            pytest.importorskip(*SHARDING_SINCE[name])
         pair = [rank[name] for rank in ranks]
         assert fails or not any(isinstance(result, str) for result in pair), "\n".join(map(str, pair))
         return pair
@@ -166,9 +170,10 @@ def test_sharded_state_dicts_are_members(results):
     ],
 )
 def test_distributed_checkpoints_are_members(name, paths, steps, results, folder):
+    states = results(name)[0]["states"]
     found = tq.Ensemble(network(), [folder / name / path for path in paths], output="logits").draws
     for key, _ in network().named_parameters():
-        assert_close(found[key], torch.stack([results(name)[0]["states"][step - 1][key] for step in steps]))
+        assert_close(found[key], torch.stack([states[step - 1][key] for step in steps]))
 
 
 @pytest.mark.parametrize(

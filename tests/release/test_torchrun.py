@@ -58,14 +58,28 @@ def main(folder):
     dist.destroy_process_group()
 
 
-def test_two_sharded_ranks_give_the_ensemble_of_one_process(tmp_path):
-    callback = watch(pretrained())
+def torchrun(program, folder):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = ["--master-addr=127.0.0.1", f"--master-port={free.getsockname()[1]}"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", *address, __file__, tmp_path]
-    subprocess.run(command, env=environment, check=True, timeout=900)
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", *address, program, folder]
+    subprocess.run(command, cwd=folder, env=environment, check=True, timeout=900)
 
+
+def test_the_guides_recipe(tmp_path):
+    guide = (Path(__file__).parents[2] / "docs/ensembles.md").read_text(encoding="utf-8")
+    recipe = guide.partition("## On many devices")[2].split("```")[1].removeprefix("python")
+    ending = "    torch.save(ensemble.draws, os.environ['RANK'] + '.pt')"
+    (tmp_path / "train.py").write_text(f"import os\n{recipe}{ending}")
+    torchrun("train.py", tmp_path)
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    assert_close(first, second, rtol=0, atol=0)
+    assert first["weight"].shape == (5, 3, 4)
+
+
+def test_two_sharded_ranks_give_the_ensemble_of_one_process(tmp_path):
+    callback = watch(pretrained())
+    torchrun(__file__, tmp_path)
     (first, _, states), (second, held, _) = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     for state in states:
         assert not callback.model.load_state_dict(state, strict=False).unexpected_keys

@@ -10,7 +10,7 @@ def to_lightning(callback: Any) -> Any:
 
     It steps after each optimiser step, and is saved and restored with the trainer's checkpoints. `validate`, `test`
     and `predict` restore it only if it has not trained, so they discard no snapshots. Ask the original for its
-    `ensemble()`.
+    `ensemble()`, on every rank if the strategy is DDP or `ModelParallelStrategy` with `fully_shard`.
 
     >>> import lightning
     >>> callback = tq.EnsembleCallback(torch.nn.Linear(3, 2), 10, inputs=torch.randn(50, 3), output="logits")

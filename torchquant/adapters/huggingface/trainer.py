@@ -9,7 +9,8 @@ def to_transformers(callback: Any) -> Any:
     """Wrap an `EnsembleCallback` for `transformers.Trainer(callbacks=[...])`.
 
     It steps after each optimiser step. It is saved as `torchquant.pt` in each of the trainer's checkpoints, even one
-    taken on pre-emption, and restored by `train(resume_from_checkpoint=...)`. Ask the original for its `ensemble()`.
+    taken on pre-emption, and restored by `train(resume_from_checkpoint=...)`. Ask the original for its `ensemble()`,
+    on every rank under DDP or FSDP's version 2.
 
     Args:
         callback: an `EnsembleCallback` of the model that the trainer trains.
