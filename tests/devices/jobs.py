@@ -430,6 +430,6 @@ JOBS = {
     "frozen weights change": Job(frozen_weights_change, 158, 14, 11, after(1)),
     "callback's ensemble": Job(final_ensemble, 41, 7, 12, after(24), ONE_COPY),
     "callback, distilled": Job(final_ensemble, 2200, 68, 157, after(24, distil=5), ONE_COPY),
-    "callback, validated": Job(validated, 1, 1, 1),
+    "callback, validated": Job(validated, 1560, 137, 73),
     "callback, resumed": Job(resumed, 840, 88, 44, after(12)),
 }
