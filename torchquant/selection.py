@@ -32,7 +32,7 @@ class Selection:
     """
 
     report: Any = None
-    _estimator: Callable[["Selection", Any], Estimate] | None = None
+    _estimator: Any = None
 
     def __init__(
         self,
@@ -68,7 +68,7 @@ class Selection:
         """The MMD or KSD of all the points, with their weights (not its square)."""
         return float(self.history[-1])
 
-    def estimate(self, values: Any) -> Estimate:
+    def estimate(self, values: Any, *, nan_policy: str = "raise") -> Estimate:
         """The target's mean of some function, with its standard error, from the function's values at the points.
 
         The mean is Σ weightᵢ valueᵢ. Its error comes from a Gaussian process fitted to the values, so it is small for a
@@ -77,6 +77,7 @@ class Selection:
 
         Args:
             values: a row for each point, in the order of `points`: an `[m, ...]` array, or a dict or frame of such.
+            nan_policy: with `"omit"`, a NaN is a run that failed. The process stands in for it, and the error widens.
 
         Returns:
             A named pair `(mean, error)`, each shaped as one row. They are tensors if `values` is one, and otherwise
@@ -87,12 +88,58 @@ class Selection:
         >>> bool(abs(mean - 1.649) < 4 * error), bool(error < 0.15)
         (True, True)
         """
+        return self._from_thin().estimate(self, values, nan_policy)
+
+    def quantile(self, values: Any, q: Any, *, nan_policy: str = "raise") -> Estimate:
+        """The target's quantiles of some function, with their standard errors, from its values at the points.
+
+        The Gaussian process of `estimate` predicts the function at every draw, and the errors that it makes on the
+        values are added back. Where it explains nothing, the answer is about the values' own quantile. The error
+        includes its doubt, the input's own Monte Carlo error, and the worst bias that `thin` found.
+
+        Args:
+            values: as for `estimate`.
+            q: a probability strictly between 0 and 1, or a sequence of them.
+            nan_policy: as for `estimate`.
+
+        Returns:
+            The same named pair as `estimate`, with a leading dimension if `q` is a sequence. A pandas frame then gives
+            frames, with a row for each `q`.
+
+        >>> small = tq.thin(torch.randn(4000, 3), 50)
+        >>> (low, high), errors = small.quantile(small.points[:, 0].exp(), [0.025, 0.975])  # truly 0.141 and 7.10
+        >>> bool(abs(high - 7.10) < 4 * errors[1]), bool(errors[1] < 1)
+        (True, True)
+        """
+        return self._from_thin().quantile(self, values, q, nan_policy)
+
+    def exceedance(self, values: Any, threshold: Any, *, nan_policy: str = "raise") -> Estimate:
+        """The target's probability that some function is above `threshold`, with its standard error.
+
+        It works as `quantile` does, so it can give the chance of an event that no point falls in.
+
+        Args:
+            values: as for `estimate`. Pass the quantity itself, and not whether it is above the threshold.
+            threshold: a number or a sequence of them. Each applies to every column.
+            nan_policy: as for `estimate`.
+
+        Returns:
+            The same named pair as `quantile`, with a leading dimension if `threshold` is a sequence.
+
+        >>> small = tq.thin(torch.randn(4000, 3), 50)
+        >>> chance, error = small.exceedance(small.points.sum(1), 4.03)  # truly 0.01
+        >>> bool(abs(chance - 0.01) < 4 * error), bool(error < 0.005)
+        (True, True)
+        """
+        return self._from_thin().exceedance(self, values, threshold, nan_policy)
+
+    def _from_thin(self) -> Any:
         if self._estimator is None:
             raise ValueError(
                 "an error bar needs the draws' own Monte Carlo error, which only a selection from this release's thin "
                 "records. Choose the points with thin(draws, size), or with thin(draws, size, quantiser=quantiser)"
             )
-        return self._estimator(self, values)
+        return self._estimator
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -113,7 +160,7 @@ class Selection:
         return f"Selection({count}, {distinct} distinct, discrepancy={discrepancy}, optimal={self.optimal})"
 
 
-def attach(selection: Selection, report: Any, estimator: Callable[[Selection, Any], Estimate]) -> None:
+def attach(selection: Selection, report: Any, estimator: Any) -> None:
     """Give a selection what `thin` knows of its accuracy."""
     vars(selection).update(report=report, _estimator=estimator)
 

@@ -161,7 +161,7 @@ MECHANISMS = {
             "tolerance 0.1 in 10 dimensions: draws kept",
             lambda random: len(tq.thin(random.normal(size=(8000, 10)), tolerance=0.1)),
         ),
-        {"choosing.polish.Polisher.polished": lambda self, places, random: places},
+        {"choosing.polish.Polisher.polished": lambda self, places, *_: places},
     ),
 }
 

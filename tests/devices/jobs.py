@@ -396,6 +396,9 @@ JOBS = {
     "thin, Pyro": Job(thin_pyro, 1500, 130, 118),
     "thin's history": Job(lambda small: small.history, 1, 4, 1, lambda on: tq.thin(on.long[:12_000], 30)),
     "estimate": Job(lambda small: tuple(small.estimate(small.points.exp())), 1, 2, 2, thin),
+    "quantile": Job(lambda small: tuple(small.quantile(small.points.exp(), [0.1, 0.9])), 1, 2, 2, thin),
+    "exceedance": Job(lambda small: tuple(small.exceedance(small.points.exp(), 2.0)), 1, 2, 2, thin),
+    "thin, keep": Job(lambda on: thinned(on, keep=tq.thin(on.chains, 5)), 60, 35, 19),
     "stream": Job(stream, 860, 46, 52),
     # Hypothesis tests
     "mmd_test": Job(lambda on: significance(tq.mmd_test(on.x, on.y)), 77, 25, 31),

@@ -46,6 +46,11 @@ def thin(view, x, size=SIZE, reference=REFERENCE, **options):
     return judged(tq.thin(view.draws(x), size, **options), x, reference)
 
 
+def thin_again(view):
+    more = tq.thin(view.draws(EXACT), SIZE, keep=tq.thin(view.draws(EXACT), SIZE // 2))
+    return judged(more, EXACT) | {"error bar of a quantile": more.quantile(EXACT[more.indices, 0], 0.9).error}
+
+
 def thin_with_scores(view, x):
     return thin(view, x, scores=view.scores(scores_at(x)))
 
@@ -129,6 +134,7 @@ JOBS = {
     "thin, with two modes": Job(thin_two_modes, THINNING),
     "thin, with weights": Job(thin_with_weights, f"{THINNING}, weights"),
     "thin, with a focus": Job(lambda view: thin(view, EXACT, focus=[view.key(0), view.key(2)]), THINNING),
+    "thin, extended": Job(thin_again, THINNING),
     "thin, to a tolerance": Job(lambda view: thin(view, EXACT, None, tolerance=0.2), THINNING),
     "thin, by a quantiser": Job(
         lambda view: thin_with_weights(view, quantiser=tq.Quantiser(GAUSSIAN)), "constants, trees, weights, rounding"

@@ -22,6 +22,7 @@ NOISE = {
     "worth": 2.5,
     "other worth": 2.0,
     "error bar of a mean": 1.6,
+    "error bar of a quantile": 1.6,
     "error bar of a rough function": 2.0,
     "p-value": 1.5,
 }

@@ -130,6 +130,32 @@ def test_a_pickle_works_as_it_did_and_can_be_pickled_again(name):
     assert_same(use(pickle.loads(pickle.dumps(unpickle(name)))), EXPECTED["pickles"][name])
 
 
+@pytest.mark.filterwarnings("ignore::torchquant.TorchquantWarning")
+@pytest.mark.parametrize("name", [name for name in EXPECTED["pickles"] if name.startswith("thinned")])
+def test_a_pickled_selection_has_the_newer_methods(name):
+    selection = unpickle(name)
+    points = columns(selection.points)
+    values = points @ np.sqrt(np.arange(1, points.shape[1] + 1))
+    (low, high), errors = selection.quantile(values, [0.1, 0.9])
+    chance, error = selection.exceedance(values, np.median(values))
+    assert low < np.median(values) < high
+    assert (errors > 0).all()
+    assert abs(chance - 0.5) < 2 * error
+
+
+def test_a_pickled_selection_can_be_extended():
+    first = unpickle("thinned-plain")
+    assert tq.thin(first.target.points, 12, keep=first).indices[:8].equal(first.indices)
+
+
+@pytest.mark.parametrize("release", [1, 2])
+def test_an_older_selection_says_that_it_has_no_error_bars(release):
+    selection = pickle.loads((FOLDER.with_name(f"pickles-{release}") / "thin.pkl").read_bytes())
+    for method in selection.quantile, selection.exceedance:
+        with pytest.raises(ValueError, match="Choose the points with thin"):
+            method(np.arange(len(selection)), 0.5)
+
+
 def names_in(pickled):
     """The module and name of each class or function of ours that a pickle of protocol 2 or 3 names."""
     names = (argument for code, argument, _ in pickletools.genops(pickled) if code.name == "GLOBAL")

@@ -22,6 +22,7 @@ from torchquant.sources import adapted, read_draws
 from torchquant.targets import Empirical
 from torchquant.thinning.angles import with_angles_wrapped
 from torchquant.thinning.choosing.focus import Focus, read_focus
+from torchquant.thinning.choosing.keep import first_places, read_keep
 from torchquant.thinning.findings import Findings
 from torchquant.thinning.report.writing import attributes
 from torchquant.thinning.summary import Aim, report_on, summarise
@@ -37,6 +38,7 @@ def thin(
     correct: bool = True,
     focus: Any = None,
     tolerance: float | None = None,
+    keep: Any = None,
     weights: Any = None,
     group_by_chain: bool = False,
     quantiser: Quantiser | None = None,
@@ -61,6 +63,8 @@ def thin(
             `[m, k]` values, or an `[n, k]` array. Whole draws are still returned.
         tolerance: in place of `size`, the error allowed in each mean, deviation and 5% and 95% quantile, in standard
             deviations. About the fewest draws that meet it are kept.
+        keep: an earlier `Selection` from this source, or its indices. Those draws come first, in their order, and
+            `size` counts them. The rest are chosen to complete them.
         weights: one for each draw, as from importance or nested sampling. They take the place of any correction.
             Whole numbers are counts of repeats, and are read as the chain that they stand for. A table's own weights
             are found if its convention is certain, and come back equal.
@@ -89,12 +93,11 @@ def thin(
     if quantiser is None:
         scored = bool(correct)
         has_density = scores is not None or log_prob is not None
-        choose = partial(
-            _by_recipe, aim=Aim(size, tolerance, None, scored), focus=focus, has_density=has_density, progress=progress
-        )
+        aim = Aim(size, tolerance, None, scored)
+        choose = partial(_by_recipe, aim=aim, focus=focus, keep=keep, has_density=has_density, progress=progress)
         scores = scores if scored else None
     else:
-        _check_quantiser(quantiser, correct, focus, tolerance)
+        _check_quantiser(quantiser, correct, focus, tolerance, keep)
         scored = takes_scores(quantiser.kernel)
         choose = partial(_by_quantiser, quantiser=quantiser, size=size)
     log_prob = log_prob if scored else None
@@ -116,9 +119,18 @@ def thin(
 
 
 def _by_recipe(
-    draws: Draws, findings: Findings, seed: int, *, aim: Aim, focus: Any, has_density: bool, progress: bool | None
+    draws: Draws,
+    findings: Findings,
+    seed: int,
+    *,
+    aim: Aim,
+    focus: Any,
+    keep: Any,
+    has_density: bool,
+    progress: bool | None,
 ) -> tuple[Selection, Tensor | None]:
     """The selection, and the source's row for each draw that it indexes, unless the two are the same."""
+    kept = None if keep is None else read_keep(keep, draws, aim.size)
     count, repeats = len(draws), draws.run.repeats
     as_chain = repeats is not None and (aim.size or 0) <= int(repeats.count_nonzero())
     weighted = draws.weights is not None and not as_chain
@@ -141,7 +153,9 @@ def _by_recipe(
         draws = draws.with_density(function=keeping_default_device(draws.density.function))
     if wanted is not None:
         wanted = wanted._replace(at=keeping_default_device(wanted.at))
-    aim = aim._replace(focus=wanted, correct=aim.correct and not weighted)
+    if kept is not None and rows is not None:
+        kept = _among(rows, kept)
+    aim = aim._replace(focus=wanted, correct=aim.correct and not weighted, keep=kept)
     with default_device("cpu"):
         return summarise(draws, aim, findings, seed, progress), rows
 
@@ -154,7 +168,7 @@ def _by_quantiser(
     findings.announce("choosing")
     selection = _with_target(quantiser, draws)(draws, size)
     with default_device("cpu"):
-        report_on(selection, with_angles_wrapped(draws), findings, seed)
+        report_on(selection, with_angles_wrapped(draws), findings, seed, quantiser.target is not None)
     return selection, rows
 
 
@@ -168,15 +182,24 @@ def _usable(draws: Draws, focus: Focus | None, as_chain: bool) -> tuple[Draws, T
     return draws, rows, focus._replace(at=at, columns=focus.columns if needs_all else columns or None)
 
 
+def _among(rows: Tensor, kept: Tensor) -> Tensor:
+    """The first place of each kept row among the source's `rows` that are worked on."""
+    if not (usable_rows := torch.isin(kept, rows)).all():
+        raise ValueError(f"keep has draw {kept[~usable_rows][0]}, which has no weight; leave it out")
+    return first_places(rows, kept)
+
+
 def _given_before(source: Any) -> list[str]:
     """The warnings that an adapter gave when it made these candidates."""
     return source.run.warnings if isinstance(source, Draws) else []
 
 
-def _check_quantiser(quantiser: Quantiser, correct: bool, focus: Any, tolerance: float | None) -> None:
+def _check_quantiser(quantiser: Quantiser, correct: bool, focus: Any, tolerance: float | None, keep: Any) -> None:
     check_instance(quantiser, "quantiser", Quantiser, "Quantiser(SteinKernel(IMQKernel()))")
-    if focus is not None or tolerance is not None:
-        raise ValueError("focus and tolerance belong to the recipe that quantiser replaces; leave out quantiser")
+    if focus is not None or tolerance is not None or keep is not None:
+        raise ValueError(
+            "focus and tolerance belong to the recipe that quantiser replaces, as keep does; leave out quantiser"
+        )
     if not correct and isinstance(quantiser.kernel, SteinKernel):
         raise ValueError("correct=False, but a quantiser with a SteinKernel corrects bias; leave out one of them")
 

@@ -23,7 +23,7 @@ def _quantiles(draws: Tensor, weights: Tensor, probabilities: Tensor) -> Tensor:
     ordered, order = sort_rows(columns)
     masses = weights.expand_as(order).gather(1, order)
     levels = masses.cumsum(1).sub_(masses, alpha=0.5)
-    return _interpolate(probabilities.expand(len(ordered), -1).contiguous(), levels, ordered.to(levels), right=False).T
+    return interpolate(probabilities.expand(len(ordered), -1).contiguous(), levels, ordered.to(levels), right=False).T
 
 
 class NormalScores:
@@ -42,7 +42,7 @@ class NormalScores:
     def inverse(self, scores: Tensor) -> Tensor:
         """The `[q, d]` values that have these `[q]` scores in each column."""
         wanted = scores.expand(len(self._knots), -1).contiguous()
-        return _interpolate(wanted, self._levels.contiguous(), self._knots, right=False).T
+        return interpolate(wanted, self._levels.contiguous(), self._knots, right=False).T
 
     def covariances(self, means: Tensor) -> Tensor:
         """Of each column with its normal scores, by quadrature over the knots."""
@@ -57,13 +57,13 @@ class NormalScores:
         columns = draws[:, tile].T.contiguous()
         knots = self._knots[tile].to(draws)
         levels = self._levels[tile].to(draws)
-        within = _interpolate(columns, knots, levels, right=False)
+        within = interpolate(columns, knots, levels, right=False)
         if (knots.diff() == 0).any():  # the two sides then differ, and their mean is the middle rank
-            within = (within + _interpolate(columns, knots, levels, right=True)) / 2
+            within = (within + interpolate(columns, knots, levels, right=True)) / 2
         return (within + _beyond(columns, knots[:, -1:], knots) - _beyond(-columns, -knots[:, :1], knots)).T
 
 
-def _interpolate(x: Tensor, xs: Tensor, ys: Tensor, right: bool) -> Tensor:
+def interpolate(x: Tensor, xs: Tensor, ys: Tensor, right: bool) -> Tensor:
     """Linear interpolation along each row, constant beyond the ends."""
     above = torch.searchsorted(xs, x.detach(), right=right)
     below = (above - 1).clamp_min(0)

@@ -1,8 +1,12 @@
-"""Warnings about the run itself."""
+"""Warnings about the run, and about what a summary of it cannot hold."""
+
+import math
 
 import numpy as np
+from torch import Tensor
 
 from torchquant._support.notices import AccuracyWarning, ConvergenceWarning, warn
+from torchquant._support.printing import listed
 from torchquant.diagnostics.effective_size import kish_size
 from torchquant.draws.draws import Draws
 from torchquant.thinning.cleaning.burn_in import DEPTH_IN_SPREADS, MIN_DEPTH, MIN_SETTLED, burn_in_length
@@ -28,6 +32,31 @@ def warn_about_run(draws: Draws, measure: PooledMeasure, reported: ReportedVaria
         )
     if draws.run.log_densities is not None and draws.density.values is None and draws.weights is None:
         _low_log_density(draws.run.log_densities.numpy(), draws.chain_lengths)
+
+
+def warn_of_dropped(measure: PooledMeasure, kept: Tensor) -> None:
+    if dropped := int((~measure.survivors.kept[kept]).sum()):
+        warn(
+            AccuracyWarning,
+            f"{dropped} of the {len(kept)} draws in keep are burn-in or stuck. They were kept all the same, and will "
+            "bias any average; leave them out, or begin afresh",
+        )
+
+
+def warn_of_missed_events(measure: PooledMeasure, reported: ReportedVariables, places: Tensor) -> None:
+    """A column of the focus shows an event if most of the target has one value, and all the chosen draws have it."""
+    chosen = reported.values[places]
+    alike = [reported.wanted[place] for place in (chosen == chosen[0]).all(0)[reported.wanted].nonzero()[:, 0]]
+    chances = measure.weights @ (reported.values[: len(measure.pool), alike] != chosen[0, alike]).double()
+    missed = {column: chance for column, chance in zip(alike, chances.tolist(), strict=True) if 0 < chance < 0.5}
+    if missed:
+        rarest = min(missed.values())
+        warn(
+            AccuracyWarning,
+            f"no chosen draw falls in the event of {listed([reported.names[column] for column in missed])}, whose "
+            f"probability is {'as low as ' * (len(missed) > 1)}{rarest:.2g}. Put the quantity that defines the event "
+            f"in focus and use exceedance, or raise size to about {math.ceil(1 / rarest):,}",
+        )
 
 
 def _not_converged(draws: Draws, measure: PooledMeasure, reported: ReportedVariables) -> None:

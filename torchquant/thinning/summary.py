@@ -11,13 +11,14 @@ from torchquant.draws.draws import Draws
 from torchquant.selection import Selection, attach, unequal_weights
 from torchquant.thinning.choosing.choice import Chooser, on_offer
 from torchquant.thinning.choosing.focus import Focus
+from torchquant.thinning.choosing.keep import first_places
 from torchquant.thinning.choosing.tolerance import fewest
 from torchquant.thinning.estimating.estimator import Estimator
 from torchquant.thinning.findings import Findings
 from torchquant.thinning.recipe import PooledMeasure, corrected_pool, uncorrected_pool, without_copies
 from torchquant.thinning.report.pool_error import PoolError
 from torchquant.thinning.report.writing import ReportedVariables, write_report
-from torchquant.thinning.run_warnings import warn_about_run
+from torchquant.thinning.run_warnings import warn_about_run, warn_of_dropped, warn_of_missed_events
 
 POOL = 16384  # draws whose own sampling error is far below that of any small summary
 POOL_PER_POINT = 4  # draws for each point, if that makes more, so that a large summary still has some choice
@@ -30,6 +31,7 @@ class Aim(NamedTuple):
     tolerance: float | None
     focus: Focus | None
     correct: bool
+    keep: Tensor | None = None  # the draws to begin with
 
 
 def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: bool | None) -> Selection:
@@ -46,9 +48,10 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
         measure = without_copies(measure, draws.run.stored_rows)
 
     findings.announce("choosing")
-    offered = on_offer(measure, aim.size or 0)
+    kept = torch.zeros(0, dtype=torch.int64) if aim.keep is None else first_places(positions, aim.keep)
+    offered, held = on_offer(measure, aim.size or 0, kept, draws.run.stored_rows)
     values = _latent_values(draws, offered) if aim.focus is None else aim.focus.at(positions[offered])
-    chooser = Chooser(draws, measure, offered, values, aim.focus is not None, progress)
+    chooser = Chooser(draws, measure, offered, held, values, aim.focus is not None, progress)
     reported = _reported_variables(draws, measure, offered, aim.focus, values)
     if reported.values.equal(values.cpu().double()):
         reported = reported._replace(tails=chooser.tail_quantiles)
@@ -56,8 +59,11 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
         assert aim.size is not None
         places = chooser.choose(aim.size, seed)
     else:
-        places = fewest(partial(chooser.choose, seed=seed), reported, measure, aim.tolerance, findings, random)
+        places = fewest(partial(chooser.choose, seed=seed), held, reported, measure, aim.tolerance, findings, random)
     warn_about_run(draws, measure, reported, len(places))
+    warn_of_dropped(measure, kept)
+    if aim.focus is not None:
+        warn_of_missed_events(measure, reported, places)
 
     selection = chooser.selection(places)
     selection.indices = positions[offered[places]].to(selection.indices.device)
@@ -67,8 +73,8 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
     return selection
 
 
-def report_on(selection: Selection, draws: Draws, findings: Findings, seed: int) -> None:
-    """Give a report to what a user's own quantiser chose."""
+def report_on(selection: Selection, draws: Draws, findings: Findings, seed: int, retargeted: bool) -> None:
+    """Give a report to what a user's own quantiser chose, which is `retargeted` if it has a target of its own."""
     chosen = draws.variables.at(selection.indices).cpu().double()
     draws = draws.in_sampling_order().with_density(values=None)
     measure = uncorrected_pool(draws, POOL, findings, np.random.default_rng(seed))
@@ -80,7 +86,7 @@ def report_on(selection: Selection, draws: Draws, findings: Findings, seed: int)
         weights = weights.cpu().double()
         findings.note("the draws have unequal weights, which these errors allow for; average with selection.weights")
     report = write_report(draws, measure, reported, chosen, findings, weights)
-    attach(selection, report, Estimator([(reported.values, chosen)], measure, reported))
+    attach(selection, report, Estimator([(reported.values, chosen)], measure, reported, retargeted))
 
 
 def _latent_values(draws: Draws, indices: Tensor) -> Tensor:

@@ -56,18 +56,21 @@ class Cells:
             else:
                 self._additive.append(Steps(part, values))
 
-    def choose(self, size: int, random: np.random.Generator) -> list[int]:
-        """Distinct rows. The cells take turns, so that a selection cut short still covers them all."""
-        cells = list(self._cut(torch.arange(len(self._white)), size))
+    def choose(self, size: int, held: Tensor, random: np.random.Generator) -> list[int]:
+        """Distinct rows that make `size` with the `held`. The cells take turns, so any first few cover them."""
+        cells = _with_room(list(self._cut(torch.arange(len(self._white)), size)), held)
         owed = [tile.new_zeros(tile.shape[1], dtype=torch.float64) for tile in self._features(torch.arange(1))]
         chosen, turns = [], []
         for cell in track(cells, "Selecting", self._progress):
             weights = size * self._weights[cell.members]
             self._add_to(owed, cell.members, weights)
-            picks = self._choose_in(cell, [debt / cell.size for debt in owed], random)
-            self._add_to(owed, picks, -weights.new_ones(cell.size))
+            own = held[torch.isin(held, cell.members)]
+            picks = own[:0]
+            if cell.size > len(own):
+                picks = self._choose_in(cell, own, [debt / cell.size for debt in owed], random)
+            self._add_to(owed, torch.cat([own, picks]), -weights.new_ones(cell.size))
             chosen.append(picks)
-            turns.append((torch.arange(cell.size) + 0.5) / cell.size)
+            turns.append((torch.arange(len(picks)) + 0.5) / len(picks))
         return torch.cat(chosen)[torch.cat(turns).argsort(stable=True)].tolist()
 
     def _cut(self, members: Tensor, size: int) -> Iterator[_Cell]:
@@ -101,21 +104,26 @@ class Cells:
             for total, features in zip(totals, self._features(places[tile]), strict=True):
                 total += weights[tile] @ features.double()
 
-    def _choose_in(self, cell: _Cell, wanted: list[Tensor], random: np.random.Generator) -> Tensor:
-        """The members, best first, that match the cell and whose features have the `wanted` means."""
+    def _choose_in(self, cell: _Cell, held: Tensor, wanted: list[Tensor], random: np.random.Generator) -> Tensor:
+        """The members, best first, that with the `held` match the cell and give the features the `wanted` means."""
         weights = self._within(cell.members)
-        candidates = cell.members[_shortlist(weights, cell.size, random)]
+        candidates = cell.members[_shortlist(weights, cell.size, random) | torch.isin(cell.members, held)]
         gram, means = self._energy(candidates, cell.members, weights)
         for features, mean in zip(self._features(candidates), wanted, strict=True):
             whole, units = rounded(features.sub_(mean.float()))
             gram += whole_products(whole, whole).mul_(units[:, None]).mul_(units)
 
+        free, count = ~torch.isin(candidates, held), cell.size - len(held)
+        from_held = gram[:, ~free].sum(1)[free]
+        if len(held):
+            candidates, gram, means = candidates[free], gram[free][:, free], means[free]
+
         seed = int(random.integers(2**62))
-        solution = LocalSearch(SEARCH).solve(gram, -cell.size * means, cell.size, unique=True, seed=seed)
+        solution = LocalSearch(SEARCH).solve(gram, from_held - cell.size * means, count, unique=True, seed=seed)
         picks = solution.counts.nonzero()[:, 0]
         among = gram[picks][:, picks].numpy()
-        sizes = range(1, cell.size + 1)
-        order = greedy_picks(among.__getitem__, among.diagonal() / 2, -means[picks].numpy(), sizes, unique=True)
+        quadratic, sizes = among.diagonal() / 2 + from_held[picks].numpy(), range(len(held) + 1, cell.size + 1)
+        order = greedy_picks(among.__getitem__, quadratic, -means[picks].numpy(), sizes, unique=True)
         return candidates[picks[order]]
 
     def _energy(self, candidates: Tensor, members: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,6 +149,16 @@ class Cells:
                 scaled = products[down].double().mul_(second[1].double())
                 squared[down].addcmul_(scaled, first[1][down, None].double(), value=-2)
         return squared.add_(lengths[0][:, None]).add_(lengths[1]).clamp_min_(0).sqrt_()
+
+
+def _with_room(cells: list[_Cell], held: Tensor) -> list[_Cell]:
+    """A cell that holds more than its share takes the excess from those that have most left to choose."""
+    counts = np.array([int(torch.isin(held, cell.members).sum()) for cell in cells])
+    left = np.array([cell.size for cell in cells]) - counts
+    excess, left = -left.clip(max=0).sum(), left.clip(min=0)
+    for _ in range(excess):
+        left[left.argmax()] -= 1
+    return [cell._replace(size=int(size)) for cell, size in zip(cells, counts + left, strict=True)]
 
 
 def _shortlist(weights: Tensor, size: int, random: np.random.Generator) -> Tensor:

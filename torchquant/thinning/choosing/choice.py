@@ -16,22 +16,28 @@ from torchquant.kernels import EnergyKernel, Kernel, LinearKernel
 from torchquant.selection import Selection
 from torchquant.strategies import Simultaneous
 from torchquant.strategies.base import Task
+from torchquant.strategies.shortlist import choose_by_shortlist
 from torchquant.targets import Empirical
 from torchquant.thinning.choosing.cells import CELL_SIZE, Cells
 from torchquant.thinning.choosing.guides import crowding, density_guides
+from torchquant.thinning.choosing.keep import first_places
 from torchquant.thinning.kernel import Geometry, JointQuantity, MarginalEnergyKernel, Part, summed
 from torchquant.thinning.recipe import PooledMeasure
 from torchquant.thinning.whitening import WIDE
 
 
 class Chooser:
-    """Chooses among the draws at `offered`, which begin with the pool, by their `[n, k]` values."""
+    """Chooses among the draws at `offered`, which begin with the pool, by their `[n, k]` values.
+
+    Every choice begins with the places that are `held`.
+    """
 
     def __init__(
         self,
         draws: Draws,
         measure: PooledMeasure,
         offered: Tensor,
+        held: Tensor,
         values: Tensor,
         focused: bool,
         progress: bool | None,
@@ -39,6 +45,7 @@ class Chooser:
         pooled = len(measure.pool)
         self._draws = draws
         self._offered = offered
+        self._held = held
         self._values = values
         self._target = Empirical(values[:pooled], measure.weights)
         self._proved: list[int] = []
@@ -74,8 +81,14 @@ class Chooser:
     def choose(self, size: int, seed: int) -> Tensor:
         """Places among the offered draws."""
         random = np.random.default_rng(seed)
-        if self._wide or size > CELL_SIZE:
-            places, optimal = self._cells.choose(size, random), size == len(self._offered)
+        held = self._held.tolist()
+        if size == len(held):
+            places, optimal = held, False
+        elif self._wide or size - len(held) > CELL_SIZE:
+            places, optimal = held + self._cells.choose(size, self._held, random), size == len(self._offered)
+        elif held:
+            block = choose_by_shortlist(Task(self._problem, size, True, random), held, size - len(held), None)
+            places, optimal = held + block.indices, False
         else:
             places, optimal = Simultaneous().select(Task(self._problem, size, True, random))
         self._proved = places if optimal else []
@@ -89,13 +102,20 @@ class Chooser:
         return Selection(indices, points, as_weights(None, indices), history, optimal, self._kernel, self._target)
 
 
-def on_offer(measure: PooledMeasure, size: int) -> Tensor:
-    """The pool and, if it is smaller than `size`, the least bad of the other draws."""
-    if len(measure.pool) >= size:
-        return measure.pool
-    badness = measure.survivors.badness
-    others = torch.ones_like(measure.survivors.kept).index_fill(0, measure.pool, False).nonzero()[:, 0]
-    return torch.cat([measure.pool, others[badness[others].argsort(stable=True)[: size - len(measure.pool)]]])
+def on_offer(measure: PooledMeasure, size: int, kept: Tensor, stored_rows: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The pool, any `kept` draws outside it, and the least bad of the others if `size` needs them.
+
+    Also the places of the kept draws among those. Copies of one of the `stored_rows` count as one draw.
+    """
+
+    def rows(indices: Tensor) -> Tensor:
+        return indices if stored_rows is None else stored_rows[indices]
+
+    offered = torch.cat([measure.pool, kept[~torch.isin(rows(kept), rows(measure.pool))]])
+    if len(offered) < size:
+        others = measure.survivors.badness.argsort(stable=True)
+        offered = torch.cat([offered, others[~torch.isin(rows(others), rows(offered))][: size - len(offered)]])
+    return offered, first_places(rows(offered), rows(kept))
 
 
 def _side_by_side(parts: list[tuple[Part, Tensor]]) -> tuple[Kernel, Tensor]:

@@ -35,10 +35,11 @@ class Polisher:
         errors = self._errors(places[1:], places[:1])
         return float(errors.max()) if errors.numel() else 0.0
 
-    def polished(self, places: Tensor, random: np.random.Generator) -> Tensor:
+    def polished(self, places: Tensor, held: int, random: np.random.Generator) -> Tensor:
+        """The first `held` places stay."""
         places = places.clone()
         swaps = 0
-        for trial in random.permutation(len(places))[:MAX_TRIALS].tolist():
+        for trial in (held + random.permutation(len(places) - held))[:MAX_TRIALS].tolist():
             if swaps >= MAX_SHARE * len(places) or self.worst_error(places) <= 1:
                 break
             offered = self._usable[torch.from_numpy(random.integers(len(self._usable), size=REPLACEMENTS))]

@@ -24,17 +24,19 @@ ACCURATE = 1.5  # Monte Carlo standard errors that must fit within the tolerance
 
 def fewest(
     choose: Callable[[int], Tensor],
+    held: Tensor,
     reported: ReportedVariables,
     measure: PooledMeasure,
     tolerance: float,
     findings: Findings,
     random: np.random.Generator,
 ) -> Tensor:
-    """The places in the pool of a small summary that meets the tolerance. `choose(size)` gives those of any size."""
+    """The places of a small summary that meets the tolerance. `choose(size)` gives any size, with the `held` first."""
     values = reported.values[:, reported.wanted]
     weights = measure.weights
-    target = Marginals(values, weights)
-    own_errors = _monte_carlo_errors(target, values, weights, reported.wanted_errors)
+    pool = values[: len(weights)]
+    target = Marginals(pool, weights)
+    own_errors = _monte_carlo_errors(target, pool, weights, reported.wanted_errors)
     if ACCURATE * own_errors.max() > tolerance:
         needed = math.ceil(float(ACCURATE * own_errors.max() / tolerance) ** 2)
         name = reported.names[reported.wanted[int(own_errors.argmax())]]
@@ -52,7 +54,7 @@ def fewest(
     # Squared errors add, so the summary is allowed the tolerance less the draws' own Monte Carlo error.
     allowed = (tolerance**2 - own_errors.clamp_max(tolerance / ACCURATE).square()).sqrt()
     if measure.corrections == {"noise"}:  # the draws as they were are an honest estimate too, so stay near both
-        before = Marginals(values, measure.prior)
+        before = Marginals(pool, measure.prior)
         moves = torch.cat(
             [(target.mean - before.mean)[None], (target.sd - before.sd)[None], target.tails - before.tails]
         )
@@ -63,12 +65,15 @@ def fewest(
     def excess(size: int) -> float:
         """The worst error of a summary of this size, as a multiple of what is allowed."""
         findings.announce(f"trying {size:,} draws")
-        places = torch.arange(size) if size == len(values) else polisher.polished(choose(size), random)
+        if size == len(values):
+            places = torch.cat([held, torch.arange(size)[~torch.isin(torch.arange(size), held)]])
+        else:
+            places = polisher.polished(choose(size), len(held), random)
         tried[size] = polisher.worst_error(places), places
         return tried[size][0]
 
-    most = min(len(values), MAX_SIZE)
-    size = min(max(MIN_SIZE, math.ceil(MIN_PER_TOLERANCE / tolerance)), most)
+    most = min(len(values), len(held) + MAX_SIZE)
+    size = min(max(MIN_SIZE, math.ceil(MIN_PER_TOLERANCE / tolerance), len(held)), most)
     fails = size - 1
     while (ratio := excess(size)) > 1 and size < most:
         fails = size

@@ -1,1 +1,1 @@
-"""Error bars for the mean of any function of a summary's points."""
+"""Means, quantiles and probabilities of any function, with error bars, from its values at a summary's points."""

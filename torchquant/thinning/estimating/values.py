@@ -4,45 +4,84 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchquant._support.cells import is_frame
+from torchquant._support.checks import check_choice
 from torchquant._support.conversion import as_tensor
-from torchquant._support.points import check_finite
+from torchquant._support.notices import AccuracyWarning, warn
 from torchquant._support.precision import floating
+from torchquant._support.printing import listed
 from torchquant._support.roles import numbers_of, read_columns
-from torchquant.selection import Estimate
+from torchquant.selection import Selection
+from torchquant.thinning.estimating.process import MIN_POINTS
 
-OfColumns = Callable[[Tensor, str], tuple[Tensor, Tensor]]  # from `[m, k]` values and their name to means and errors
+Restore = Callable[[Tensor], Any]  # from `[..., k]` results, one for each column, to the values' own container
 
 
-def estimate_each(values: Any, points: Any, count: int, of_columns: OfColumns, name: str = "values") -> Estimate:
-    """`points` are the `count` chosen draws, by whose labels any labelled values are put in order."""
-    if hasattr(values, "iloc") and hasattr(points, "iloc"):
-        values = _in_order_of(points, values)
-    if is_frame(values):
-        columns = {column.name: numbers_of(column, name) for column in read_columns(values, name)}
-        both = estimate_each(columns, None, count, of_columns, name)
-        if not hasattr(values, "iloc"):
-            return both
-        import pandas
+def read_runs(values: Any, selection: Selection, nan_policy: str, levels: Tensor | None) -> tuple[Tensor, Restore]:
+    """All the values, as `[m, k]`, with NaN where a run failed. The `levels` label the rows of a frame of results."""
+    check_choice(nan_policy, "nan_policy", ("raise", "omit"))
+    blocks: list[Tensor] = []
+    names: list[str] = []
 
-        return Estimate(*(pandas.Series(list(each.values()), index=values.columns) for each in both))
-    if isinstance(values, Mapping):
-        parts = {
-            key: estimate_each(part, points, count, of_columns, f"{name}[{key!r}]") for key, part in values.items()
-        }
-        return Estimate(*({key: part[which] for key, part in parts.items()} for which in range(2)))
+    def opened(values: Any, name: str) -> Restore:
+        if hasattr(values, "iloc") and hasattr(selection.points, "iloc"):
+            values = _in_order_of(selection.points, values)
+        if is_frame(values):
+            by_name = opened({column.name: numbers_of(column, name) for column in read_columns(values, name)}, name)
+            return (lambda found: _in_pandas(by_name(found), values, levels)) if hasattr(values, "iloc") else by_name
+        if isinstance(values, Mapping):
+            parts = {key: opened(part, f"{name}[{key!r}]") for key, part in values.items()}
+            return lambda found: {key: part(found) for key, part in parts.items()}
+        rows, start = _as_rows(values, len(selection), name), len(names)
+        if rows.numel() == 0:
+            raise ValueError(f"{name} has shape {list(rows.shape)}, so there is nothing to estimate; pass some columns")
+        blocks.append(rows.cpu().double().reshape(len(rows), -1))
+        names.extend(f"{name}[:, {str([*place])[1:]}" if place else name for place in np.ndindex(rows.shape[1:]))
 
-    rows = _as_rows(values, count, name)
-    if rows.numel() == 0:
-        raise ValueError(f"{name} has shape {list(rows.shape)}, so there is nothing to estimate; pass some columns")
-    flat = rows.cpu().double().reshape(count, -1)
-    check_finite(flat, name)
-    results = [result.reshape(rows.shape[1:]) for result in of_columns(flat, name)]
-    if isinstance(values, Tensor):
-        return Estimate(*(result.to(rows) for result in results))
-    return Estimate(*(np.asarray(result)[()] for result in results))
+        def restore(found: Tensor) -> Any:
+            own = found[..., start : start + rows[0].numel()].reshape(found.shape[:-1] + rows.shape[1:])
+            return own.to(rows) if isinstance(values, Tensor) else own.numpy()[()]
+
+        return restore
+
+    restore = opened(values, "values")
+    if not blocks:
+        raise ValueError("values is empty, so there is nothing to estimate; pass some columns")
+    runs = torch.cat(blocks, dim=1)
+    _check(runs, names, nan_policy)
+    return runs, restore
+
+
+def _check(runs: Tensor, names: list[str], nan_policy: str) -> None:
+    failed = runs.isnan()
+    refused = runs.isinf() if nan_policy == "omit" else ~runs.isfinite()
+    if refused.any():
+        row, column = refused.nonzero()[0].tolist()
+        found, cure = ("NaN", "") if failed[row, column] else ("an infinite value", "make it NaN and ")
+        raise ValueError(f'{names[column]} has {found} in row {row}; if that run failed, {cure}pass nan_policy="omit"')
+    least, column = map(int, (~failed).sum(0).min(0))
+    if least < MIN_POINTS:
+        raise ValueError(f"{names[column]} has only {least} runs that are not NaN, but an error bar needs {MIN_POINTS}")
+    constant = (runs.nan_to_num(torch.inf).amin(0) == runs.nan_to_num(-torch.inf).amax(0)).nonzero()[:, 0]
+    if len(constant):
+        warn(
+            AccuracyWarning,
+            f"every run has the same value of {listed([names[column] for column in constant])}, so no error bar can "
+            f"show how far off other values lie. Their probability may be as high as {3 / least:.2g}. For a rare "
+            "event, pass the quantity that defines it to exceedance, or raise size",
+        )
+
+
+def _in_pandas(by_name: dict[str, Any], frame: Any, levels: Tensor | None) -> Any:
+    import pandas
+
+    results = np.stack(list(by_name.values()), axis=-1)
+    if levels is None or levels.ndim == 0:
+        return pandas.Series(results, index=frame.columns)
+    return pandas.DataFrame(results, index=levels.tolist(), columns=frame.columns)
 
 
 def _in_order_of(points: Any, values: Any) -> Any:

@@ -34,8 +34,9 @@ class Report:
         corrected: whether the other draws were reweighted.
         r_hat: the input's greatest rank-normalised split R-hat.
         ess: the input's least bulk effective sample size.
-        worth: how many independent draws would be as accurate for each variable's mean, deviation and tails, or for
-            those of the focus. It counts the input's own error, and any bias that a check found or could not rule out.
+        worth: how many independent draws would be as accurate for each variable's mean, deviation and 5% and 95%
+            quantiles, or for those of the focus. It counts the input's own error, and any bias that a check found or
+            could not rule out.
         other_worth: the same for other quantities, measured on random events that the choice did not aim at.
         pareto_k: for an `SVI`, the tail shape of its importance ratios, which should be under 0.7. Otherwise `None`.
         warnings: the warnings that were given.

@@ -90,7 +90,7 @@ def write_report(
     moves = torch.maximum(mean_moved.abs(), sd_moved.abs())
     corrections = "; ".join(text for kind, text in _CORRECTIONS.items() if kind in measure.corrections)
     furthest = f"{shortened(reported.names[int(moves.argmax())])} moved most, by {moves.max():.2f} sd"
-    scope = "the marginals of the focus" if reported.focused else "each variable's mean, sd and tails"
+    scope = "the marginals of the focus" if reported.focused else "each variable's mean, sd and 5% and 95% quantiles"
     facts = [
         ("Summary", f"{len(chosen):,} of {len(draws):,} draws, worth about {worth:,.0f} independent ones for {scope}"),
         ("Otherwise", f"worth about {other_worth:,.0f}, as for an event's probability; estimate() gives error bars"),
