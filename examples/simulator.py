@@ -1,4 +1,4 @@
-"""Push a posterior through a slow simulator, and count the calls that thinning saves. Needs emcee and Matplotlib."""
+"""Push a posterior through a slow simulator, for an interval and a risk. Needs emcee and Matplotlib."""
 
 import argparse
 import time
@@ -23,6 +23,7 @@ PRIOR_MEANS = np.log([1, 0.05, 1, 0.05, 10, 10, 0.4, 0.4])  # of the logarithms,
 WALKERS, BURN_IN, STRIDE = 40, 500, 40
 OUTPUTS = ["most hares", "fewest hares", "most lynx", "fewest lynx"]
 YEARS, HARE_ROAMING, LYNX_ROAMING = 10, 0.001, 0.01  # invented for the simulator, in ranges² a year
+LIMIT, INTERVAL = 90, [0.025, 0.975]  # thousands of hares, and the ends of a 95% interval
 REPEATS = 200
 
 
@@ -83,13 +84,16 @@ def advance(state, change, totals, birth, predation, death, conversion):
 
 
 def simulate(rates, cells, steps):
-    """Cull 90% of the lynx in a quarter of a square range, and let both species breed and roam. Returns `OUTPUTS`."""
+    """Cull 90% of the lynx in a quarter of a square range, and let both species breed and roam.
+
+    Returns the four `OUTPUTS`, and then the hares at the end of each quarter of a year.
+    """
     state = PELTS[-1, :, None, None] * np.ones((cells, cells))
     state[1, : cells // 2, : cells // 2] /= 10
     totals = np.empty((YEARS * steps, 2))
     advance(state, np.empty_like(state), totals, *rates)
     hares, lynx = totals[steps:].T  # after the first year
-    return hares.max(), hares.min(), lynx.max(), lynx.min()
+    return hares.max(), hares.min(), lynx.max(), lynx.min(), *totals[steps // 4 - 1 :: steps // 4, 0]
 
 
 def simulate_each(draws, cells=32, steps=200):
@@ -99,7 +103,7 @@ def simulate_each(draws, cells=32, steps=200):
 
 def rough(draws):
     """The same simulator on a coarse grid, with 1/640 of the arithmetic."""
-    return simulate_each(draws, cells=4, steps=20)
+    return simulate_each(draws, cells=4, steps=20)[:, :4]
 
 
 def timed(function, *arguments, **options):
@@ -138,12 +142,19 @@ focus = {"rates": RATES, "rough": rough, "none": None}[arguments.focus]
 small, thinning_time = timed(
     tq.thin, posterior, focus=focus, tolerance=arguments.tolerance, group_by_chain=True, seed=arguments.seed
 )
-forecast, forecast_time = timed(simulate_each, small.points)
-means, errors = small.estimate(forecast)
+first, forecast_time = timed(simulate_each, small.points)
+more = tq.thin(posterior, 2 * len(small), keep=small, focus=focus, group_by_chain=True, seed=arguments.seed)
+both = np.vstack([first, simulate_each({name: values[len(small) :] for name, values in more.points.items()})])
+answers = [
+    (chosen.estimate(runs[:, 0]), chosen.quantile(runs[:, 0], INTERVAL), chosen.exceedance(runs[:, 0], LIMIT))
+    for chosen, runs in [(small, first), (more, both)]
+]
+band = more.quantile(both[:, 4:], INTERVAL).mean
 print(small.report)
 
 # The rest is the judge: the simulator on every draw.
 everything, full_time = timed(simulate_each, posterior)
+forecast, everything, paths = first[:, :4], everything[:, :4], everything[:, 4:]
 sketch, sketch_time = timed(rough, posterior)
 truth = summary(everything)
 call_time = full_time / len(everything)
@@ -151,9 +162,15 @@ sizes = np.geomspace(10, len(everything), 60).round().astype(int)
 low, typical, high = np.quantile([random_errors(size) for size in sizes], [0.1, 0.5, 0.9], axis=1)
 matched = round(np.interp(-error(forecast), -np.minimum.accumulate(typical), sizes))
 
-print(f"\n{'':24}{'mean':>8}{'error':>8}{'sd/√m':>8}{'of all':>8}")
-for name, *figures in zip(OUTPUTS, means, errors, forecast.std(0) / len(small) ** 0.5, truth[0], strict=True):
-    print(f"{name:24}" + "".join(f"{figure:8.3f}" for figure in figures))
+print(f"\n{OUTPUTS[0]:24}" + "".join(f"{name:>20}" for name in ["mean", "2.5%", "97.5%", f"chance over {LIMIT}"]))
+for runs, answer in zip((first, both), answers, strict=True):
+    cells = (
+        f"{value:.4g} ± {error:.2g}" for value, error in zip(*map(np.hstack, zip(*answer, strict=True)), strict=True)
+    )
+    print(f"{f'from {len(runs)} runs':24}" + "".join(f"{cell:>20}" for cell in cells))
+for name, peaks in [(f"the {len(first)} runs alone", first[:, 0]), ("every draw", everything[:, 0])]:
+    figures = peaks.mean(), *np.quantile(peaks, INTERVAL), np.mean(peaks > LIMIT)
+    print(f"{name:24}" + "".join(f"{figure:20.4g}" for figure in figures))
 
 print(f"\n{'':24}{'calls':>8}{'error':>8}{'CPU s':>8}")
 for name, calls, worst, seconds in [
@@ -167,10 +184,12 @@ for name, calls, worst, seconds in [
 print(f"Thinning took {thinning_time:.2f} s of its row, and a call takes {1000 * call_time:.1f} ms")
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
-left.scatter(*everything[:, [0, 2]].T, s=4, color="0.75", label=f"all {len(everything)} draws")
-left.scatter(*forecast[:, [0, 2]].T, s=18, color="C3", label=f"{len(small)} thinned draws")
-left.set(xlabel=f"{OUTPUTS[0]} (thousands)", ylabel=f"{OUTPUTS[2]} (thousands)", title="The simulator's output")
-left.legend()
+years = np.arange(1, paths.shape[1] + 1) / 4
+left.fill_between(years, *band, color="C3", alpha=0.3, linewidth=0, label=f"from {len(more)} runs")
+left.plot(years, np.quantile(paths, INTERVAL, axis=0).T, "k--", linewidth=0.8, label=[f"from all {len(paths)}", None])
+left.axhline(LIMIT, color="0.4", linewidth=0.8, linestyle=":", label="the limit")
+left.set(xlabel="years after the cull", ylabel="hares (thousands)", title="The forecast's 95% interval")
+left.legend(loc="center right")
 right.fill_between(sizes[:-1], low[:-1], high[:-1], color="0.88", label="random draws, 10% to 90%")
 right.loglog(sizes[:-1], typical[:-1], color="0.4", label="random draws, median")
 right.plot([len(small), matched], [error(forecast)] * 2, ":", color="C3")

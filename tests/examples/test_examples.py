@@ -126,7 +126,9 @@ def test_simulator(run):
     thinned, as_many, as_accurate = (error for error, _ in printed[-6:-3])
     everything, chosen = script.everything, script.everything[script.small.indices]
     assert_allclose(script.forecast, chosen)
-    assert_allclose(outputs.collections[1].get_offsets(), chosen[:, [0, 2]])
+    assert_allclose(script.both[:, 4:], script.paths[script.more.indices])
+    exact = np.column_stack([line.get_ydata() for line in outputs.lines[:2]]).T
+    assert np.mean(abs(script.band - exact) / script.paths.std(0)) < 0.2
 
     # The rates in posteriordb's reference draws, whose priors differ a little, and the pelts' own cycle.
     assert_allclose([script.posterior[name].mean() for name in script.RATES], [0.55, 0.028, 0.8, 0.024], rtol=0.1)
@@ -139,8 +141,12 @@ def test_simulator(run):
     assert as_accurate == pytest.approx(thinned, rel=0.15)
     assert thinned < min(0.3, 0.6 * as_many)
     assert script.matched > 2 * len(chosen)
-    assert (abs(script.means - everything.mean(0)) < 2 * script.errors).all()
-    assert (script.errors < everything.std(0) / 3).all()
+    peaks = everything[:, 0]
+    truths = peaks.mean(), np.quantile(peaks, script.INTERVAL), np.mean(peaks > script.LIMIT)
+    for answer in script.answers:
+        assert answer[0].error < peaks.std() / 3
+        for (value, error), truth in zip(answer, truths, strict=True):
+            assert np.all(abs(value - truth) < 2 * error)
 
 
 def test_update(monkeypatch, capsys):
