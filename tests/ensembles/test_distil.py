@@ -96,6 +96,7 @@ def test_it_needs_no_tuning_for_the_members_spread(spread):
     assert (ratios < 0.8).all()
 
 
+@pytest.mark.filterwarnings("ignore:one member has no disagreement")
 @pytest.mark.parametrize(("size", "weighted"), [(1, False), (3, True)])
 def test_one_member_and_weighted_members(size, weighted):
     model = small()
@@ -256,12 +257,12 @@ def test_tokens_are_swapped_within_their_place_and_padding_stays():
 
 @pytest.mark.parametrize("steps", [30, 600])
 def test_a_run_costs_about_its_steps(steps, monkeypatch):
-    def counted(optimiser):
+    def counted(*arguments):
         taken.append(1)
-        return step(optimiser)
+        return step(*arguments)
 
-    step, taken = torch.optim.Adam.step, []
-    monkeypatch.setattr(torch.optim.Adam, "step", counted)
+    step, taken = training._Descent._gradient, []
+    monkeypatch.setattr(training._Descent, "_gradient", counted)
     model = nn.Linear(4, 3)
     tq.compress_ensemble(model, perturbed(model, 20), 2, inputs=torch.randn(50, 4), output="logits", distil=steps)
     assert 0.7 * steps <= len(taken) <= 1.2 * steps
@@ -305,8 +306,8 @@ def test_a_stall_lowers_the_rate_once_and_a_second_ends_the_run(monkeypatch):
             rates.append(rate)
             yield position
 
-    descend, rates = training._descend, []
-    monkeypatch.setattr(training, "_descend", counted)
+    descend, rates = training._Descent.positions, []
+    monkeypatch.setattr(training._Descent, "positions", counted)
     monkeypatch.setattr(training, "_best_rate", lambda *_: 3.0)
     tq.compress_ensemble(small(), perturbed(small(), 3), 3, inputs=torch.randn(50, 4), output="regression", distil=40)
     assert rates == [3.0] * 14 + [1.0] * 14

@@ -111,6 +111,23 @@ def test_the_trunk_is_trained_run_once_saved_once_and_exported():
     assert_close(reloaded(torch.export.export(loaded, (x,)))(x), wanted)
 
 
+@pytest.mark.parametrize("members_are", ["far apart", "close", "frozen"])
+def test_a_long_run_trains_batch_norm_unless_it_was_frozen_or_would_upset_the_trunk(members_are, monkeypatch):
+    monkeypatch.setattr("torchquant.ensembles.distillation.normalising.FEWEST_STEPS", 100)
+    model, (x, unseen) = small(), 1 + torch.randn(2, 300, 4)
+    members = perturbed(model, 8, 0.01 if members_are == "close" else 0.5)
+    for member in members:
+        torch.optim.swa_utils.update_bn([x], member)
+    if members_are == "frozen":
+        members = [with_own(members[0], member, "4") for member in members]
+    given = [member[1].running_var.clone() for member in members]
+    ensemble = tq.compress_ensemble(model, members, 8, inputs=x, output="logits", distil=120, vary="head")
+    assert_close([member[1].running_var for member in members], given, rtol=0, atol=0)
+    assert torch.equal(ensemble[0][1].running_var, given[ensemble.indices[0]]) == (members_are != "far apart")
+    full, few = (tq.Ensemble(model, part, output="logits") for part in (members, members[:3]))
+    assert errors(ensemble, full, unseen)[0] < 0.3 * errors(few, full, unseen)[0]
+
+
 def test_a_size_of_one_is_the_single_distilled_network():
     model, x = small(), torch.randn(60, 4)
     members = perturbed(model, 8)

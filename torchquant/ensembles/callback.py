@@ -35,7 +35,7 @@ from torchquant.networks.architecture import Architecture
 from torchquant.networks.copying import unsharded, unwrapped
 from torchquant.networks.descriptions import WIDTH, References, count_points, describe, draw_references
 from torchquant.networks.heads import Reading
-from torchquant.networks.inputs import read_probes
+from torchquant.networks.inputs import read_inputs
 from torchquant.networks.libraries import library_of
 from torchquant.networks.members.unsaved import UnsavedCheck
 from torchquant.networks.prober import Prober
@@ -127,7 +127,10 @@ class EnsembleCallback:
         # Enough networks must be left after merging.
         merges = min(max(1, int(MERGES_PER_CAPACITY * self.capacity)), self.capacity - needed)
         self._reservoir = Reservoir(EnergyKernel(), self.capacity, merges, self.seed)
-        self._probes = read_probes(model, inputs, copy=True)
+        given = read_inputs(model, inputs, copy=True)
+        if self._distil_steps:
+            given.warn_of_rest("a callback must hold them; compress_ensemble reads them all, given checkpoints")
+        self._probes = given.probes
         self._judge = None if validation is None else SnapshotJudge(model, validation)
         self._steps = 0
         # Only the snapshots whose descriptions are in the reservoir are stored.

@@ -12,17 +12,20 @@ from torchquant._support.progress import Progress, shared_bar
 from torchquant.ensembles.chosen import Chosen, choose
 from torchquant.ensembles.distillation.budget import as_steps
 from torchquant.ensembles.distillation.distiller import Distiller
+from torchquant.ensembles.distillation.stream import stream_of
 from torchquant.ensembles.distillation.teacher import learn_from
-from torchquant.ensembles.distillation.trunk import as_vary
+from torchquant.ensembles.distillation.training_batches import gathered
+from torchquant.ensembles.distillation.trunk import Vary, as_vary
 from torchquant.ensembles.ensemble import Ensemble
 from torchquant.ensembles.roster import Roster
+from torchquant.ensembles.team import Team
 from torchquant.ensembles.validation.calibration import calibrated
 from torchquant.ensembles.validation.labelled import Labelled
 from torchquant.ensembles.validation.screening import screen
 from torchquant.kernels import EnergyKernel, LinearKernel, SteinKernel
 from torchquant.networks.candidates import descriptions_of, kernel_features, references_for
 from torchquant.networks.heads import Reading
-from torchquant.networks.inputs import read_probes
+from torchquant.networks.inputs import read_inputs
 from torchquant.networks.libraries import library_of, prober_of, read_members
 from torchquant.networks.prober import Prober
 from torchquant.networks.rows import count_rows
@@ -48,6 +51,7 @@ def compress_ensemble(
     validation: Any = None,
     seed: int = 0,
     progress: bool | None = None,
+    group: Any = None,
 ) -> Ensemble:
     """Choose the `size` networks that together predict most like all of `members`.
 
@@ -57,6 +61,7 @@ def compress_ensemble(
             tensors; an `[n, p]` tensor of flat parameters; or Pyro's draws. What they leave out comes from `model`.
         size: the number of networks to keep.
         inputs: unlabelled probes, best not trained on: a tensor, a tuple or dict of arguments, or a `DataLoader`.
+            `distil` reads a loader again for each epoch, in bounded memory, if it is large or augments its examples.
         output: what the model returns: `"logits"`, `"probabilities"`, `"regression"` or a `"distribution"`.
         class_dim: where the classes are in the output of a batch. `None` makes every output a binary label.
         transform: maps what the model returns to a tensor or a distribution. By default it is that, or its `logits`.
@@ -71,32 +76,34 @@ def compress_ensemble(
             show to be bad are left out, a temperature or a scale is fitted, and the `report` has scores on them.
         seed: of the default quantiser and of distillation.
         progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
+        group: a `torch.distributed` group, whose ranks all call this, share the work, and get the same ensemble. Each
+            passes the same `members`, or its own shard of them, and likewise for `inputs` and `validation`.
 
     >>> model, members = torch.nn.Linear(3, 2), torch.randn(200, 8)
     >>> len(tq.compress_ensemble(model, members, 10, inputs=torch.randn(100, 3), output="logits"))
     10
     """
-    size = as_count(size, "size")
-    steps = as_steps(distil)
-    vary = as_vary(vary, steps)
-    reading = Reading(output, class_dim, transform)
-    if vary is not None and optimise_weights:
-        raise ValueError("with vary, the heads are trained to have equal weights; leave out optimise_weights")
-    if quantiser is not None:
-        check_instance(quantiser, "quantiser", Quantiser, "Quantiser(EnergyKernel())")
-        if isinstance(quantiser.kernel, SteinKernel):
-            raise ValueError(
-                "predictions have no scores for a SteinKernel; for KSD on weights, use adapters.from_networks"
-            )
-    if quantiser is None or steps:
-        seed = as_count(seed, "seed", 0)
-
-    with torch.inference_mode(False), torch.no_grad():
+    team = Team(group)
+    progress = progress if team.rank == 0 else False
+    with team.together(), torch.inference_mode(False), torch.no_grad():
+        size = as_count(size, "size")
+        steps = as_steps(distil)
+        vary = as_vary(vary, steps)
+        reading = Reading(output, class_dim, transform)
+        _check_choosing(quantiser, optimise_weights, vary)
+        if quantiser is None or steps:
+            seed = as_count(seed, "seed", 0)
         library_of(model)  # An unusable model is refused before it is tried on the inputs.
+        settings = {"size": size, "distil": steps, "vary": vary, "output": output, "class_dim": class_dim, "seed": seed}
+        team.check_same(**settings, optimise_weights=optimise_weights, validation=validation is not None)
+
         labelled = None if validation is None else Labelled(model, validation)
-        probes = read_probes(model, inputs)
-        roster = Roster(read_members(model, members, probes[0]))
+        given = read_inputs(model, inputs)
+        probes = [call for calls in team.merged([given.probes]) for call in calls]
+        roster = Roster(read_members(model, members, probes[0]), team)
         prober = prober_of(roster.everyone(), reading, probes)
+        if len(probes) == team.count > 1 and prober.separable:  # Shards of one tensor are that tensor again.
+            prober = prober_of(roster.everyone(), reading, [batch.call for batch in gathered(probes)])
         if quantiser is None:
             quantiser = default_quantiser(prober.head.kind, seed, False if steps else progress)
         distinct = quantiser.unique and vary is None
@@ -113,12 +120,13 @@ def compress_ensemble(
         if not steps:
             chosen, weights = _best(roster, prober, quantiser, size, optimise_weights, progress)
         else:
-            distiller = Distiller(roster.architecture, prober, size, steps, vary, seed)
+            stream = stream_of(given, roster, prober, seed)
+            distiller = Distiller(roster.architecture, prober, size, steps, vary, seed, stream, team)
             teacher = distiller.new_teacher(len(roster))
             probed = [batch.call for batch in teacher.lessons], prober.probes
             costs = [len(roster) * prober.cost_per_row * sum(map(count_rows, calls)) for calls in probed]
             with shared_bar("Distilling", [*costs, distiller.budget.cost], progress) as (learning, choosing, training):
-                learn_from(roster.everyone(), prober, teacher, distiller.coordinates, learning)
+                learn_from(roster, prober, teacher, distiller.coordinates, learning)
                 count = distiller.count_to_choose(len(roster))
                 chosen, weights = _best(roster, prober, quantiser, count, optimise_weights, choosing)
                 weights = weights if count == size else None
@@ -126,6 +134,17 @@ def compress_ensemble(
         if labelled is not None:
             chosen = calibrated(chosen, weights, roster, prober, labelled)
     return Ensemble(model, chosen, output=output, class_dim=class_dim, transform=transform, weights=weights)
+
+
+def _check_choosing(quantiser: Quantiser | None, optimise_weights: bool, vary: Vary) -> None:
+    if vary is not None and optimise_weights:
+        raise ValueError("with vary, the heads are trained to have equal weights; leave out optimise_weights")
+    if quantiser is not None:
+        check_instance(quantiser, "quantiser", Quantiser, "Quantiser(EnergyKernel())")
+        if isinstance(quantiser.kernel, SteinKernel):
+            raise ValueError(
+                "predictions have no scores for a SteinKernel; for KSD on weights, use adapters.from_networks"
+            )
 
 
 def _best(
@@ -141,7 +160,7 @@ def _best(
         weights = optimal_weights(selection.points, selection.target or points, selection.kernel)
     places, weights = roster.team.agreed((selection.indices.tolist(), weights))
     positions = [roster.positions[place] for place in places]
-    return choose(roster.at(range(roster.given)), torch.tensor(positions, device="cpu"), prober.head), weights
+    return choose(roster.at(range(roster.given)), torch.tensor(positions, device=prober.device), prober.head), weights
 
 
 def default_quantiser(kind: str, seed: int, progress: bool | None, target: Any = None) -> Quantiser:

@@ -5,14 +5,14 @@ import inspect
 import math
 import random
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Generator, Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
 from torchquant._support.conversion import as_tensor
-from torchquant._support.notices import InputWarning, warn
+from torchquant._support.notices import AccuracyWarning, InputWarning, warn
 from torchquant._support.private_apis import is_pyro_module, tree_map_only
 from torchquant._support.randomness import PrivateGenerators
 from torchquant.networks.copying import evaluation_copy, unwrapped
@@ -38,23 +38,53 @@ class Takes:
         self.any_keyword = inspect.Parameter.VAR_KEYWORD in kinds
 
 
-def read_probes(model: Callable[..., Any], inputs: Any, copy: bool = False) -> list[Call]:
-    """Read the inputs into a list of calls. This is done once, so every member sees the same examples in one order.
+class Inputs(NamedTuple):
+    """The user's `inputs`, read once, so that every member can be run on the same examples in one order.
 
-    With `copy`, the tensors are cloned, so that the user's later changes to them do not change the probes.
+    Attributes:
+        probes: calls with all the examples, or with a random sample if a loader has too many to hold.
+        total: the number of all the examples.
+        loader: the iterable that they came from, if it can be read again.
     """
-    takes = Takes(model)
-    if _is_list_of_batches(inputs, model, takes):
-        inputs = iter(inputs)
-    if isinstance(inputs, Tensor | np.ndarray | Mapping | tuple | list):
+
+    probes: list[Call]
+    total: int
+    loader: Any
+    takes: Takes
+
+    @property
+    def kept(self) -> int:
+        return sum(map(count_rows, self.probes))
+
+    def calls(self, loader: Iterable[Any], seed: int) -> Iterator[Call]:
+        """Read a loader whose batches are like the user's."""
+        calls = (_unlabelled_call(as_tensors(batch, copy=True), self.takes) for batch in privately(loader, seed))
+        return filter(count_rows, calls)
+
+    def warn_of_rest(self, reason: str) -> None:
+        if self.kept < self.total:
+            warn(AccuracyWarning, f"distil uses only {self.kept:,} of the {self.total:,} inputs, since {reason}")
+
+
+def read_probes(model: Callable[..., Any], inputs: Any, copy: bool = False) -> list[Call]:
+    return read_inputs(model, inputs, copy).probes
+
+
+def read_inputs(model: Callable[..., Any], inputs: Any, copy: bool = False) -> Inputs:
+    """With `copy`, the tensors are cloned, so that the user's later changes to them do not change the probes."""
+    takes, loader = Takes(model), None
+    is_loader = not isinstance(inputs, Tensor | np.ndarray | Mapping | tuple | list)
+    if not is_loader and not _is_list_of_batches(inputs, model, takes):
         calls = [whole_call(as_tensors(inputs, copy), takes)]
+        total = count_rows(calls[0])
         if len(calls[0][0]) > takes.most:
             raise TypeError(
                 f"inputs is a sequence of {len(calls[0][0])} arguments, but the model takes {takes.most}; "
                 "leave labels out, or for a list of batches pass iter(inputs)"
             )
     elif isinstance(inputs, Iterable) and not isinstance(inputs, str):
-        batches, _ = bounded_sample(privately(inputs), lambda batch: count_rows(_unlabelled_call(batch, takes)))
+        loader = None if isinstance(inputs, Iterator) else inputs
+        batches, total = bounded_sample(privately(inputs), lambda batch: count_rows(_unlabelled_call(batch, takes)))
         calls = [_unlabelled_call(batch, takes) for batch in batches]
         if batches:
             _warn_of_dropped_inputs(batches[0], calls[0], takes)
@@ -62,7 +92,7 @@ def read_probes(model: Callable[..., Any], inputs: Any, copy: bool = False) -> l
         raise TypeError(f"inputs must be a tensor, a tuple or dict of tensors, or a DataLoader, not {inputs!r}")
     if not any(tensor.numel() for tensor in tensors_in(calls)):
         raise ValueError("inputs is empty; pass some unlabelled examples like those that the ensemble will serve")
-    return calls
+    return Inputs(calls, total, loader, takes)
 
 
 def parameters_of(model: Any) -> Mapping[str, inspect.Parameter]:

@@ -9,6 +9,7 @@ from torch.distributions import Transform, transform_to
 from torch.distributions.transforms import identity_transform
 
 from torchquant._support.precision import floating, widen
+from torchquant.ensembles.team import Team
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.prober import Prober
 from torchquant.networks.states import Stack, State
@@ -23,6 +24,9 @@ class Coordinates:
     Parameters are already unconstrained. A continuous Pyro site is transformed so that it stays within its support.
     Buffers and discrete sites are not trained. A regression's outputs each have their own units, so each row of its
     last layers is standardised by the members' spread in that row.
+
+    Attributes:
+        differing: the names of all the tensors, buffers included, in which the members differ.
     """
 
     def __init__(self, architecture: Architecture, prober: Prober) -> None:
@@ -34,6 +38,7 @@ class Coordinates:
         # For each row of each tensor, this is the sum over members of the mean squared distance from the origin.
         self._squares: State = {}
         self._seen = 0
+        self.differing: set[str] = set()
 
     @property
     def trainable(self) -> list[str]:
@@ -52,6 +57,17 @@ class Coordinates:
             rows = squares.sum_to_size(origin.shape[:1] + (1,) * (origin.ndim - 1))
             self._squares[name] = self._squares.get(name, 0) + rows * rows.numel() / origin.numel()
         self._seen += members.count
+        self.differing |= members.varying.keys()
+        vars(self).pop("_row_units", None)
+
+    def join(self, team: Team, count: int) -> None:
+        """Join what the ranks have added, which is `count` members in all, each rank beginning with the same one."""
+        shares = team.gather((self._squares, self.differing))
+        self._squares, self._seen = {}, count
+        for squares, differing in shares:
+            self.differing |= differing
+            for name, values in squares.items():
+                self._squares[name] = self._squares.get(name, 0) + values.to(self._own[name].device)
         vars(self).pop("_row_units", None)
 
     def _variances(self, name: str) -> Tensor:

@@ -14,10 +14,12 @@ from torchquant.networks.rows import take_rows
 from torchquant.networks.states import Stack
 
 
-def row_tiles(prober: Prober, batch: ProbeBatch, members: int) -> Iterator[slice]:
-    """Split the batch's rows into slices that are small enough to bound the memory of this many members' outputs."""
-    numbers = members * prober.outputs_per_row * batch.depth
-    return tiles(batch.rows, 1, min(prober.most_rows, int(2**22 / max(1, numbers))))
+def row_tiles(prober: Prober, batch: ProbeBatch, copies: int) -> Iterator[slice]:
+    """Split the batch's rows into slices that are small enough to hold so many `copies` of one member's outputs."""
+    numbers = copies * prober.outputs_per_row
+    # A processor is quickest on activations that fit in its cache, as long as a call still has many rows.
+    within_cache = max(512, prober.most_rows // 8) if prober.device.type == "cpu" else prober.most_rows
+    return tiles(batch.rows, 1, min(prober.most_rows, within_cache, int(2**22 / max(1, numbers))))
 
 
 class Predictions:

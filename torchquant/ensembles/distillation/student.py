@@ -1,6 +1,8 @@
 """The chosen members as variables to be optimised, and their errors on the probe batches."""
 
 import dataclasses
+from collections.abc import Collection, Iterator
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -8,6 +10,7 @@ from torch import Tensor
 from torchquant._support.private_apis import tree_map_only
 from torchquant._support.transfers import fetched
 from torchquant.ensembles.distillation.augmentation import can_shuffle, has_mixed_units
+from torchquant.ensembles.distillation.budget import Budget
 from torchquant.ensembles.distillation.coordinates import Coordinates
 from torchquant.ensembles.distillation.loss import (
     Errors,
@@ -16,11 +19,12 @@ from torchquant.ensembles.distillation.loss import (
     mutual_information,
     regression_errors,
 )
+from torchquant.ensembles.distillation.normalising import UPSET_TRIALS, BatchStatistics
 from torchquant.ensembles.distillation.predictions import Predictions, row_tiles
 from torchquant.ensembles.distillation.teacher import as_stored
-from torchquant.ensembles.distillation.training_batches import ProbeBatch
+from torchquant.ensembles.distillation.training_batches import ProbeBatch, mixed
 from torchquant.networks.prober import Prober
-from torchquant.networks.rows import row_tensors, take_rows
+from torchquant.networks.rows import row_tensors
 from torchquant.networks.states import Stack, State
 
 
@@ -29,7 +33,7 @@ class Student:
 
     A position is a dict of the tensors that are trained, in unconstrained coordinates and divided by any
     `_column_scales`. They have a leading dimension for the members, unless `varied` is given and leaves them out.
-    `start` is the position of the members as they were chosen.
+    `start` is the position of the members as they were chosen. It also holds the running `statistics` that are named.
     """
 
     def __init__(
@@ -40,6 +44,7 @@ class Student:
         coordinates: Coordinates,
         batches: list[ProbeBatch],
         varied: set[str] | None,
+        statistics: Collection[str] = (),
     ) -> None:
         self.count = chosen.count
         self._prober = prober
@@ -56,9 +61,15 @@ class Student:
         self._scales = _column_scales(start, batches)
         self.start = start | {name: start[name] / scale for name, scale in self._scales.items()}
         self.trunk = shared.keys() & self.spreads.keys()
+        self.statistics = list(statistics)
+        self.start |= {name: shared[name] for name in statistics}
 
-        batches = [batch for batch in (_without_failed_rows(batch, prober) for batch in batches) if batch.rows > 0]
-        self.training = [batch for batch in batches if not batch.held_out]
+        batches = [dataclasses.replace(b, call=tree_map_only(Tensor, _usable_by_autograd, b.call)) for b in batches]
+        batches = [batch for batch in map(ProbeBatch.without_failed_rows, batches) if batch.rows > 0]
+        self._training = [batch for batch in batches if not batch.held_out]
+        if statistics:
+            # Each minibatch must have the same statistics, so none may be all synthetic.
+            self._training = [batch for batch, _ in mixed(self._training)]
         self.validation = [batch for batch in batches if batch.held_out and not batch.graded]
         # A callback that was saved in format 2 set no probes aside for grading.
         held_out = [batch for batch in batches if batch.held_out and not batch.widened]
@@ -75,23 +86,43 @@ class Student:
 
         def moved(unmoved: State) -> State:
             # Autocast would keep its first copy of a leaf tensor for good, but it keeps none of a view.
-            return unmoved | {
-                name: self._coordinates.constrained(name, values.view_as(values)).to(unmoved[name])
-                for name, values in position.items()
-                if name in unmoved
+            trained = {
+                name: self._coordinates.constrained(name, position[name].view_as(position[name]))
+                for name in self.spreads.keys() & unmoved.keys()
             }
+            updated = {name: position[name] for name in self.statistics if name in unmoved}
+            return unmoved | {name: values.to(unmoved[name]) for name, values in (trained | updated).items()}
 
         return Stack(self.count, moved(self._unmoved.shared), moved(self._unmoved.varying))
 
-    def loss(self, position: State, size: int, generator: torch.Generator) -> Tensor:
-        """Return the mean loss on a random minibatch from one training batch, drawn in proportion to its targets."""
-        sizes = torch.tensor([batch.rows * batch.depth for batch in self.training], dtype=torch.float64, device="cpu")
-        batch = self.training[int(torch.multinomial(sizes, 1, generator=generator))]
-        rows = torch.randint(batch.rows, (size,), generator=generator, device="cpu")
-        if batch.rows <= size:
-            rows = torch.arange(batch.rows, device="cpu")
-        errors, real = self._errors(self.members(position), batch, rows)
-        return errors.discrepancy.where(real, 0).sum() / real.sum()
+    def minibatches(self, budget: Budget, seed: int) -> Iterator[tuple[ProbeBatch, Tensor]]:
+        """Yield training batches, drawn in proportion to their targets, each with random rows of it for one step."""
+        generator = torch.Generator("cpu").manual_seed(seed)
+        sizes = torch.tensor([batch.rows * batch.depth for batch in self._training], dtype=torch.float64, device="cpu")
+        while True:
+            batch = self._training[int(torch.multinomial(sizes, 1, generator=generator))]
+            rows = torch.randint(batch.rows, (budget.rows,), generator=generator, device="cpu")
+            yield batch, rows if batch.rows > budget.rows else torch.arange(batch.rows, device="cpu")
+
+    def loss(self, position: State, batch: ProbeBatch, rows: Tensor, normalise: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the sum of the loss over the outputs of these rows, and the number of those outputs.
+
+        With `normalise`, BatchNorm uses these rows' statistics, and updates the position's running ones in place.
+        """
+        members = self.members(position)
+        with BatchStatistics(position[name] for name in self.statistics) if normalise else nullcontext():
+            predicted = Predictions(self._prober, members, batch, rows)
+        return self._errors(predicted, batch, rows).discrepancy.where(predicted.real, 0).sum(), predicted.real.sum()
+
+    @torch.no_grad()
+    def upset(self, count: int) -> float:
+        """By what factor the loss at the start rises if BatchNorm uses the statistics of `count` validation probes."""
+        batch = max((batch for batch, _ in mixed(self.validation)), key=lambda batch: batch.rows)
+        order = torch.randperm(batch.rows, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
+        trials = order.tensor_split(max(1, batch.rows // count))[:UPSET_TRIALS]
+        position = self.start | {name: self.start[name].clone() for name in self.statistics}
+        before, after = (sum(self.loss(position, batch, rows, own)[0] for rows in trials) for own in (False, True))
+        return float(after / before)
 
     @torch.no_grad()
     def errors(self, position: State, batches: list[ProbeBatch]) -> tuple[Errors, Tensor]:
@@ -99,8 +130,9 @@ class Student:
         members = self.members(position)
         parts, owners, probes = [], [], 0
         for batch in batches:
-            for rows in row_tiles(self._prober, batch, members.count):
-                errors, real = self._errors(members, batch, rows)
+            for rows in row_tiles(self._prober, batch, members.count * batch.depth):
+                predicted = Predictions(self._prober, members, batch, rows)
+                errors, real = self._errors(predicted, batch, rows), predicted.real
                 stacked, real = fetched([torch.stack([error for error in errors if error is not None]), real])
                 parts.append(stacked[:, real])
                 # In a call that cannot be split by rows, each output counts as a probe.
@@ -109,8 +141,7 @@ class Student:
                 probes += real.shape[axis]
         return Errors(*torch.cat(parts, dim=1)), torch.cat(owners)
 
-    def _errors(self, members: Stack, batch: ProbeBatch, rows: slice | Tensor) -> tuple[Errors, Tensor]:
-        predicted = Predictions(self._prober, members, batch, rows)
+    def _errors(self, predicted: Predictions, batch: ProbeBatch, rows: slice | Tensor) -> Errors:
         values, moments = as_stored(predicted.values, batch, rows), batch.moments[rows]
         weights = self._weights.to(values)
         if batch.samples is not None:
@@ -121,7 +152,7 @@ class Student:
             )
         else:
             errors = classifier_errors(values, weights, moments, self._typical_information)
-        return errors, predicted.real
+        return errors
 
 
 def _column_scales(start: State, batches: list[ProbeBatch]) -> State:
@@ -148,17 +179,3 @@ def _at_real_outputs(values: Tensor, batch: ProbeBatch, prober: Prober) -> Tenso
 def _usable_by_autograd(tensor: Tensor) -> Tensor:
     """Clone a tensor that was made in inference mode, since autograd cannot save one for the backward pass."""
     return tensor.clone() if tensor.is_inference() else tensor
-
-
-def _without_failed_rows(batch: ProbeBatch, prober: Prober) -> ProbeBatch:
-    """Drop the rows whose moments are not finite, as happens when noise takes a probe out of the model's domain."""
-    batch = dataclasses.replace(batch, call=tree_map_only(Tensor, _usable_by_autograd, batch.call))
-    # A distribution may rightly have no finite moments, so it is judged by its samples.
-    targets = batch.moments if batch.samples is None else batch.samples
-    rows = targets.isfinite().flatten(1).all(1).nonzero()[:, 0]
-    if len(rows) == batch.rows:
-        return batch
-    call = take_rows(batch.call, rows) if prober.separable else batch.call
-    stored = {name: getattr(batch, name) for name in ("moments", "classes", "samples", "origin")}
-    kept = {name: values[rows] for name, values in stored.items() if values is not None}
-    return dataclasses.replace(batch, call=call, rows=len(rows), **kept)

@@ -1,6 +1,7 @@
 """The whole ensemble's predictions on the probe batches, accumulated a few members at a time."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from contextlib import nullcontext
@@ -22,12 +23,16 @@ from torchquant.ensembles.distillation.training_batches import (
     SAMPLES,
     ProbeBatch,
 )
-from torchquant.networks.members.members import Members
+from torchquant.ensembles.roster import Roster
+from torchquant.ensembles.team import Team
 from torchquant.networks.prober import Prober
 from torchquant.networks.rows import count_rows
+from torchquant.networks.running.arguments import Call
 from torchquant.networks.states import Stack
 
 MEMBERS_AT_ONCE = 32
+
+Generators = list[PrivateGenerators]
 
 
 class Teacher:
@@ -38,6 +43,9 @@ class Teacher:
         seen: the number of members that have been added.
     """
 
+    # The number of the first members that are left to other ranks. Pickles lack it.
+    _skipped = 0
+
     def __init__(self, batches: list[ProbeBatch], seen: int = 0) -> None:
         self.lessons = batches
         self.seen = seen
@@ -45,7 +53,9 @@ class Teacher:
     @torch.no_grad()
     def add(self, prober: Prober, members: Stack) -> None:
         """Add these members to the running means. If running them raises an error, the teacher is left unchanged."""
-        generators = PrivateGenerators(seed=self.seen, on_host=True)
+        # Each member has random numbers of its own, so that it does not matter how members are grouped or shared out.
+        sampled = range(members.count if prober.head.kind == "densities" else 0)
+        generators = [PrivateGenerators(seed=self.seen + member, on_host=True) for member in sampled]
         updated = []
         # A model may reject synthetic probes, as when it uses floats as indices. Torch may refuse to sample there too.
         expected = [RuntimeError] if prober.head.kind == "densities" else []
@@ -56,29 +66,29 @@ class Teacher:
         self.lessons = updated
         self.seen += members.count
 
-    def _updated(self, batch: ProbeBatch, prober: Prober, members: Stack, generators: PrivateGenerators) -> ProbeBatch:
+    def _updated(self, batch: ProbeBatch, prober: Prober, members: Stack, generators: Generators) -> ProbeBatch:
         means, classes, samples, origins = [], [], [], []
-        for rows in row_tiles(prober, batch, members.count):
+        depth = self._depth(batch, prober) if generators else 1
+        for rows in row_tiles(prober, batch, MEMBERS_AT_ONCE * depth if generators else members.count):
             predicted = Predictions(prober, members, batch, rows)
             values = as_stored(predicted.values, batch, rows)
             if not self.seen and prober.head.kind != "classes":
                 origin = values[0].nan_to_num(0, 0, 0)
                 origins.append(origin.cpu())
                 values = values - origin
-            # The first members choose the classes, because a running mean needs the same ones throughout.
+            # The first member chooses the classes, because a running mean needs the same ones throughout.
             elif not self.seen and values.shape[-1] > MOST_CLASSES + 1:
-                classes.append(values.mean(0).topk(MOST_CLASSES).indices.cpu())
+                classes.append(values[0].topk(MOST_CLASSES).indices.cpu())
                 values = _pool(values, classes[-1])
             if predicted.densities is None:
                 means.append(mean_features(values, prober.head))
             else:
                 means.append(density_features(values, predicted.noise_variances()))
-                with generators:
-                    samples.append(self._resampled(batch, rows, predicted, self._depth(batch, prober)))
-        mean = torch.cat(means)
+                samples.append(self._resampled(batch, rows, predicted, depth, generators))
+        mean, share = torch.cat(means), members.count / (self.seen - self._skipped + members.count)
         return dataclasses.replace(
             batch,
-            moments=batch.moments.cpu().lerp(mean, members.count / (self.seen + members.count)) if self.seen else mean,
+            moments=batch.moments.cpu().lerp(mean, share) if share < 1 else mean,
             classes=torch.cat(classes) if classes else batch.classes,
             origin=torch.cat(origins) if origins else batch.origin,
             samples=torch.cat(samples) if samples else None,
@@ -90,17 +100,39 @@ class Teacher:
         outputs = prober.outputs_per_row * sum(count_rows(given.call) for given in self.lessons if not given.widened)
         return SAMPLES if batch.widened else min(MOST_SAMPLES, max(SAMPLES, int(MOST_NUMBERS / outputs)))
 
-    def _resampled(self, batch: ProbeBatch, rows: slice, predicted: Predictions, size: int) -> Tensor:
+    def _resampled(
+        self, batch: ProbeBatch, rows: slice, predicted: Predictions, size: int, generators: Generators
+    ) -> Tensor:
         """Reservoir sampling (Vitter, 1985): the nth member replaces each stored sample with probability 1 / n."""
-        stored = predicted.samples(0, size).cpu() if batch.samples is None else batch.samples[rows].clone()
+        with generators[0]:
+            stored = predicted.samples(0, size).cpu() if batch.samples is None else batch.samples[rows].clone()
         for member in range(batch.samples is None, len(predicted.values)):
             # At each probe it draws a few samples, and with the right chance they replace a run of the stored ones.
             expected = size / (self.seen + member + 1)
             count = math.ceil(expected)
-            entering = (torch.rand(len(stored), device="cpu") < expected / count).nonzero()
-            places = (torch.randint(size, entering.shape, device="cpu") + torch.arange(count, device="cpu")) % size
-            stored[entering, places] = predicted.samples(member, count).cpu()[entering[:, 0]]
+            with generators[member]:
+                entering = (torch.rand(len(stored), device="cpu") < expected / count).nonzero()
+                starts, drawn = torch.randint(size, entering.shape, device="cpu"), predicted.samples(member, count)
+            stored[entering, (starts + torch.arange(count, device="cpu")) % size] = drawn.cpu()[entering[:, 0]]
         return stored
+
+    def skip_to(self, position: int) -> None:
+        """Forget the first member, apart from the origins and classes that it set, and go on from a later one."""
+        self.seen = self._skipped = position
+        for batch in self.lessons:
+            batch.samples = None if batch.samples is None else torch.full_like(batch.samples, torch.nan)
+
+    def join(self, team: Team, calls: list[Call], count: int) -> None:
+        """Join each rank's results on its share of `count` members. `calls` are those of the batches it began with."""
+        own = {id(batch.call): batch for batch in self.lessons}
+        survivors = zip(*team.gather([id(call) in own for call in calls]), strict=True)
+        self.lessons = [own[id(call)] for call, on_each in zip(calls, survivors, strict=True) if all(on_each)]
+        for batch in self.lessons:
+            batch.moments = team.total(batch.moments * ((self.seen - self._skipped) / count))
+            if batch.samples is not None:
+                in_turn = (team.agreed(batch.samples, rank) for rank in range(team.count))
+                batch.samples = functools.reduce(lambda earlier, later: later.where(~later.isnan(), earlier), in_turn)
+        self.seen, self._skipped = count, 0
 
     def state_dict(self) -> dict[str, Any]:
         return {"seen": self.seen, "lessons": [dict(vars(batch)) for batch in self.lessons]}
@@ -111,16 +143,35 @@ class Teacher:
 
 
 def learn_from(
-    members: Members, prober: Prober, teacher: Teacher, coordinates: Coordinates, progress: Progress
+    roster: Roster, prober: Prober, teacher: Teacher, coordinates: Coordinates | None = None, progress: Progress = False
 ) -> None:
-    """Read all the members once, to find the moments of their predictions and the spread of their weights."""
-    chunks = members.chunks(min(MEMBERS_AT_ONCE, prober.most_members()))
+    """Read all the members once, to find the moments of their predictions and the spread of their weights.
+
+    Both are measured from the first member, so a rank that does not have it runs it before its own.
+    """
+    team, own, calls = roster.team, roster.own, [batch.call for batch in teacher.lessons]
+    first = roster.everyone().state(0) if team.count > 1 else None
+    borrows = own[:1] != roster.positions[:1]
+    members = roster.share(first if borrows else None)
+    chunks, read = members.chunks(min(MEMBERS_AT_ONCE, prober.most_members())), 0
     for index in track(range(len(members)), "Predicting on wider probes", progress):
-        # The progress bar counts members, so a new chunk is run whenever the bar catches up with the teacher.
-        if index == teacher.seen:
-            chunk = next(chunks)
-            teacher.add(prober, chunk)
+        # The progress bar counts members, so a new chunk is run whenever the bar catches up with them.
+        if index < read:
+            continue
+        chunk = next(chunks)
+        read += chunk.count
+        if coordinates is not None:
             coordinates.add(chunk)
+        if borrows and index == 0:
+            teacher.add(prober, chunk.part(slice(1)))
+            teacher.skip_to(roster.positions.index(own[0]) if own else 1)
+            chunk = chunk.part(slice(1, None))
+        if chunk.count:
+            teacher.add(prober, chunk)
+    if team.count > 1:
+        teacher.join(team, calls, len(roster))
+    if team.count > 1 and coordinates is not None:
+        coordinates.join(team, len(roster))
 
 
 def as_stored(values: Tensor, batch: ProbeBatch, rows: slice | Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchquant._support.notices import AccuracyWarning, warn
 from torchquant._support.private_apis import tree_leaves
 from torchquant.ensembles.distillation.augmentation import blended, can_blend, can_jitter, jittered, shuffled
 from torchquant.ensembles.distillation.budget import Budget
@@ -47,6 +48,7 @@ SAMPLES = 32
 MOST_SAMPLES = 256
 # A call whose rows are not independent examples is augmented with at most this many noisy copies of itself.
 MOST_COPIES = 32
+_TOO_FEW = "distil holds some probes out, and inputs has only one; pass a few hundred"
 
 
 @dataclass
@@ -86,13 +88,28 @@ class ProbeBatch:
         """The number of samples at each output, or 1 if there are none."""
         return 1 if self.samples is None else self.samples.shape[1]
 
+    def targets(self) -> dict[str, Tensor]:
+        """What the teacher has stored for each row."""
+        stored = {name: getattr(self, name) for name in ("moments", "classes", "samples", "origin")}
+        return {name: values for name, values in stored.items() if values is not None and values.numel()}
+
+    def taken(self, rows: Tensor) -> "ProbeBatch":
+        targets: Any = {name: values[rows] for name, values in self.targets().items()}
+        return replace(self, call=take_rows(self.call, rows), rows=len(rows), **targets)
+
+    def without_failed_rows(self) -> "ProbeBatch":
+        """Drop the rows whose moments are not finite, as happens when noise takes a probe out of the model's domain."""
+        # A distribution may rightly have no finite moments, so it is judged by its samples.
+        finite = (self.moments if self.samples is None else self.samples).isfinite().flatten(1).all(1)
+        return self if finite.all() else self.taken(finite.nonzero()[:, 0])
+
     def own_outputs(self, count: int) -> Tensor:
         """Return the indices of this batch's outputs, among those of a call that cannot be split by rows.
 
         The seed depends only on `count`, so the teacher and the student always get the same split.
         """
         if count < 2:
-            raise ValueError("distil holds some probes out, and inputs has only one; pass a few hundred")
+            raise ValueError(_TOO_FEW)
         order = torch.randperm(count, generator=torch.Generator("cpu").manual_seed(count), device="cpu")
         # A batch of format 2 has no part. It held a tenth out, for both validation and grading.
         start, end = self.part or ((0, 0.1) if self.held_out else (0.1, 1))
@@ -108,32 +125,81 @@ def plan_batches(prober: Prober, members: int, budget: Budget, seed: int) -> lis
         return _whole_calls(prober, probes, generator)
 
     total = sum(map(count_rows, probes))
-    within_memory = max(2, int(MOST_NUMBERS / _numbers_per_row(prober, max(probes, key=count_rows))))
+    within_memory = rows_within_memory(prober)
     kept = min(total, MOST_PROBES, within_memory)
-    validation = min(MOST_HELD_OUT, math.ceil(VALIDATION * kept))
-    grading = max(min(MOST_HELD_OUT, math.ceil(GRADING * kept)), min(FEW_GRADED, math.ceil(2 * GRADING * kept)))
+    if kept < total:
+        _warn_of_rest(kept, total, "inputs")
+    validation, grading = held_out_counts(kept)
     held_out = min(kept - 1, validation + grading)
     ranks = torch.randperm(total, generator=generator, device="cpu")
-    given = [
-        *_gathered(probes, (ranks >= held_out) & (ranks < kept), held_out=False),
-        *_gathered(probes, ranks < validation, held_out=True),
-        *_gathered(probes, (ranks >= validation) & (ranks < held_out), held_out=True, graded=True),
-    ]
-
+    given = gathered(probes, (ranks >= held_out) & (ranks < kept)) + _held_out(probes, ranks, validation, held_out)
     within_time = max(LEAST_SYNTHETIC, int(SYNTHETIC_COST_BUDGET / (members * prober.cost_per_row)))
     per_probe = min(SYNTHETIC, within_memory, within_time, budget.steps * budget.rows / LEAST_VISITS) / kept
-    # Each batch is augmented from its own rows only, so that no held-out probe leaks into training.
-    widened = []
-    for batch in filter(lambda batch: can_blend(batch.call), given):
-        if batch.graded:
-            widened.append(replace(batch, call=shuffled(batch.call, generator), widened=True))
-            continue
-        for far, share in ((False, 1 - FAR), (True, FAR)):
-            if count := round(share * per_probe * batch.rows):
-                widened.append(
-                    replace(batch, call=blended(batch.call, count, generator, far), rows=count, widened=True)
-                )
-    return given + widened
+    return given + [wider for batch in given for wider in widened(batch, per_probe, generator)]
+
+
+def plan_held_out(probes: list[Call], seed: int) -> list[ProbeBatch]:
+    """Split probes that are all to be held out between validation and grading, for training that reads a stream."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    total = sum(map(count_rows, probes))
+    if not total:
+        raise ValueError(_TOO_FEW)
+    ranks = torch.randperm(total, generator=generator, device="cpu")
+    given = _held_out(probes, ranks, math.ceil(total * VALIDATION / (VALIDATION + GRADING)), total)
+    return given + [wider for batch in given for wider in widened(batch, 1, generator)]
+
+
+def held_out_counts(total: int) -> tuple[int, int]:
+    """How many of the probes are for validation, and how many for grading."""
+    grading = max(min(MOST_HELD_OUT, math.ceil(GRADING * total)), min(FEW_GRADED, math.ceil(2 * GRADING * total)))
+    return min(MOST_HELD_OUT, math.ceil(VALIDATION * total)), grading
+
+
+def _held_out(probes: list[Call], ranks: Tensor, validation: int, end: int) -> list[ProbeBatch]:
+    grading = gathered(probes, (ranks >= validation) & (ranks < end), held_out=True, graded=True)
+    return gathered(probes, ranks < validation, held_out=True) + grading
+
+
+def widened(batch: ProbeBatch, per_probe: float, generator: torch.Generator) -> list[ProbeBatch]:
+    """Synthetic probes from this batch's own rows alone, so that no held-out probe leaks into training."""
+    if not can_blend(batch.call):
+        return []
+    if batch.graded:
+        return [replace(batch, call=shuffled(batch.call, generator), widened=True)]
+    counts = {False: round((1 - FAR) * per_probe * batch.rows), True: round(FAR * per_probe * batch.rows)}
+    return [
+        replace(batch, call=blended(batch.call, count, generator, far), rows=count, widened=True)
+        for far, count in counts.items()
+        if count
+    ]
+
+
+def mixed(batches: list[ProbeBatch]) -> list[tuple[ProbeBatch, int]]:
+    """Join taught batches of one kind. Each result comes with the number of the user's own probes, which lead it."""
+    alike = defaultdict(list)
+    for batch in sorted(batches, key=lambda batch: batch.widened):
+        alike[_kind(batch.call)].append(batch)
+    results = []
+    for parts in alike.values():
+        depth = min(part.depth for part in parts)
+        parts = [part if part.samples is None else replace(part, samples=part.samples[:, :depth]) for part in parts]
+        targets: Any = {name: torch.cat([part.targets()[name] for part in parts]) for name in parts[0].targets()}
+        call = joined_rows([part.call for part in parts])
+        given = sum(part.rows for part in parts if not part.widened)
+        results.append((replace(parts[0], call=call, rows=count_rows(call), **targets), given))
+    return results
+
+
+def _warn_of_rest(kept: int, total: int, units: str) -> None:
+    warn(
+        AccuracyWarning,
+        f"distil can hold only {kept:,} of the {total:,} {units}, and uses no others; compress_ensemble reads them all "
+        "from a DataLoader, if their rows are independent examples",
+    )
+
+
+def rows_within_memory(prober: Prober) -> int:
+    return max(2, int(MOST_NUMBERS / _numbers_per_row(prober, max(prober.probes, key=count_rows))))
 
 
 def _numbers_per_row(prober: Prober, call: Call) -> float:
@@ -143,12 +209,16 @@ def _numbers_per_row(prober: Prober, call: Call) -> float:
     return inputs + moments * (2 * SAMPLES if prober.head.kind == "densities" else 2)
 
 
-def _gathered(probes: list[Call], wanted: Tensor, held_out: bool, graded: bool = False) -> list[ProbeBatch]:
-    """Collect the probes' rows that the mask `wanted` selects, in as few batches as their shapes allow."""
+def gathered(
+    probes: list[Call], wanted: Tensor | None = None, held_out: bool = False, graded: bool = False
+) -> list[ProbeBatch]:
+    """Collect the probes' rows, or those that the mask `wanted` selects, in as few batches as their shapes allow."""
+    if wanted is not None:
+        masks = zip(probes, wanted.split([count_rows(call) for call in probes]), strict=True)
+        probes = [take_rows(call, mask.nonzero()[:, 0]) for call, mask in masks if mask.any()]
     alike = defaultdict(list)
-    for call, mask in zip(probes, wanted.split([count_rows(call) for call in probes]), strict=True):
-        if mask.any():
-            alike[_kind(call)].append(take_rows(call, mask.nonzero()[:, 0]))
+    for call in probes:
+        alike[_kind(call)].append(call)
     calls = map(joined_rows, alike.values())
     return [ProbeBatch(call, count_rows(call), held_out, widened=False, graded=graded) for call in calls]
 
@@ -172,6 +242,8 @@ def _whole_calls(prober: Prober, probes: list[Call], generator: torch.Generator)
     for copy in range(1 + MOST_COPIES):
         for index in torch.randperm(len(probes), generator=generator, device="cpu").tolist():
             call = probes[index]
+            if numbers > MOST_NUMBERS and copy == 0:
+                _warn_of_rest(sum(batch.graded for batch in batches), len(probes), "batches of inputs")
             if numbers > MOST_NUMBERS or (copy > 0 and len(batches) > 2 * MOST_COPIES):
                 return batches
             if copy > 0:
