@@ -225,6 +225,15 @@ def compressed(on, **options):
     return compress(on, **options).predict(on.probes)
 
 
+def streamed(on):
+    """The loader adds noise, so it is read for each epoch."""
+    rows = on.probes.cpu()
+    loader = torch.utils.data.DataLoader(rows, 16, collate_fn=lambda batch: torch.stack(batch) + torch.rand(1))
+    labelled = on.probes, on.fine_tuned(on.probes).argmax(-1)
+    options = {"inputs": loader, "output": "logits", "distil": 10, "validation": labelled}
+    return tq.compress_ensemble(on.model, on.members, 3, **options).summarise(on.probes)
+
+
 def serving(output):
     """An ensemble is checked on its first call, so that comes before the count."""
 
@@ -416,6 +425,7 @@ JOBS = {
     "distil": Job(partial(compressed, distil=10), 5500, 183, 141),
     "distil heads": Job(partial(compressed, distil=10, vary="head"), 5600, 180, 142),
     "distil densities": Job(partial(compressed, distil=10, output="distribution"), 12000, 1500, 570),
+    "distil a loader, validated": Job(streamed, 1, 1, 1),
     "predict": Job(lambda on: on.ensemble.predict(on.probes), 24, 0, 0, serving("logits")),
     "entropy": Job(lambda on: on.ensemble.entropy(on.probes), 30, 0, 0, serving("logits")),
     "information": Job(lambda on: on.ensemble.mutual_information(on.probes), 41, 0, 0, serving("logits")),

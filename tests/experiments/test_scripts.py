@@ -66,6 +66,10 @@ def test_the_distillation_experiment(run):
     assert Path("a.png").exists()
 
 
+def test_the_comparison_with_ten_lines(run):
+    assert "| ten lines |" in run("experiments/distillation/images.py", "--quick")
+
+
 def test_the_serving_benchmark(capsys):
     serving.main(quick=True)  # it checks that both sides predict the same
     assert capsys.readouterr().out.count(" | 2 | ") == len(serving.BACKBONES)

@@ -6,6 +6,7 @@ since the original problem gives none.
 
 import pickle
 from functools import cache, partial
+from unittest import mock
 
 import pytest
 import torch
@@ -39,10 +40,16 @@ def quantise(model, members, **options):
     return tq.Ensemble(model, selection.points, output=options["output"])
 
 
+def stream(model, members, **options):
+    with mock.patch.object(training_batches, "MOST_PROBES", 80):
+        return compress(model, members, distil=2 * STEPS, **options)
+
+
 JOBS = {
     "compress_ensemble": compress,
     "distil": partial(compress, distil=STEPS),
     "heads": partial(compress, distil=STEPS, vary="head"),
+    "distil in blocks": stream,
     "EnsembleCallback": watch,
     "from_networks": quantise,
 }

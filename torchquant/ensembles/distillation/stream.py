@@ -50,6 +50,8 @@ def stream_of(inputs: Inputs, roster: Roster, prober: Prober, seed: int) -> "Str
         log_path("distilling", "on probes that are held with the teacher's results")
         return None
     log_path("distilling", "on blocks of the inputs, read again for each epoch")
+    if not changes and len(inputs.probes) > 1:  # Joined batches can be shuffled together.
+        inputs = inputs._replace(probes=[batch.call for batch in gathered(inputs.probes)])
     return Stream(epochs_of(inputs, changes), roster, prober, seed)
 
 
