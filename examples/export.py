@@ -63,7 +63,9 @@ class Served(nn.Module):
         self.ensemble = ensemble
 
     def forward(self, x: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        return self.ensemble.predict(x), *self.ensemble.interval(x, PROBABILITY)
+        mixture = self.ensemble.predictive(x)  # one pass of the members
+        low, high = mixture.icdf(torch.tensor([[1 - PROBABILITY], [1 + PROBABILITY]]) / 2)
+        return mixture.mean, low, high
 
 
 def judge(name: str, ensemble: tq.Ensemble, x: torch.Tensor, y: torch.Tensor) -> None:

@@ -231,7 +231,7 @@ def streamed(on):
     loader = torch.utils.data.DataLoader(rows, 16, collate_fn=lambda batch: torch.stack(batch) + torch.rand(1))
     labelled = on.probes, on.fine_tuned(on.probes).argmax(-1)
     options = {"inputs": loader, "output": "logits", "distil": 10, "validation": labelled}
-    return tq.compress_ensemble(on.model, on.members, 3, **options).summarise(on.probes)
+    return tuple(tq.compress_ensemble(on.model, on.members, 3, **options).summarise(on.probes))
 
 
 def serving(output):
@@ -415,8 +415,8 @@ JOBS = {
     "ksd_test": Job(lambda on: significance(tq.ksd_test(on.many, -on.many)), 1200, 17, 23, limits=IN_TILES),
     "ksd_test, chains": Job(lambda on: significance(tq.ksd_test(on.chains, -on.chains)), 320, 16, 18),
     # Ensembles
-    "compress": Job(partial(compressed, optimise_weights=True), 1400, 98, 4),
-    "compress regression": Job(partial(compressed, output="regression"), 570, 57, 3),
+    "compress": Job(partial(compressed, optimise_weights=True), 1400, 98, 5),
+    "compress regression": Job(partial(compressed, output="regression"), 570, 57, 4),
     "compress densities": Job(partial(compressed, output="distribution"), 1500, 250, 31),
     "compress heads": Job(compress_heads, 680, 137, 62, copy.copy, ONE_COPY | ONLY_HEADS),
     "compress convolutions": Job(convolutions, 680, 108, 165, tolerance=1e-2),  # a card may round these to ten bits
@@ -425,7 +425,7 @@ JOBS = {
     "distil": Job(partial(compressed, distil=10), 5500, 183, 141),
     "distil heads": Job(partial(compressed, distil=10, vary="head"), 5600, 180, 142),
     "distil densities": Job(partial(compressed, distil=10, output="distribution"), 12000, 1500, 570),
-    "distil a loader, validated": Job(streamed, 1, 1, 1),
+    "distil a loader, validated": Job(streamed, 5330, 229, 177),
     "predict": Job(lambda on: on.ensemble.predict(on.probes), 24, 0, 0, serving("logits")),
     "entropy": Job(lambda on: on.ensemble.entropy(on.probes), 30, 0, 0, serving("logits")),
     "information": Job(lambda on: on.ensemble.mutual_information(on.probes), 41, 0, 0, serving("logits")),

@@ -92,6 +92,8 @@ class Labelled:
                 block.append(Piece(call, labels, order[(seen + torch.arange(len(labels), device="cpu")) % GROUPS]))
                 seen += len(labels)
             yield block
+        if not seen:
+            raise ValueError("validation gave nothing when it was read again; pass iter(validation), which is held")
 
     def _own_blocks(self, prober: Prober, outputs_per_row: float) -> Iterator[list[Pair]]:
         most_rows = max(1, min(prober.most_rows, int(inputs.MOST_LOADED_NUMBERS / 8 / outputs_per_row)))
