@@ -196,6 +196,7 @@ def members(folder):
     torch.save(shards[0], folder / f"rank-{dist.get_rank()}.pt")
     compress = partial(tq.compress_ensemble, size=3, inputs=PROBES, output="logits")
     found = [compress(network(), shards), compress(model, iter(shards))]
+    found.append(compress(model, shards, group=dist.group.WORLD))
     return {"outcomes": [outcome(ensemble) for ensemble in found], "states": states}
 
 

@@ -158,7 +158,7 @@ def test_a_refusal_reaches_every_rank(name, message, results):
 def test_sharded_state_dicts_are_members(results):
     first, second = results("members")
     expected = outcome(tq.compress_ensemble(network(), first["states"], 3, inputs=PROBES, output="logits"))
-    assert_close(first["outcomes"] + second["outcomes"], [expected] * 4)
+    assert_close(first["outcomes"] + second["outcomes"], [expected] * 6)
 
 
 @pytest.mark.parametrize(
