@@ -35,12 +35,12 @@ data, held_out = banana(10_000), banana(4000)
 network = nn.Sequential(nn.Linear(NOISE, 64), nn.SiLU(), nn.Linear(64, 64), nn.SiLU(), nn.Linear(64, 2))
 untrained = generate(network, 4000)
 
-kernel = tq.EnergyKernel()  # it has no lengthscale to choose
+criterion = tq.MMDLoss(tq.EnergyKernel())  # this kernel has no lengthscale to choose
 optimiser = torch.optim.Adam(network.parameters(), lr=1e-2)
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
 for step in range(steps):
     batch = data[torch.randint(len(data), (BATCH,))]
-    loss = tq.mmd(generate(network, BATCH), batch, kernel) ** 2
+    loss = criterion(generate(network, BATCH), batch)
     optimiser.zero_grad()
     loss.backward()
     optimiser.step()

@@ -25,7 +25,7 @@ LAYERS = [
     {"engine"},
     {"solvers"},
     {"strategies"},
-    {"candidates", "discrepancy", "quantiser", "selection", "weights"},
+    {"candidates", "discrepancy", "losses", "quantiser", "selection", "weights"},
     {"draws"},
     {"diagnostics", "moving", "networks"},
     {"adapters"},

@@ -23,6 +23,7 @@ from torchquant.kernels import (
     RadialKernel,
     SteinKernel,
 )
+from torchquant.losses import MMDLoss
 from torchquant.quantiser import Quantiser
 from torchquant.repairing import repair
 from torchquant.selection import Selection
@@ -60,6 +61,7 @@ __all__ = [
     "KernelThinning",
     "LinearKernel",
     "LocalSearch",
+    "MMDLoss",
     "MaternKernel",
     "MiniBatch",
     "NonMyopic",

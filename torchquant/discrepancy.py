@@ -6,16 +6,20 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchquant._native.elementary import sqrt
 from torchquant._support.checks import check_instance
 from torchquant._support.labels import for_each_point, labels_of, warn_of_index_weights
 from torchquant._support.points import as_points, as_scores, as_weights
-from torchquant._support.precision import floating, moved
+from torchquant._support.precision import floating, moved, widen, without_autocast
+from torchquant._support.private_apis import beneath_transforms, everywhere, vmap_is_active
 from torchquant._support.progress import phases
 from torchquant.engine import Pool, Problem
 from torchquant.engine.gradients.discrepancy import quick_discrepancy
-from torchquant.engine.problem import check_target, target_pool
+from torchquant.engine.gradients.formula import part_of_distribution, squared_mmd_by_formula
+from torchquant.engine.gradients.measures import Sample
+from torchquant.engine.problem import check_kind_of_target, check_target, finite, target_pool
 from torchquant.kernels import EnergyKernel, IMQKernel, Kernel, SteinKernel
-from torchquant.kernels.interface import check_takes, resolved
+from torchquant.kernels.interface import built_in_terms, check_takes, resolved
 from torchquant.targets import Empirical
 from torchquant.targets.empirical import Target, as_target, given_weights, without_weightless_rows
 
@@ -65,10 +69,10 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
     points = as_points(points, "points")
     is_weighted = weights is not None
     weights = as_weights(weights, points, signed=True)
-    mass = float(weights.detach().sum()) if is_weighted else 1.0
+    excess = _excess_mass(weights) if is_weighted else 0.0
     pool = _pool_of(points, target, kernel, scores)
-    if abs(mass - 1) > _FAR_FROM_ONE and any(isinstance(part, EnergyKernel) for part in kernel.modules()):
-        raise ValueError(f"weights sum to {mass:g}, but EnergyKernel needs 1; divide them by their sum")
+    if abs(excess) > _FAR_FROM_ONE and any(isinstance(part, EnergyKernel) for part in kernel.modules()):
+        raise ValueError(f"weights sum to {1 + excess:g}, but EnergyKernel needs 1; divide them by their sum")
     count = len(points) + (len(target.points) if isinstance(target, Empirical) else 0)
     with phases("Summing the kernel", None if count >= _MANY_POINTS else False):
         if isinstance(target, Empirical):
@@ -78,21 +82,40 @@ def _discrepancy(points: Any, target: Any, kernel: Kernel, scores: Any, weights:
             kernel = resolved(kernel, points)
         pool.use(kernel)
         # A gradient with respect to the weights also looks off the plane where they sum to one.
-        unit_mass = not weights.requires_grad and abs(mass - 1) < _FLOAT32_SLACK
+        unit_mass = not weights.requires_grad and abs(excess) < _FLOAT32_SLACK
         samples = [(_rows_of(pool), weights)]
         its_pool = None
         if isinstance(target, Empirical):
             its_pool = target_pool(kernel, moved(target.points, pool.device))
             samples.append((_rows_of(its_pool), -moved(target.weights, pool.device)))
         distribution = target if isinstance(target, Distribution) else None
-        value = quick_discrepancy(kernel, samples, distribution, may_centre=unit_mass and len(samples) == 2)
+        # Inside `vmap`, weights do not say whether they need a gradient.
+        may_centre = unit_mass and len(samples) == 2 and not (is_weighted and vmap_is_active())
+        value = (_under_vmap if vmap_is_active() else quick_discrepancy)(kernel, samples, distribution, may_centre)
         if value is None:
             value = Problem(kernel, pool, target, None, unit_mass, its_pool).discrepancy(
                 pool.rows(slice(None)), weights
             )
     # The result has the points' precision, unless it would overflow there.
     narrowed = value.to(floating(points[:1]).dtype)
-    return narrowed if narrowed is value or narrowed.isfinite() else value
+    return narrowed if narrowed is value or everywhere(narrowed.isfinite()) else value
+
+
+def _excess_mass(weights: Tensor) -> float:
+    """By how much the weights' sum exceeds one. Inside `vmap`, it is the furthest from zero in the batch."""
+    masses = beneath_transforms(weights.detach().sum()).flatten()
+    return float(masses[(masses - 1).abs().argmax()] if len(masses) > 1 else masses) - 1
+
+
+def _under_vmap(
+    kernel: Kernel, samples: list[Sample], distribution: Distribution | None, may_centre: bool
+) -> Tensor | None:
+    samples = [(widen(rows), weights) for rows, weights in samples]
+    with without_autocast(samples[0][0].device):
+        squared = squared_mmd_by_formula(built_in_terms(kernel) or kernel, (1.0,), samples, False, may_centre)
+        if distribution is not None:
+            squared = squared + part_of_distribution(kernel, (1.0,), samples[0], distribution)
+    return sqrt(finite(squared))
 
 
 def _rows_of(pool: Pool) -> Tensor:
@@ -114,8 +137,7 @@ def problem_at(points: Any, target: Any, kernel: Kernel, scores: Any, unit_mass:
 def _pool_of(points: Tensor, target: Target, kernel: Kernel, scores: Any) -> Pool:
     """The points with their scores, once it is clear that the kernel suits them and the target."""
     check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
-    if target is None and not isinstance(kernel, SteinKernel):
-        raise TypeError("target is None, which only a SteinKernel allows; pass a Distribution or samples")
+    check_kind_of_target(kernel, target)
     check_takes(kernel, scores)
     check_target(kernel, points, target)
     return Pool(kernel, points, None if scores is None else as_scores(scores, points))

@@ -41,6 +41,24 @@ def test_transforms_are_noticed(transform, inside):
     assert answers == [inside, inside]
 
 
+@pytest.mark.parametrize(("outer", "batched"), [(lambda function: function, False), (torch.vmap, True)])
+def test_vmap_is_noticed_beneath_another_transform(outer, batched):
+    def total(values):
+        assert private_apis.vmap_is_active() == private_apis.is_batched(values) == batched
+        assert private_apis.beneath_transforms(values).shape == (2, 3)
+        assert private_apis.everywhere(values >= 0)
+        assert not private_apis.everywhere(values < 5)
+        return values.sum()
+
+    outer(torch.func.grad(total))(torch.arange(6.0).view(2, 3))
+
+
+def test_an_attribute_hides_a_parameter_only_in_the_copy():
+    layer = nn.utils.parametrizations.weight_norm(nn.Linear(2, 1))
+    twin = private_apis.with_attribute(layer, "bias", torch.tensor([100.0]))
+    assert_close(twin(torch.ones(2)), layer(torch.ones(2)) - layer.bias + 100)
+
+
 def test_version_of():
     values = torch.zeros(3)
     values[1:].add_(1)

@@ -5,12 +5,26 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import binding
 
 from torchquant._native.code_cache import CodeCache
 from torchquant._native.private_apis import NUMBA_WITHOUT_REFERENCE_COUNTS, cache_numba_function, known_numba_options
+from torchquant._support.fallbacks import Attempt
 
 # With NUMBA_DISABLE_JIT=1, "compiled" functions run as plain Python, some hundreds of times more slowly.
 INTERPRETED = bool(numba.config.DISABLE_JIT)
+
+
+def _has_long_registers() -> bool:
+    """Whether Numba compiles for AVX-512. Cached code is keyed by the same features."""
+    if numba.config.CPU_FEATURES is not None:
+        return "+avx512f" in numba.config.CPU_FEATURES
+    with Attempt("processor's features", "assuming short registers", RuntimeError):
+        return bool(numba.config.ENABLE_AVX and binding.get_host_cpu_features().get("avx512f"))
+    return False
+
+
+HAS_LONG_REGISTERS = _has_long_registers()
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _OPTIONS |= known_numba_options(no_cfunc_wrapper=True, **NUMBA_WITHOUT_REFERENCE_COUNTS)

@@ -16,13 +16,14 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchquant._native import elementary
-from torchquant._native.compilation import INTERPRETED
+from torchquant._native.compilation import HAS_LONG_REGISTERS, INTERPRETED
 
 LANES = 32  # four AVX-512 registers: enough independent work to hide the latency of a square root
 NARROW_LANES = 2 * LANES  # the same registers
+# A loop with four sums in hand takes short lanes, so that the sums fill only half of this processor's registers.
+SHORT_BYTES = 8 * LANES if HAS_LONG_REGISTERS else 2 * LANES
 
 WIDE = ir.VectorType(ir.DoubleType(), LANES)
-NARROW = ir.VectorType(ir.FloatType(), NARROW_LANES)
 INDEX = ir.IntType(32)
 _CACHE_LINE = 64  # bytes
 _READ_AHEAD = 2**14  # bytes
@@ -30,13 +31,13 @@ _FUSE = ("contract",)  # allows fused multiply-add, and no reordering
 
 
 class _Lanes(types.Type):
-    def __init__(self, bits: int) -> None:
-        super().__init__(name=f"Lanes{bits}")
-        self.bits = bits
+    def __init__(self, bits: int, size: int = 8 * LANES) -> None:
+        self.bits, self.count = bits, 8 * size // bits
+        super().__init__(name=f"Lanes{bits}x{self.count}")
 
     @property
     def vector(self) -> Any:
-        return WIDE if self.bits == 64 else NARROW
+        return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), self.count)
 
 
 @register_model(_Lanes)
@@ -56,12 +57,16 @@ def aligned_empty(*shape: int, dtype: Any = np.float64) -> np.ndarray:
     return buffer[start : start - spare].reshape(shape)
 
 
+def _is_wide(vector: Any) -> bool:
+    return vector.element == WIDE.element
+
+
 def broadcast(builder: Any, value: Any, vector: Any) -> Any:
     """A number in every lane of a vector. A vector is returned unchanged."""
     if value.type == vector:
         return value
     if value.type != vector.element:
-        value = (builder.fpext if vector == WIDE else builder.fptrunc)(value, vector.element)
+        value = (builder.fpext if _is_wide(vector) else builder.fptrunc)(value, vector.element)
     first = builder.insert_element(vector(ir.Undefined), value, INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(INDEX, vector.count)([0] * vector.count))
 
@@ -92,7 +97,7 @@ def _declared(builder: Any, kind: Any, name: str) -> Any:
 
 
 def _overload_name(name: str, vector: Any) -> str:
-    return f"llvm.{name}.v{vector.count}f{64 if vector == WIDE else 32}"
+    return f"llvm.{name}.v{vector.count}f{64 if _is_wide(vector) else 32}"
 
 
 def _llvm(name: str) -> Callable[..., Any]:
@@ -110,7 +115,7 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
 
 def _inverse_sqrt(builder: Any, x: Any) -> Any:
     """Narrow lanes may use the processor's estimate and a Newton step, which is right to three ulps."""
-    flags = () if x.type == WIDE else ("afn", "arcp", "ninf", "contract")
+    flags = () if _is_wide(x.type) else ("afn", "arcp", "ninf", "contract")
     kind = ir.FunctionType(x.type, [x.type])
     root = builder.call(_declared(builder, kind, _overload_name("sqrt", x.type)), [x], fastmath=flags)
     return builder.fdiv(x.type([1.0] * x.type.count), root, flags=flags or _FUSE)
@@ -134,7 +139,7 @@ _NARROW_EXPONENTIAL = _Exponential(32, 23, 127, -40.0, (355 / 512, math.log(2) -
 def _exp(builder: Any, x: Any) -> Any:
     """eˣ = 2ⁿeʳ for x ≤ 0, to about an ulp. The C library's `exp` would take the lanes one at a time."""
     vector = x.type
-    known = _WIDE_EXPONENTIAL if vector == WIDE else _NARROW_EXPONENTIAL
+    known = _WIDE_EXPONENTIAL if _is_wide(vector) else _NARROW_EXPONENTIAL
     integers = ir.VectorType(ir.IntType(known.bits), vector.count)
 
     def constant(value: float) -> Any:
@@ -240,6 +245,24 @@ def load_cached(typing: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
+def load_short(typing: Any, array: Any, position: Any) -> Any:
+    """`load_cached` for short lanes."""
+    lanes = _Lanes(array.dtype.bitwidth, SHORT_BYTES)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, array, arguments, lanes), align=4)
+
+    return lanes(array, types.intp), emit
+
+
+@intrinsic
+def short_zeros(typing: Any, array: Any) -> Any:
+    """Short lanes of the array's precision."""
+    lanes = _Lanes(array.dtype.bitwidth, SHORT_BYTES)
+    return lanes(array), lambda context, builder, signature, arguments: lanes.vector([0.0] * lanes.count)
+
+
+@intrinsic
 def load_words(typing: Any, array: Any, position: Any, shift: Any) -> Any:
     """`load` from an int32 array, as two sets of narrow lanes: the integers, and the same shifted left."""
     lanes = _Lanes(32)
@@ -258,7 +281,7 @@ def load_words(typing: Any, array: Any, position: Any, shift: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, position: Any, values: Any) -> Any:
     """Write lanes at a flat position of a contiguous array of their own precision."""
-    lanes = _Lanes(array.dtype.bitwidth)
+    lanes = _Lanes(array.dtype.bitwidth, values.bits * values.count // 8)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, array, arguments, lanes), align=4)

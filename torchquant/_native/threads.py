@@ -83,6 +83,11 @@ def in_parallel(loop: Callable[..., None], count: int, work_each: int, *argument
             _thread_pool(os.getpid(), available - 1).run(loop, shares, arguments)
 
 
+def most_threads(count: int) -> int:
+    """How many threads `in_parallel` may give so many items, for a loop that needs space for each thread."""
+    return min(torch.get_num_threads(), count)
+
+
 def for_each(function: Callable[[Any], None], items: list[Any]) -> None:
     """Call a function on every item, on some threads. It should spend its time in code that releases the GIL."""
     waiting = list(items)

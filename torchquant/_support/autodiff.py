@@ -13,9 +13,14 @@ from torch.overrides import TorchFunctionMode
 from torchquant._support.conversion import as_tensor
 from torchquant._support.fallbacks import Attempt, log_path, plain_torch_only
 from torchquant._support.precision import moved
-from torchquant._support.private_apis import is_inside_transform, tree_map_only
+from torchquant._support.private_apis import any_transform_is_active, is_inside_transform, tree_map_only, vmap_is_active
 
 PointFunction = Callable[[Tensor], Any]
+
+_NO_GRADIENT = (
+    "log_prob has no gradient with respect to its input; write it with torch operations, "
+    "or pass the gradient itself as score= or scores="
+)
 
 
 class _CopyInferenceTensors(TorchFunctionMode):
@@ -81,6 +86,21 @@ def gradients(outputs: Tensor, inputs: list[Tensor], weights: Tensor, **options:
 def needs_graph(*tensors: Tensor) -> bool:
     """Whether a gradient may be wanted for any of them. Inside `vmap`, a tensor does not say."""
     return any(values.requires_grad or is_inside_transform(values) for values in tensors)
+
+
+def is_traced() -> bool:
+    """Whether a compiler or `torch.func` is following this code, which then cannot hand tensors to NumPy."""
+    return torch.compiler.is_compiling() or any_transform_is_active() or torch.jit.is_tracing()
+
+
+def values_are_hidden() -> bool:
+    """Whether `torch.compile` or `vmap` is following this code, which then may not even branch on values."""
+    return torch.compiler.is_compiling() or vmap_is_active()
+
+
+def is_readable(values: Tensor) -> bool:
+    """Whether Python can look at these values, and without waiting for a device."""
+    return values.is_cpu and not is_traced()
 
 
 def has_tangent(*tensors: Tensor) -> bool:
@@ -149,7 +169,17 @@ def log_density(log_prob: PointFunction, points: Tensor) -> Tensor:
 
 def score_of(log_prob: PointFunction, points: Tensor) -> Tensor:
     """The `[n, d]` gradient of `log_prob`, itself differentiable when the caller could use that."""
-    return value_and_score(log_prob, points)[1]
+    if not is_traced():
+        return value_and_score(log_prob, points)[1]
+
+    def density(points: Tensor) -> Tensor:
+        values = log_density(log_prob, points.clone())
+        if not values.requires_grad:
+            raise ValueError(_NO_GRADIENT)
+        return values
+
+    values, pull_back = torch.func.vjp(density, points)[:2]
+    return torch.where(values.isfinite()[:, None], pull_back(torch.ones_like(values))[0], torch.nan)
 
 
 def value_and_score(log_prob: PointFunction, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -163,10 +193,7 @@ def value_and_score(log_prob: PointFunction, points: Tensor) -> tuple[Tensor, Te
                 values.sum(), leaves, create_graph=keep_graph, retain_graph=True, allow_unused=True
             )
     if score is None:
-        raise ValueError(
-            "log_prob has no gradient with respect to its input; write it with torch operations, "
-            "or pass the gradient itself as score= or scores="
-        )
+        raise ValueError(_NO_GRADIENT)
     # Outside the support the gradient can be finite though it means nothing.
     return values.detach(), torch.where(values.isfinite()[:, None], score, torch.nan)
 

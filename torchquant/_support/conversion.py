@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from torchquant._support.cells import is_frame
 from torchquant._support.roles import Column, compared_columns, numbers_of, read_columns
@@ -16,7 +17,7 @@ _MAPPED_MARK = "torchquant_mapped"
 
 def as_tensor(values: Any, name: str) -> Tensor:
     """View any real array as a tensor, without a copy where its layout allows."""
-    if isinstance(values, list | tuple) and values and all(isinstance(value, Tensor) for value in values):
+    if isinstance(values, (list, tuple)) and values and all(isinstance(value, Tensor) for value in values):
         if len({value.shape for value in values}) > 1:
             raise ValueError(f"the rows of {name} differ in shape; give every row the same length")
         values = torch.stack(values)
@@ -59,6 +60,8 @@ def _as_array(values: Any, name: str) -> np.ndarray:
     # A frame or a series that NumPy cannot convert has missing values, or is refused with the cell at fault.
     if is_frame(values):
         return side_by_side(read_columns(values, name), name)
+    if isinstance(values, Dataset | DataLoader):
+        raise TypeError(f"{name} is a {type(values).__name__}; to choose among its items, use adapters.from_dataset")
     if hasattr(values, "to_frame"):
         return _as_array(values.to_frame(), name)[:, 0]
     raise TypeError(

@@ -3,12 +3,13 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchquant._support.conversion import as_data, as_tensor
 from torchquant._support.precision import moved, wide_dtype, widen
-from torchquant._support.private_apis import is_inside_transform
+from torchquant._support.private_apis import any_transform_is_active, everywhere, is_inside_transform
 from torchquant._support.roles import compared_labels
 from torchquant._support.tiles import tile_elements, tiles
 
@@ -51,9 +52,11 @@ def as_weights(values: Any, points: Tensor, *, signed: bool = False) -> Tensor:
     check_finite(weights[:, None], "weights")
     if signed:
         return weights
-    if (weights < 0).any():
+    if not everywhere(weights >= 0):
+        if is_inside_transform(weights):
+            raise ValueError("weights has a negative entry; pass weights of 0 or more")
         raise ValueError(f"weights is negative in row {int((weights < 0).nonzero()[0])}; pass weights of 0 or more")
-    if not weights.any():
+    if not everywhere(weights.any()):
         raise ValueError("weights are all zero; give at least one point a positive weight")
     return weights / weights.sum()
 
@@ -68,8 +71,7 @@ def check_finite(values: Tensor, name: str, row_numbers: Tensor | None = None, s
         return
     values = values.detach()
     for tile in tiles(len(values), values.shape[1], 4 * tile_elements(values.device)):
-        # A sum is the quickest full read, and is finite whenever all is well.
-        if math.isfinite(values[tile].sum()) or values[tile].isfinite().all():
+        if all_finite(values[tile]):
             continue
         row, column = (~values[tile].isfinite()).nonzero()[0].tolist()
         row += tile.start
@@ -80,6 +82,14 @@ def check_finite(values: Tensor, name: str, row_numbers: Tensor | None = None, s
         raise ValueError(
             f"{name} has {found} in row {users_row}, column {label}; remove or repair the rows that are not finite"
         )
+
+
+def all_finite(values: Tensor) -> bool:
+    """Torch would wake its threads to read a tile, and their spinning would slow the compiled loops that follow."""
+    if type(values) is Tensor and values.is_cpu and values.element_size() >= 4 and not any_transform_is_active():
+        return bool(np.isfinite(values.numpy(force=True)).all())
+    # A sum is the quickest full read, and is finite whenever all is well.
+    return math.isfinite(values.detach().sum()) or bool(values.isfinite().all())
 
 
 def check_same_width(first: Tensor, first_name: str, width: int, second_name: str) -> None:

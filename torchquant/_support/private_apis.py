@@ -3,7 +3,6 @@
 Nothing here imports an optional library.
 """
 
-import copy
 import inspect
 from collections.abc import Callable
 from functools import cache
@@ -12,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
+from torch.nn.utils import parametrize
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -34,6 +34,29 @@ def is_inside_transform(values: Tensor) -> bool:
 def any_transform_is_active() -> bool:
     """Whether this code is running inside `vmap` or another of `torch.func`'s transforms."""
     return torch._C._are_functorch_transforms_active()
+
+
+def vmap_is_active() -> bool:
+    vmap = torch._C._functorch.TransformType.Vmap
+    return any(level.key() == vmap for level in torch._C._functorch.get_interpreter_stack() or ())
+
+
+def is_batched(values: Tensor) -> bool:
+    """Whether `vmap` holds this tensor, perhaps beneath other transforms."""
+    return beneath_transforms(values).ndim > values.ndim
+
+
+def beneath_transforms(values: Tensor) -> Tensor:
+    """A tensor whose values can be read. Inside `vmap`, it holds those of the whole batch."""
+    while is_inside_transform(values):
+        values = torch._C._functorch.get_unwrapped(values)
+    return values
+
+
+def everywhere(condition: Tensor) -> bool:
+    """Whether every entry is true. Inside `vmap`, that is for every member of the batch."""
+    condition = beneath_transforms(condition)
+    return bool(condition.all() if condition.ndim else condition)
 
 
 def version_of(values: Tensor) -> int:
@@ -74,12 +97,29 @@ def own_tensor(module: nn.Module, key: str) -> Tensor:
     return tensor
 
 
-def shallow_copy(module: Any) -> Any:
-    """A module that shares its tensors and children with the original, but can be given others."""
-    twin = copy.copy(module)
-    twin._modules = module._modules.copy()
-    twin._parameters = module._parameters.copy()
-    twin._buffers = module._buffers.copy()
+def shallow_copy(module: Any, kind: type | None = None) -> Any:
+    """A module that shares its tensors and children with the original, but can be given others.
+
+    Unlike `copy.copy`, this can be traced by `torch.compile`, and takes a parametrised module.
+    """
+    twin: Any = object.__new__(kind or type(module))
+    twin.__dict__.update(module.__dict__)
+    twin.__dict__.update({name: dict(module.__dict__[name]) for name in ("_modules", "_parameters", "_buffers")})
+    twin.__dict__["_compiled_call_impl"] = None  # which would call the original
+    return twin
+
+
+def with_child(module: Any, name: str, child: nn.Module) -> Any:
+    twin = shallow_copy(module)
+    twin._modules[name] = child
+    return twin
+
+
+def with_attribute(module: Any, name: str, value: Any) -> Any:
+    """A shallow copy for use in one call, in which a plain attribute hides the parameter or buffer of this name."""
+    twin = shallow_copy(module, parametrize.type_before_parametrizations(module))
+    twin.__dict__.update({key: getattr(module, key) for key in module._modules.get("parametrizations", ())})
+    twin.__dict__[name] = value
     return twin
 
 

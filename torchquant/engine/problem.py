@@ -11,6 +11,7 @@ from torchquant._native.elementary import sqrt
 from torchquant._support.notices import AccuracyWarning, warn
 from torchquant._support.points import check_same_width
 from torchquant._support.precision import centre_of, floating, moved, widen
+from torchquant._support.private_apis import everywhere
 from torchquant._support.tiles import tiles
 from torchquant.engine.embedding import ClosedFormEmbedding, Embedding, SampleEmbedding
 from torchquant.engine.fused.evaluator import evaluator_for
@@ -127,6 +128,13 @@ class Problem:
 def check_target(kernel: Kernel, points: Tensor, target: Target) -> None:
     if isinstance(target, Empirical):
         check_same_width(points, "each point", target.points.shape[1], "target")
+    if target is not None:
+        check_kind_of_target(kernel, target)
+
+
+def check_kind_of_target(kernel: Kernel, target: object) -> None:
+    if target is None and not isinstance(kernel, SteinKernel):
+        raise TypeError("target is None, which only a SteinKernel allows; pass a Distribution or samples")
     if isinstance(kernel, SteinKernel) and isinstance(target, Distribution):
         raise TypeError(
             "a SteinKernel carries its own target, so target must be None; "
@@ -157,7 +165,7 @@ def _finish_history(varying: Tensor, target: Embedding, row: Tensor, its_mean: T
 
 
 def finite(values: Tensor) -> Tensor:
-    if not values.isfinite().all():
+    if not everywhere(values.isfinite()):
         raise not_finite()
     return values
 

@@ -3,18 +3,18 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import reduce
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from torchquant._support.autodiff import is_readable, is_traced
 from torchquant._support.checks import as_positive, check_memory
 from torchquant._support.labels import labels_of, with_same_columns
 from torchquant._support.points import as_points, check_same_width
 from torchquant._support.precision import floating
-from torchquant._support.private_apis import children_by_name, shallow_copy
+from torchquant._support.private_apis import children_by_name, shallow_copy, with_child
 from torchquant.kernels.column_choice import as_columns
 from torchquant.kernels.lengthscale import weighted_sample
 from torchquant.kernels.pairs import ExactDistances, matched_pairs
@@ -31,8 +31,9 @@ class Kernel(nn.Module):
     """A symmetric, (conditionally) positive definite function of two points.
 
     `kernel(x, y=None)` maps `[n, d]` and `[m, d]` points to the `[n, m]` matrix. A subclass needs only `forward(x, y)`.
-    Kernels add, multiply by a positive number, and multiply by one another. A factor of such a product must be positive
-    definite, which `EnergyKernel` is not. `on_columns` applies a kernel to some of the columns.
+    Kernels add, multiply by a positive number, which is learnable if it is an `nn.Parameter`, and multiply by one
+    another. A factor of such a product must be positive definite, which `EnergyKernel` is not. `on_columns` applies a
+    kernel to some of the columns.
 
     >>> class CauchyKernel(tq.Kernel):
     ...     def forward(self, x, y):
@@ -40,6 +41,8 @@ class Kernel(nn.Module):
     >>> (2 * CauchyKernel())([0.0, 1.0]).tolist()
     [[2.0, 1.0], [1.0, 2.0]]
     """
+
+    _is_pinned = False  # as is a loss's copy, whose points are already checked and whose lengthscales are fixed
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -56,6 +59,8 @@ class Kernel(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define forward(x, y), which returns the [n, m] matrix")
 
     def __call__(self, x: Any, y: Any = None) -> Tensor:
+        if self._is_pinned and all(isinstance(z, Tensor) and z.ndim == 2 for z in (x, y)) and x.dtype == y.dtype:
+            return nn.Module.__call__(self, floating(x), floating(y))
         x, y = as_pair(x, y)
         resolved = self._resolve_pair(x, y)
         with ExactDistances():
@@ -105,12 +110,14 @@ class Kernel(nn.Module):
     def __radd__(self, other: Any) -> "Kernel":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # so that sum() works
 
-    def __mul__(self, factor: "float | Kernel") -> "Kernel":
+    def __mul__(self, factor: "float | Tensor | Kernel") -> "Kernel":
         if isinstance(factor, Kernel):
             return ProductKernel([self, factor])
+        if isinstance(factor, Tensor):
+            return WeightedKernel(self, factor)
         return SumKernel([self], [as_positive(factor, "the factor of a kernel")])
 
-    def __rmul__(self, scale: float) -> "Kernel":
+    def __rmul__(self, scale: float | Tensor) -> "Kernel":
         return self * scale
 
     # The hooks behind `interface.py`. They take checked tensors, and only this package calls them.
@@ -178,7 +185,7 @@ class SumKernel(Kernel):
         self.kernels = nn.ModuleList(kernels)
         self.scales = tuple(scales)
 
-    def parts(self) -> list[tuple[float, Any]]:
+    def parts(self) -> list[tuple[Any, Any]]:
         return list(zip(self.scales, self.kernels, strict=True))
 
     def _combine(self, method: str, *arguments: Tensor) -> Any:
@@ -206,13 +213,39 @@ class SumKernel(Kernel):
         described = [(scale, kernel._terms()) for scale, kernel in self.parts()]
         if any(terms is None for _, terms in described):
             return None
-        return [replace(term, scale=scale * term.scale) for scale, terms in described for term in terms]
+        return [term.changed(scale=scale * term.scale) for scale, terms in described for term in terms]
 
     def _about(self, centre: Tensor) -> Kernel:
-        return SumKernel([kernel._about(centre) for _, kernel in self.parts()], list(self.scales))
+        return map_children(self, lambda child: child._about(centre))
 
     def extra_repr(self) -> str:
         return f"scales={self.scales}"
+
+
+class WeightedKernel(SumKernel):
+    """A kernel times a tensor, which may be learnt."""
+
+    weight: Tensor
+
+    def __init__(self, kernel: Kernel, weight: Tensor) -> None:
+        super().__init__([kernel], [1.0])
+        if weight.numel() != 1:
+            raise ValueError(f"the factor of a kernel has shape {list(weight.shape)}; pass one number for each kernel")
+        if isinstance(weight, nn.Parameter):
+            self.weight = weight
+        else:
+            self.register_buffer("weight", weight)
+        check_factor(weight)
+
+    def parts(self) -> list[tuple[Any, Any]]:
+        return [(self.weight.reshape(()), self.kernels[0])]
+
+    def _resolve(self, points: Tensor, weights: Tensor | None = None) -> Self:
+        check_factor(self.weight)
+        return super()._resolve(points, weights)
+
+    def extra_repr(self) -> str:
+        return f"weight={self.weight.item():.4g}"
 
 
 class ProductKernel(Kernel):
@@ -241,7 +274,7 @@ class ProductKernel(Kernel):
 
     def _terms(self) -> list[Term] | None:
         sums = [kernel._terms() for kernel in self.kernels]
-        if any(terms is None for terms in sums) or math.prod(map(len, sums)) > _MOST_TERMS:
+        if any(terms is None for terms in sums) or math.prod([len(terms) for terms in sums]) > _MOST_TERMS:
             return None
         return [reduce(Term.times, factors) for factors in itertools.product(*sums)]
 
@@ -272,7 +305,7 @@ class ColumnKernel(Kernel):
         return None if terms is None else [term.on(self.columns.of) for term in terms]
 
     def _resolve(self, points: Tensor, weights: Tensor | None = None) -> Self:
-        indices, shares = weighted_sample(len(points), weights)
+        indices, shares = (slice(None), weights) if is_traced() else weighted_sample(len(points), weights)
         sample = self.columns.of(points[indices])  # all that a fit reads, so copy no more
         return map_children(self, lambda child: child._resolve(sample, shares))
 
@@ -281,6 +314,14 @@ class ColumnKernel(Kernel):
 
     def extra_repr(self) -> str:
         return f"columns={self.columns}"
+
+
+def check_factor(factor: Tensor) -> None:
+    if is_readable(factor) and not 0 <= factor.item() < math.inf:
+        raise ValueError(
+            f"the factor of a kernel must be finite and not negative, but is {factor.item():g}; "
+            "keep a learnt one positive by a parametrisation, or clamp it after each step"
+        )
 
 
 def _with_own_medians(kernel: Kernel) -> Kernel:
@@ -313,6 +354,5 @@ def map_children(module: nn.Module, change: Callable[[Kernel], Kernel]) -> Any:
     for name, child in children_by_name(module).items():
         fixed = change(child) if isinstance(child, Kernel) else map_children(child, change)
         if fixed is not child:
-            resolved = shallow_copy(resolved)
-            resolved.add_module(name, fixed)
+            resolved = with_child(resolved, name, fixed)
     return resolved

@@ -39,11 +39,11 @@ class Columns:
         return positions
 
     def index(self, points: Tensor) -> Tensor:
-        return torch.tensor(self.positions(points.shape[1]), device=points.device)
+        return torch.tensor(self.positions(points.shape[-1]), device=points.device)
 
     def of(self, points: Tensor) -> Tensor:
-        """The chosen columns of `[n, d]` points."""
-        return points[:, self.index(points)].contiguous()
+        """The chosen columns of `[..., n, d]` points."""
+        return points[..., self.index(points)].contiguous()
 
     def __str__(self) -> str:
         """Never abridged, since ranks compare kernels by their `repr`."""

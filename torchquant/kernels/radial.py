@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.autodiff import needs_graph
+from torchquant._support.autodiff import is_traced, needs_graph, values_are_hidden
 from torchquant._support.checks import as_positive, check_choice
 from torchquant._support.fallbacks import plain_torch_only
 from torchquant._support.precision import centre_of, ready_for, widen
-from torchquant._support.private_apis import shallow_copy
+from torchquant._support.private_apis import shallow_copy, with_attribute
 from torchquant.kernels import profiles
 from torchquant.kernels.base import Kernel
 from torchquant.kernels.lengthscale import as_lengthscale, check_lengthscale, divide, median_heuristic, metric_trace
@@ -113,7 +113,7 @@ class RadialKernel(Kernel):
         """Autograd would keep all n × m × d differences, so with a gradient matrix products serve wherever they can."""
         by_differences = partial(self._stein_value if stein else self._value, profile)
         differentiated = torch.is_grad_enabled() and any(t.requires_grad for t in (x, y, self.lengthscale))
-        if not differentiated or len(x) * y.numel() < _FEW_DIFFERENCES or plain_torch_only():
+        if not differentiated or len(x) * y.numel() < _FEW_DIFFERENCES or plain_torch_only() or values_are_hidden():
             return all_pairs(by_differences, x, y)
         d = x.shape[1] // 2 if stein else x.shape[1]
         centre = centre_of(x[:, :d])
@@ -200,6 +200,8 @@ class RadialKernel(Kernel):
         if not isinstance(self.lengthscale, str):
             check_lengthscale(self.lengthscale, points.shape[1])
             return resolved
+        if is_traced():
+            return with_attribute(resolved, "lengthscale", median_heuristic(points, weights))
         resolved = shallow_copy(resolved)
         resolved._fix(median_heuristic(points, weights))
         return resolved
@@ -253,17 +255,6 @@ class BuiltInKernel(RadialKernel):
 
     def _terms(self) -> list[Term] | None:
         return super()._terms() if self._replaced else [Term(self._form, self._parameter, self.lengthscale)]
-
-
-class TermKernel(RadialKernel):
-    """The radial kernel that a built-in term describes, with another lengthscale."""
-
-    def __init__(self, term: Term, lengthscale: Any) -> None:
-        super().__init__(lengthscale)
-        self._known = KnownProfile(term.form, term.parameter)
-
-    def _profile_on(self, device: torch.device) -> Profile:
-        return self._known
 
 
 class GaussianKernel(BuiltInKernel):

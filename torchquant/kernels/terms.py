@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any, Self
 
@@ -64,18 +64,39 @@ class Term:
     form: Form
     parameter: float = 0.0
     lengthscale: Any = None  # a tensor, with its graph, for a radial form
-    scale: float = 1.0
+    scale: Any = 1.0  # a float, or a tensor with its graph
     stein: bool = False
     features: Callable[[Tensor], Tensor] | None = None
     cofactors: tuple["Term", ...] = ()
     profile: UserProfile | None = None  # of a tabulated term
 
+    def changed(self, **changes: Any) -> "Term":
+        """`dataclasses.replace`, which the compiler of torch 2.6 cannot trace."""
+        return Term(**{**{name: getattr(self, name) for name in _FIELDS}, **changes})
+
+    @property
+    def is_linear(self) -> bool:
+        return self.form == Form.DOT and len(self.cofactors) == 0
+
+    @property
+    def has_kink(self) -> bool:
+        """Whether a pair's gradient jumps where its gap is zero, and so depends on the direction of a tiny gap."""
+        roughest_matern = 1.5 if self.stein else 0.5
+        return self.form == Form.NEGATIVE_DISTANCE or (self.form == Form.MATERN and self.parameter <= roughest_matern)
+
+    def metric_at(self, multiple: float) -> float:
+        """The factor in t that a multiple of the lengthscale makes. The energy kernel has no lengthscale."""
+        return 1.0 if self.form == Form.NEGATIVE_DISTANCE else multiple**-2
+
     def times(self, other: "Term") -> "Term":
-        bare = replace(other, scale=1.0, cofactors=())
-        return replace(self, scale=self.scale * other.scale, cofactors=(*self.cofactors, bare, *other.cofactors))
+        bare = other.changed(scale=1.0, cofactors=())
+        return self.changed(scale=self.scale * other.scale, cofactors=(*self.cofactors, bare, *other.cofactors))
 
     def on(self, features: Callable[[Tensor], Tensor]) -> "Term":
         """This term, given features of the points in place of the points."""
         cofactors = tuple(cofactor.on(features) for cofactor in self.cofactors)
         own = self.features
-        return replace(self, features=features if own is None else lambda x: own(features(x)), cofactors=cofactors)
+        return self.changed(features=features if own is None else lambda x: own(features(x)), cofactors=cofactors)
+
+
+_FIELDS = tuple(field.name for field in fields(Term))

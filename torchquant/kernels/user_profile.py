@@ -9,7 +9,7 @@ from torch import Tensor
 from torchquant._support.autodiff import aside, has_tangent, needs_graph, two_derivatives
 from torchquant._support.fallbacks import Attempt
 from torchquant._support.precision import wide_dtype
-from torchquant._support.private_apis import is_inside_transform
+from torchquant._support.private_apis import everywhere, is_batched, is_inside_transform
 from torchquant.kernels.profiles import Derivatives
 from torchquant.kernels.stein.origin import UnknownSlope, near_origin, reliable_radii, smallest_t
 
@@ -33,7 +33,7 @@ class UserProfile:
             self._dtype = torch.float32
             values = self._call(self._trial())
         self.jumps = self._jumps_at_zero(values.detach())
-        transformed = is_inside_transform(values)
+        transformed = torch.compiler.is_compiling() or is_inside_transform(values)
         if not transformed:
             self._check_elementwise(values.detach())
         # Float32 is too noisy to interpolate, and a table would drop a tangent or a batch dimension of φ's parameters.
@@ -46,7 +46,7 @@ class UserProfile:
         # A square root of zero has no gradient, for t or for a parameter, so a continuous φ is read just beside it.
         beside_zero = ~self.jumps * wide.new_tensor(smallest_t(self._dtype))
         values = self._call(torch.where(apart, wide, beside_zero))
-        if t.requires_grad and not apart.all():
+        if t.requires_grad and not torch.compiler.is_compiling() and not everywhere(apart):
             values = values + self._slope_at_zero() * torch.where(apart, 0, wide)  # for second derivatives
         return values.to(t.dtype)
 
@@ -72,6 +72,14 @@ class UserProfile:
             return two_derivatives(self._call, t)
         nodes = radii.square()
         flat = t.flatten()
+        if is_batched(t):  # `vmap` cannot pick out the near ones, so every t is taken both ways.
+            is_near = flat < nodes[0]
+            direct = two_derivatives(self._call, torch.cat([torch.where(is_near, nodes[0], flat), nodes]))
+            close = near_origin(flat * is_near, radii, direct[0][len(flat)], direct[1][len(flat) :])
+            value, slope, curvature = (
+                torch.where(is_near, own, far[: len(flat)]).view_as(t) for far, own in zip(direct, close, strict=True)
+            )
+            return value, slope, curvature
         near = (flat < nodes[0]).nonzero()[:, 0]
         if len(near) == 0:
             return two_derivatives(self._call, t)

@@ -49,7 +49,7 @@ def _gaussian_mean(kernel: GaussianKernel, distribution: Distribution, x: Tensor
 def _components(distribution: Distribution, like: Tensor) -> tuple[Tensor, Distribution]:
     """Flatten a product of F mixtures into `[F, K]` weights and the distribution that holds the components."""
     weights = like.new_ones(1, 1)
-    while isinstance(distribution, Independent | MixtureSameFamily):
+    while isinstance(distribution, (Independent, MixtureSameFamily)):
         if isinstance(distribution, Independent):
             distribution = distribution.base_dist
             continue

@@ -10,7 +10,7 @@ from torch.distributions import Distribution
 
 from torchquant.kernels import GaussianKernel
 from torchquant.kernels.base import ProductKernel
-from torchquant.kernels.interface import fused_terms
+from torchquant.kernels.interface import built_in_terms
 from torchquant.kernels.lengthscale import divide
 from torchquant.kernels.terms import Form, Term
 from torchquant.targets.marginals import closed_form_on
@@ -26,7 +26,7 @@ class Factor(NamedTuple):
 
 @register_kernel_mean(ProductKernel, Distribution)
 def _product_mean(kernel: ProductKernel, distribution: Distribution, x: Tensor) -> tuple[Any, Any]:
-    sums = [fused_terms(factor) or [] for factor in kernel.kernels]
+    sums = [built_in_terms(factor) or [] for factor in kernel.kernels]
     forms = {factor.form for terms in sums for term in terms for factor in (term, *term.cofactors)}
     if not all(sums) or forms != {Form.GAUSSIAN}:
         raise no_closed_form("this product of kernels", distribution)

@@ -29,7 +29,7 @@ def _device_for(group: Any) -> torch.device:
 class Ranks:
     def __init__(self, group: Any) -> None:
         if group is None:
-            raise ValueError("group has been destroyed; build the Quantiser again with a live one")
+            raise ValueError("group has been destroyed; build the Quantiser or the loss again with a live one")
         self._group = group
         self.rank = dist.get_rank(group)
         self._count = dist.get_world_size(group)

@@ -2,5 +2,5 @@
 
 `families` groups the terms that share distances, and `columns` applies any other lengthscale in torch. The pass is
 `compiled` and `witness_loops` on the CPU, and `products` and `partials` on an accelerator. `backward` hands the known
-gradients to autograd.
+gradients to autograd. `formula` is the same sum in plain torch, for wherever values cannot be read.
 """

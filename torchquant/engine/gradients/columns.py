@@ -17,8 +17,9 @@ def scaled_columns(rows: Tensor, lengthscale: Tensor, stein: bool) -> tuple[Tens
     A plain kernel's columns are z = L⁻¹x. A Stein kernel's are z, then u = Ax, the score, and half of tr A. They are in
     float64, because a matrix may magnify rounding and because the rows' shares of the lengthscale's gradient cancel.
     """
-    points, *scores = widen(rows).chunk(2 if stein else 1, dim=1)
-    points = points - centre_of(points[:: max(1, len(points) // _CENTRE_SAMPLE)])
+    points, *scores = widen(rows).chunk(2 if stein else 1, dim=-1)
+    flat = points.flatten(0, -2)
+    points = points - centre_of(flat[:: max(1, len(flat) // _CENTRE_SAMPLE)])
     inverse = inverse_of(lengthscale) if lengthscale.ndim == 2 else None
     z = points / lengthscale if inverse is None else _product(points, inverse.T)
     reach = z.detach().abs().max()
@@ -26,7 +27,7 @@ def scaled_columns(rows: Tensor, lengthscale: Tensor, stein: bool) -> tuple[Tens
         return z, reach
     u = z / lengthscale if inverse is None else _product(z, inverse)
     half_trace = metric_trace(lengthscale, points) / 2
-    return torch.cat([z, u, *scores, half_trace.expand(len(rows), 1)], dim=1), reach
+    return torch.cat([z, u, *scores, half_trace.expand(*rows.shape[:-1], 1)], dim=-1), reach
 
 
 def _product(vectors: Tensor, matrix: Tensor) -> Tensor:
@@ -34,6 +35,7 @@ def _product(vectors: Tensor, matrix: Tensor) -> Tensor:
     differentiable = vectors @ matrix
     if not vectors.is_cpu:  # the matrix products that follow refuse any gap so small
         return differentiable
-    values = np.zeros(vectors.shape)
-    rotate(vectors.contiguous().numpy(force=True), matrix.contiguous().numpy(force=True), values)
-    return torch.from_numpy(values) + (differentiable - differentiable.detach())
+    flat = vectors.flatten(0, -2)
+    values = np.zeros(flat.shape)
+    rotate(flat.contiguous().numpy(force=True), matrix.contiguous().numpy(force=True), values)
+    return torch.from_numpy(values).view(vectors.shape) + (differentiable - differentiable.detach())

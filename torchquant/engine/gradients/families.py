@@ -1,15 +1,14 @@
 """A kernel's radial terms, grouped into families that share their distances."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchquant._support.precision import moved, widen
-from torchquant.kernels import Kernel, SteinKernel
-from torchquant.kernels.base import SumKernel
-from torchquant.kernels.radial import TermKernel
 from torchquant.kernels.terms import Form, Term
 
 # Within this factor of one, a lengthscale leaves room to square a gap before scaling it.
@@ -23,13 +22,15 @@ class Member(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Terms whose lengthscales are constant numbers, or else one term with its `lengthscale` in the columns.
+    """Terms whose lengthscales are constants, or else one term's multiples with its `lengthscale` in the columns.
 
     In the first case the columns are the rows themselves, so the gaps between them stay exact.
     """
 
     members: list[Member]
     lengthscale: Tensor | None = None
+    weight: Tensor | None = None  # a learnt factor of the whole family
+    set_metrics: np.ndarray | None = None  # a further 1 / ℓ² for each of a batch of sets
 
     @property
     def stein(self) -> bool:
@@ -37,12 +38,7 @@ class Family:
 
     @property
     def has_kink(self) -> bool:
-        """Whether a pair's gradient jumps where its gap is zero, and so depends on the direction of a tiny gap."""
-        roughest_matern = 1.5 if self.stein else 0.5
-        return any(
-            own.form == Form.NEGATIVE_DISTANCE or (own.form == Form.MATERN and own.parameter <= roughest_matern)
-            for own, _ in self.members
-        )
+        return any(own.has_kink for own, _ in self.members)
 
     @property
     def exponent(self) -> float:
@@ -53,27 +49,39 @@ class Family:
         features = self.members[0].term.features
         return rows if features is None else features(rows)
 
-    def kernel(self, lengthscale: Tensor | None) -> Kernel:
-        """The family's kernel on the features. It is built anew, since the user's may change before a backward pass."""
-        bases = [TermKernel(own, metric**-0.5 if lengthscale is None else lengthscale) for own, metric in self.members]
-        base = SumKernel(bases, [own.scale for own, _ in self.members])
-        return SteinKernel(base) if self.stein else base
+    def terms(self, lengthscale: Tensor | None) -> list[Term]:
+        """The family's terms on the features, untouched by any change to the user's kernel before a backward pass."""
+        unit = torch.ones((), dtype=torch.float64, device="cpu") if lengthscale is None else lengthscale
+        if self.set_metrics is not None:
+            unit = torch.from_numpy(self.set_metrics**-0.5)[:, None, None]
+        return [own.changed(lengthscale=unit * metric**-0.5, features=None) for own, metric in self.members]
 
 
-def families_of(terms: list[Term], dtype: torch.dtype, device: torch.device) -> list[Family]:
-    """For columns of this dtype on this device."""
+def families_of(terms: list[Term], dtype: torch.dtype, device: torch.device, scales: Sequence[float]) -> list[Family]:
+    """Of the terms averaged over these multiples of their lengthscales, for columns of this dtype on this device."""
     families = []
     shared: dict[Any, list[Member]] = {}  # by the features that they read
     for term in terms:
         metric = _constant_metric(term.lengthscale, dtype, device)
+        weight = widen(term.scale) if isinstance(term.scale, Tensor) else None
+        is_whole = weight is None and len(scales) == 1
+        share = term if is_whole else term.changed(scale=(term.scale if weight is None else 1.0) / len(scales))
+        set_metrics = metric if isinstance(metric, np.ndarray) else None
+        unit = 1.0 if metric is None or set_metrics is not None else metric
+        members = [Member(share, unit if scale == 1 else unit * term.metric_at(scale)) for scale in scales]
         if metric is None:
-            families.append(Family([Member(term, 1.0)], widen(moved(term.lengthscale, device))))
+            families.append(Family(members, widen(moved(term.lengthscale, device)), weight))
+        elif weight is not None or set_metrics is not None:
+            families.append(Family(members, None, weight, set_metrics))
         else:
-            shared.setdefault(term.features, []).append(Member(term, metric))
+            shared.setdefault(term.features, []).extend(members)
     return families + [Family(members) for members in shared.values()]
 
 
-def _constant_metric(lengthscale: Tensor, dtype: torch.dtype, device: torch.device) -> float | Tensor | None:
+def _constant_metric(lengthscale: Tensor, dtype: torch.dtype, device: torch.device) -> Any:
+    if lengthscale.ndim > 2:
+        lengths = lengthscale.numpy().ravel()
+        return lengths**-2 if 1 / _MODERATE[dtype] < lengths.min() <= lengths.max() < _MODERATE[dtype] else None
     if lengthscale.requires_grad or lengthscale.numel() > 1:
         return None
     if not lengthscale.is_cpu and lengthscale.device == device:

@@ -49,7 +49,7 @@ _SCALED_STEIN = _ColumnParts(
 @torch.no_grad()
 def squared_mmd_by_products(family: Family, measure: SignedRows) -> tuple[Rounded, Witness]:
     """The measure's rows are the family's columns, and set the precision."""
-    columns, weights, differentiated = measure
+    columns, weights, differentiated, _ = measure
     layout = _POINTS if not family.stein else _POINTS_AND_SCORES if family.lengthscale is None else _SCALED_STEIN
     d = (columns.shape[1] - layout.has_trace) // layout.parts
     centre = columns.mean(0)

@@ -4,9 +4,11 @@ A block of rows, one in each lane, meets `OTHERS` rows at a time, in three steps
 the distances, the profile, and the gradient. They work on differences, so nothing cancels however close two points are.
 They run in the precision of the rows, but add up the kernel values in float64.
 
-The first rows are those that `gradients` has room for, and their blocks meet every row. Any other block meets only
-itself and later rows, since its pairs with earlier ones are counted twice from there. So `sums` has three
-arrays: over the rows whose pairs count once, over those that count twice, and of the magnitudes of both.
+The blocks of the `differentiated` rows meet every row. Any other block meets only itself and later rows, since its
+pairs with earlier ones are counted twice from there. So a set's `sums` has four arrays: over the rows whose pairs count
+once, over those that count twice, of the magnitudes of both, and of each row's value with itself.
+
+For the unbiased form, `split` is the size of the first sample, and `within` has each sample's factor for its own pairs.
 """
 
 from typing import Any
@@ -14,8 +16,10 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from torchquant._native.blocks import COPIED_COLUMNS, fill_block, get, lane_count, put, squared_distances
 from torchquant._native.compilation import compiled, inlined
-from torchquant._native.lanes import LANES, accumulate, lesser, load_cached, magnitude, spread, store
+from torchquant._native.elementary import sqrt
+from torchquant._native.lanes import accumulate, lesser, magnitude, short_zeros
 from torchquant._native.threads import claim
 from torchquant.engine.fused.sweeps import built_in_profile
 from torchquant.kernels import profiles
@@ -24,173 +28,177 @@ from torchquant.kernels.terms import Form, third_derivative
 # A term of the kernel. `metric` is the 1 / ℓ² that the rows lack.
 MEMBER = np.dtype([("form", np.int64), *((name, np.float64) for name in ("parameter", "metric", "scale"))])
 
-OTHERS = LANES
-PAIR_ARRAYS = 4  # the most numbers that a loop keeps for each pair between its steps
-SUM_ARRAYS = 3
+OTHERS = 32
+SPARE_ROWS = 4 * OTHERS + 3  # for the four numbers that a loop may keep for each pair, and for `_pair_factors`
+SUM_ARRAYS = 4
 _CACHED_COORDINATES = 32  # of a block, which then stay in the nearest cache while they meet every other
-_COPIED_COLUMNS = 16  # at a time, so that both sides of a transposition stay in that cache
 
 Pairs = tuple[ndarray, ndarray, ndarray, ndarray]  # each `[OTHERS, lanes]`
+Batch = tuple[ndarray, ...]  # members, rows, weights, within, sums and gradients, each with a dimension of sets
 
+_gaussian = inlined(profiles.gaussian)
 _stein = inlined(profiles.stein)
 _third_derivative = inlined(third_derivative)
 
 
 @inlined
-def _get(array: ndarray, row: int) -> Any:
-    """One row of a `[rows, lanes]` array."""
-    return load_cached(array, row * _lane_count(array))
-
-
-@inlined
-def _put(array: ndarray, row: int, values: Any) -> None:
-    store(array, row * _lane_count(array), values)
-
-
-@inlined
-def _lane_count(array: ndarray) -> int:
-    return LANES * 8 // array.itemsize
-
-
-@inlined
-def _zero(array: ndarray) -> Any:
-    """Lanes of the array's precision."""
-    return spread(array.dtype.type(0))
-
-
-@inlined
-def _divided(space: ndarray, width: int) -> tuple[ndarray, ndarray, Pairs]:
-    """One thread's `[rows, lanes]` space as a block, its gradient, and the arrays for pairs."""
+def _divided(space: ndarray, width: int) -> tuple[ndarray, ndarray, Pairs, ndarray]:
+    """One thread's `[rows, lanes]` space as a block, its gradient, the arrays for pairs, and a table of factors."""
     pairs = space[2 * width :]
-    four = pairs[:OTHERS], pairs[OTHERS : 2 * OTHERS], pairs[2 * OTHERS : 3 * OTHERS], pairs[3 * OTHERS :]
-    return space[:width], space[width : 2 * width], four
+    four = pairs[:OTHERS], pairs[OTHERS : 2 * OTHERS], pairs[2 * OTHERS : 3 * OTHERS], pairs[3 * OTHERS : 4 * OTHERS]
+    return space[:width], space[width : 2 * width], four, pairs[4 * OTHERS :]
 
 
 @inlined
-def _open_block(rows: ndarray, block: ndarray, gradient: ndarray) -> None:
-    """Copy a row into each lane of a `[width, lanes]` block, and clear its gradient."""
-    for start in range(0, len(block), _COPIED_COLUMNS):
-        columns = range(np.uint64(start), np.uint64(min(start + _COPIED_COLUMNS, len(block))))
-        for j in columns:
-            _put(block, j, _zero(block))
-            _put(gradient, j, _zero(block))
-        for lane in range(len(rows)):
-            for j in columns:
-                block[j, lane] = rows[lane, j]
+def _open_block(
+    batch: Batch, item: int, split: int, block: ndarray, gradient: ndarray, table: ndarray
+) -> tuple[int, ndarray, ndarray, ndarray, ndarray, ndarray]:
+    """Fill the block and the table, and clear the gradient. Return the block's first row, and its own set's arrays."""
+    members, rows, weights, within, sums, gradients = batch
+    lanes = lane_count(block)
+    which, first = divmod(item * lanes, sums.shape[2])
+    fill_block(rows[which][first : first + lanes], block)
+    for j in range(len(block)):
+        put(gradient, j, short_zeros(block))
+    for lane in range(lanes):
+        side = int(first + lane >= split)
+        table[side, lane], table[1 - side, lane] = within[which, side], 1.0
+    return first, members[which], rows[which], weights[which], sums[which], gradients[which]
+
+
+@inlined
+def _pair_factors(table: ndarray, first: int, other: int, split: int) -> Any:
+    """What each lane's pair with one other row counts for. The table has a row for each sample, and one to work in."""
+    factors = get(table, int(other >= split))
+    if split > 0 and first <= other < first + lane_count(table):
+        put(table, 2, factors)
+        table[2, other - first] = 0.0
+        return get(table, 2)
+    return factors
 
 
 @inlined
 def _close_block(gradient: ndarray, magnitudes: Any, first: int, sums: ndarray, gradients: ndarray) -> None:
     """Hand over a block's gradient and magnitudes. The second are made NaN where the first is not finite."""
     for j in range(len(gradient)):
-        magnitudes += 0.0 * _get(gradient, j)
+        magnitudes += 0.0 * get(gradient, j)
     accumulate(sums[2], first, 1.0, magnitudes)
-    out = gradients[first : first + _lane_count(gradient)]
-    for start in range(0, len(gradient), _COPIED_COLUMNS):
+    out = gradients[first : first + lane_count(gradient)]
+    for start in range(0, len(gradient), COPIED_COLUMNS):
         for lane in range(len(out)):
-            for j in range(np.uint64(start), np.uint64(min(start + _COPIED_COLUMNS, len(gradient)))):
+            for j in range(np.uint64(start), np.uint64(min(start + COPIED_COLUMNS, len(gradient)))):
                 out[lane, j] = gradient[j, lane]
 
 
 @inlined
-def _add_values(sums: ndarray, first: int, counts_twice: bool, weight: float, values: Any, magnitudes: Any) -> Any:
-    """Add one other row's weighted values to a block's sums, and return the running sum of their magnitudes."""
-    accumulate(sums[1 if counts_twice else 0], first, weight, values)
-    return magnitudes + abs(weight) * (2.0 if counts_twice else 1.0) * magnitude(values)
+def _add_values(
+    sums: ndarray, table: ndarray, first: int, other: int, once: int, weight: float, values: Any, factors: Any
+) -> Any:
+    """Add one other row's weighted values to a block's sums, and return their magnitudes. Rows to `once` count once."""
+    if first <= other < first + lane_count(table):
+        put(table, 2, values)
+        sums[3, other] = table[2, other - first]
+    accumulate(sums[1 if other >= once else 0], first, weight, factors * values)
+    return abs(weight) * (2.0 if other >= once else 1.0) * magnitude(factors * values)
 
 
 @compiled
-def weighted_totals(weights: ndarray, sums: ndarray) -> tuple[float, float]:
-    """Σᵢⱼ wᵢ wⱼ k and Σᵢⱼ |wᵢ wⱼ k|, from the rows' sums."""
-    total = magnitudes = 0.0
-    for i in range(len(weights)):
-        total += weights[i] * (sums[0, i] + 2 * sums[1, i])
-        magnitudes += abs(weights[i]) * sums[2, i]
-    return total, magnitudes
+def fill_within(weights: ndarray, split: int, within: ndarray) -> None:
+    """The inverse of each sample's `distinct_share`, by a running sum that cannot cancel."""
+    for which in range(len(weights)):
+        for side, own in enumerate((weights[which][:split], weights[which][split:])):
+            share = earlier = 0.0
+            for weight in own:
+                share += 2 * weight * earlier
+                earlier += weight
+            within[which, side] = 1 / share if len(own) else 1.0
 
 
-@inlined
-def _squared_distances(block: ndarray, others: ndarray, out: ndarray) -> None:
-    """Four others at a time, so that no addition waits for the one before. The last may be taken more than once."""
-    last = len(others) - 1
-    for start in range(0, len(block), 2 * _CACHED_COORDINATES):
-        for i in range(0, len(others), 4):
-            a, b, c, d = others[i], others[min(i + 1, last)], others[min(i + 2, last)], others[min(i + 3, last)]
-            to_a = to_b = to_c = to_d = _zero(block)
-            for j in range(np.uint64(start), np.uint64(min(start + 2 * _CACHED_COORDINATES, len(block)))):
-                column = _get(block, j)
-                to_a += _square(column - a[j])
-                to_b += _square(column - b[j])
-                to_c += _square(column - c[j])
-                to_d += _square(column - d[j])
-            for k, total in enumerate((to_a, to_b, to_c, to_d)):
-                _put(out, i + k, total + _get(out, i + k) if start > 0 else total)
-
-
-@inlined
-def _square(values: Any) -> Any:
-    return values * values
+@compiled
+def weighted_totals(weights: ndarray, sums: ndarray, totals: ndarray) -> None:
+    """Each set's Σᵢⱼ wᵢ wⱼ k, its Σᵢⱼ |wᵢ wⱼ k|, and the size of Σᵢ wᵢ² (kᵢᵢ − the mean of |k|)."""
+    for which in range(len(weights)):
+        total = magnitudes = own = squares = mass = 0.0
+        for i, weight in enumerate(weights[which]):
+            total += weight * (sums[which, 0, i] + 2 * sums[which, 1, i])
+            magnitudes += abs(weight) * sums[which, 2, i]
+            own += weight * weight * sums[which, 3, i]
+            squares += weight * weight
+            mass += abs(weight)
+        # Less than one rounding is noise, and its square root would give a perfect match a gradient.
+        totals[which, 0] = 0.0 if abs(total) < 2.0**-52 * magnitudes < np.inf else total
+        totals[which, 1] = magnitudes
+        totals[which, 2] = abs(own - squares * magnitudes / (mass * mass))
 
 
 @inlined
 def _add_gaps(block: ndarray, others: ndarray, factors: ndarray, gradient: ndarray) -> None:
-    """Add Σᵢ factorᵢ (block − otherᵢ) to the gradient, two columns at a time so that additions overlap."""
+    """Add Σᵢ factorᵢ (block − otherᵢ) to the gradient, two columns and two others at a time so that sums overlap."""
+    last = len(others) - 1
+    if last % 2 == 0:
+        put(factors, last + 1, short_zeros(block))
     for pair in range((len(block) + 1) // 2):
-        first = 2 * pair
-        second = min(first + 1, len(block) - 1)
-        first_column = _get(block, first)
-        second_column = _get(block, second)
-        first_total = second_total = _zero(block)  # short sums round less than one long one
-        for i in range(len(others)):
-            factor = _get(factors, i)
-            first_total += factor * (first_column - others[i, np.uint64(first)])
-            second_total += factor * (second_column - others[i, np.uint64(second)])
-        second_total += _get(gradient, second)
-        _put(gradient, first, first_total + _get(gradient, first))
-        _put(gradient, second, second_total)
+        j, k = np.uint64(2 * pair), np.uint64(min(2 * pair + 1, len(block) - 1))
+        column_j, column_k = get(block, j), get(block, k)
+        even_j = even_k = odd_j = odd_k = short_zeros(block)  # short sums round less than one long one
+        for i in range(0, len(others), 2):
+            even, odd = others[np.uint64(i)], others[np.uint64(min(i + 1, last))]
+            even_j += get(factors, i) * (column_j - even[j])
+            even_k += get(factors, i) * (column_k - even[k])
+            odd_j += get(factors, i + 1) * (column_j - odd[j])
+            odd_k += get(factors, i + 1) * (column_k - odd[k])
+        total_k = even_k + odd_k + get(gradient, k)
+        put(gradient, j, even_j + odd_j + get(gradient, j))
+        put(gradient, k, total_k)
+
+
+@inlined
+def _add_profiles(members: ndarray, distances: ndarray, values: ndarray, slopes: ndarray) -> None:
+    """k and its derivative by the squared distance. Each member takes all the pairs, so its constants stay in hand."""
+    least_distance = 1e-150 if distances.itemsize == 8 else 1e-19  # about the least whose square does not underflow
+    for i in range(len(distances)):
+        put(values, i, short_zeros(values))
+        put(slopes, i, short_zeros(values))
+    for member in members:
+        metric, scale = short_zeros(values) + member.metric, short_zeros(values) + member.scale
+        if member.form == Form.GAUSSIAN:  # The usual kernel has a loop with no branch in it.
+            for i in range(len(distances)):
+                value, slope, _ = _gaussian(metric * get(distances, i), 0.0)
+                put(values, i, get(values, i) + scale * value)
+                put(slopes, i, get(slopes, i) + scale * metric * slope)
+            continue
+        for i in range(len(distances)):
+            t = metric * get(distances, i)
+            value, slope, _ = built_in_profile(member, t)
+            if member.form == Form.NEGATIVE_DISTANCE:  # At a kink, a gap may be far smaller than `TINY`.
+                slope = 0.5 / lesser(value, -least_distance)
+            elif member.form == Form.MATERN and member.parameter == 0.5:
+                slope = 0.5 * value / lesser(-1.0 * sqrt(t), -least_distance)
+            put(values, i, get(values, i) + scale * value)
+            put(slopes, i, get(slopes, i) + scale * metric * slope)
 
 
 @compiled
-def radial_sums(
-    thread: int,
-    shares: ndarray,
-    members: ndarray,
-    rows: ndarray,
-    weights: ndarray,
-    spaces: ndarray,
-    sums: ndarray,
-    gradients: ndarray,
-) -> None:
+def radial_sums(thread: int, shares: ndarray, batch: Batch, spaces: ndarray, differentiated: int, split: int) -> None:
     """For k = Σ scale × φ(metric × ‖z − z′‖²), whose gradient is Σ 2 scale × φ′ × metric × (z − z′). A row is z."""
-    block, gradient, (distances, factors, _, _) = _divided(spaces[thread], rows.shape[1])
-    lanes = _lane_count(block)
-    least_distance = 1e-150 if rows.itemsize == 8 else 1e-19  # about the least whose square does not underflow
-    b = claim(thread, shares)
-    while b >= 0:
-        first = b * lanes
-        differentiated = first < len(gradients)
-        _open_block(rows[first : first + lanes], block, gradient)
-        magnitudes = _zero(block)
-        for start in range(0 if differentiated else first, len(rows), OTHERS):
+    block, gradient, (distances, values, slopes, _), table = _divided(spaces[thread], batch[-1].shape[2])
+    item = claim(thread, shares)
+    while item >= 0:
+        first, members, rows, weights, sums, gradients = _open_block(batch, item, split, block, gradient, table)
+        once = max(differentiated, first + lane_count(block))
+        magnitudes = short_zeros(block)
+        for start in range(0 if first < differentiated else first, len(rows), OTHERS):
             others = rows[start : start + OTHERS]
-            counts_twice = start >= max(len(gradients), first + lanes)
-            _squared_distances(block, others, distances)
+            squared_distances(block, others, distances)
+            _add_profiles(members, distances[: len(others)], values, slopes)
             for i in range(len(others)):
-                weight = weights[start + i]
-                values = slopes = _zero(block)
-                for member in members:
-                    t = member.metric * _get(distances, i)
-                    value, slope, _ = built_in_profile(member, t)
-                    if member.form == Form.NEGATIVE_DISTANCE:  # whose points may be far smaller than `TINY`
-                        slope = 0.5 / lesser(value, -least_distance)
-                    values += member.scale * value
-                    slopes += 2.0 * member.scale * member.metric * weight * slope
-                magnitudes = _add_values(sums, first, counts_twice, weight, values, magnitudes)
-                _put(factors, i, slopes)
-            if differentiated:
-                _add_gaps(block, others, factors, gradient)
+                weight, counts = weights[start + i], _pair_factors(table, first, start + i, split)
+                magnitudes += _add_values(sums, table, first, start + i, once, weight, get(values, i), counts)
+                put(slopes, i, 2.0 * weight * counts * get(slopes, i))
+            if first < differentiated:
+                _add_gaps(block, others, slopes, gradient)
         _close_block(gradient, magnitudes, first, sums, gradients)
-        b = claim(thread, shares)
+        item = claim(thread, shares)
 
 
 @inlined
@@ -201,25 +209,25 @@ def _stein_products(isotropic: bool, block: ndarray, others: ndarray, out: Pairs
     for start in range(0, d, _CACHED_COORDINATES):
         for i in range(len(others)):
             other = others[i]
-            t = squared_gap = gap_dot_scores = score_product = _zero(block)
+            t = squared_gap = gap_dot_scores = score_product = short_zeros(block)
             if start > 0:
-                t = _get(out[0], i)
-                squared_gap = _get(out[1], i)
-                gap_dot_scores = _get(out[2], i)
-                score_product = _get(out[3], i)
+                t = get(out[0], i)
+                squared_gap = get(out[1], i)
+                gap_dot_scores = get(out[2], i)
+                score_product = get(out[3], i)
             for j in range(start, min(start + _CACHED_COORDINATES, d)):
-                gap = _get(block, j) - other[np.uint64(j)]  # unsigned indices never wrap round
-                metric_gap = gap if isotropic else _get(block, d + j) - other[np.uint64(d + j)]
-                score = _get(block, scores + j)
+                gap = get(block, j) - other[np.uint64(j)]  # unsigned indices never wrap round
+                metric_gap = gap if isotropic else get(block, d + j) - other[np.uint64(d + j)]
+                score = get(block, scores + j)
                 other_score = other[np.uint64(scores + j)]
                 t += gap * gap
                 squared_gap += metric_gap * metric_gap
                 gap_dot_scores += metric_gap * (score - other_score)
                 score_product += score * other_score
-            _put(out[0], i, squared_gap if isotropic else t)
-            _put(out[1], i, squared_gap)
-            _put(out[2], i, gap_dot_scores)
-            _put(out[3], i, score_product)
+            put(out[0], i, squared_gap if isotropic else t)
+            put(out[1], i, squared_gap)
+            put(out[2], i, gap_dot_scores)
+            put(out[3], i, score_product)
 
 
 @inlined
@@ -227,21 +235,21 @@ def _add_stein_gradient(block: ndarray, others: ndarray, partials: Pairs, gradie
     """The chain rule, from the weighted `partials` of k with respect to the four products, to z, u and s."""
     d = len(block) // 3
     for j in range(d):
-        z = _get(block, j)
-        u = _get(block, d + j)
-        s = _get(block, 2 * d + j)
-        by_z = by_u = by_u_with_scores = by_s = _zero(block)
+        z = get(block, j)
+        u = get(block, d + j)
+        s = get(block, 2 * d + j)
+        by_z = by_u = by_u_with_scores = by_s = short_zeros(block)
         for i in range(len(others)):
             other_score = others[i, 2 * d + j]
             metric_gap = u - others[i, d + j]
-            by_gap_dot_scores = _get(partials[2], i)
-            by_z += _get(partials[0], i) * (z - others[i, j])
-            by_u += _get(partials[1], i) * metric_gap
+            by_gap_dot_scores = get(partials[2], i)
+            by_z += get(partials[0], i) * (z - others[i, j])
+            by_u += get(partials[1], i) * metric_gap
             by_u_with_scores += by_gap_dot_scores * (s - other_score)
-            by_s += by_gap_dot_scores * metric_gap + _get(partials[3], i) * other_score
-        _put(gradient, j, _get(gradient, j) + 2.0 * by_z)
-        _put(gradient, d + j, _get(gradient, d + j) + 2.0 * by_u + by_u_with_scores)
-        _put(gradient, 2 * d + j, _get(gradient, 2 * d + j) + by_s)
+            by_s += by_gap_dot_scores * metric_gap + get(partials[3], i) * other_score
+        put(gradient, j, get(gradient, j) + 2.0 * by_z)
+        put(gradient, d + j, get(gradient, d + j) + 2.0 * by_u + by_u_with_scores)
+        put(gradient, 2 * d + j, get(gradient, 2 * d + j) + by_s)
 
 
 @inlined
@@ -249,78 +257,68 @@ def _add_isotropic_gradient(block: ndarray, others: ndarray, partials: Pairs, gr
     """`_add_stein_gradient` where z and u are both the point itself, so that their shares are added just once."""
     d = len(block) // 2
     for i in range(len(others)):
-        _put(partials[1], i, 2.0 * (_get(partials[0], i) + _get(partials[1], i)))
+        put(partials[1], i, 2.0 * (get(partials[0], i) + get(partials[1], i)))
     for j in range(d):
-        x = _get(block, j)
-        s = _get(block, d + j)
-        by_x = by_x_with_scores = by_s = by_s_with_scores = _zero(block)
+        x = get(block, j)
+        s = get(block, d + j)
+        by_x = by_x_with_scores = by_s = by_s_with_scores = short_zeros(block)
         for i in range(len(others)):
             gap = x - others[i, j]
             other_score = others[i, np.uint64(d + j)]
-            by_gap_dot_scores = _get(partials[2], i)
-            by_x += _get(partials[1], i) * gap
+            by_gap_dot_scores = get(partials[2], i)
+            by_x += get(partials[1], i) * gap
             by_s += by_gap_dot_scores * gap
             by_x_with_scores += by_gap_dot_scores * (s - other_score)
-            by_s_with_scores += _get(partials[3], i) * other_score
-        _put(gradient, j, _get(gradient, j) + (by_x + by_x_with_scores))
-        _put(gradient, d + j, _get(gradient, d + j) + (by_s + by_s_with_scores))
+            by_s_with_scores += get(partials[3], i) * other_score
+        put(gradient, j, get(gradient, j) + (by_x + by_x_with_scores))
+        put(gradient, d + j, get(gradient, d + j) + (by_s + by_s_with_scores))
 
 
 @compiled
 def stein_sums(
-    thread: int,
-    shares: ndarray,
-    isotropic: bool,
-    members: ndarray,
-    rows: ndarray,
-    weights: ndarray,
-    spaces: ndarray,
-    sums: ndarray,
-    gradients: ndarray,
+    thread: int, shares: ndarray, isotropic: bool, batch: Batch, spaces: ndarray, differentiated: int, split: int
 ) -> None:
     """For `profiles.stein`. A row is z = L⁻¹x, then u = Ax, the score s, and that row's half of tr A.
 
     If `isotropic`, a member's A is its `metric` times the identity, and a row is just x and s.
     """
-    block, gradient, pairs = _divided(spaces[thread], rows.shape[1])
-    lanes = _lane_count(block)
+    block, gradient, pairs, table = _divided(spaces[thread], batch[-1].shape[2])
     last = len(block) - 1
-    b = claim(thread, shares)
-    while b >= 0:
-        first = b * lanes
-        differentiated = first < len(gradients)
-        _open_block(rows[first : first + lanes], block, gradient)
-        magnitudes = by_trace = _zero(block)
-        for start in range(0 if differentiated else first, len(rows), OTHERS):
+    item = claim(thread, shares)
+    while item >= 0:
+        first, members, rows, weights, sums, gradients = _open_block(batch, item, split, block, gradient, table)
+        once = max(differentiated, first + lane_count(block))
+        magnitudes = by_trace = short_zeros(block)
+        for start in range(0 if first < differentiated else first, len(rows), OTHERS):
             others = rows[start : start + OTHERS]
-            counts_twice = start >= max(len(gradients), first + lanes)
             if isotropic:  # A constant lets each case be compiled without the branches.
                 _stein_products(True, block, others, pairs)
             else:
                 _stein_products(False, block, others, pairs)
             for i in range(len(others)):
-                trace = _zero(block) + 0.5 * len(block) if isotropic else _get(block, last) + others[i, last]
-                values = _replace_by_partials(members, weights[start + i], trace, pairs, i)
-                magnitudes = _add_values(sums, first, counts_twice, weights[start + i], values, magnitudes)
-                by_trace += _get(pairs[2], i)  # the trace enters just as the gap's product with the scores does
-            if differentiated and isotropic:
+                trace = short_zeros(block) + 0.5 * len(block) if isotropic else get(block, last) + others[i, last]
+                weight, counts = weights[start + i], _pair_factors(table, first, start + i, split)
+                values = _replace_by_partials(members, weight * counts, trace, pairs, i)
+                magnitudes += _add_values(sums, table, first, start + i, once, weight, values, counts)
+                by_trace += get(pairs[2], i)  # the trace enters just as the gap's product with the scores does
+            if first < differentiated and isotropic:
                 _add_isotropic_gradient(block, others, pairs, gradient)
-            elif differentiated:
+            elif first < differentiated:
                 _add_stein_gradient(block, others, pairs, gradient)
         if not isotropic:
-            _put(gradient, last, by_trace)
+            put(gradient, last, by_trace)
         _close_block(gradient, magnitudes, first, sums, gradients)
-        b = claim(thread, shares)
+        item = claim(thread, shares)
 
 
 @inlined
-def _replace_by_partials(members: ndarray, weight: float, trace: Any, pairs: Pairs, i: int) -> Any:
+def _replace_by_partials(members: ndarray, weight: Any, trace: Any, pairs: Pairs, i: int) -> Any:
     """Return the kernel's values with other i, and replace each of its products by the weighted derivative by it."""
-    values = by_t = by_squared_gap = by_gap_dot_scores = by_score_product = _zero(pairs[0])
+    values = by_t = by_squared_gap = by_gap_dot_scores = by_score_product = short_zeros(pairs[0])
     for member in members:
         metric = member.metric
-        t = metric * _get(pairs[0], i)
-        arguments = metric * trace, metric * metric * _get(pairs[1], i), metric * _get(pairs[2], i), _get(pairs[3], i)
+        t = metric * get(pairs[0], i)
+        arguments = metric * trace, metric * metric * get(pairs[1], i), metric * get(pairs[2], i), get(pairs[3], i)
         value, slope, curvature = built_in_profile(member, t)
         third = _third_derivative(member, t, curvature)
         values += member.scale * _stein((value, slope, curvature), *arguments)
@@ -329,8 +327,8 @@ def _replace_by_partials(members: ndarray, weight: float, trace: Any, pairs: Pai
         by_squared_gap += -4.0 * factor * metric * metric * curvature
         by_gap_dot_scores += -2.0 * factor * metric * slope
         by_score_product += factor * value
-    _put(pairs[0], i, by_t)
-    _put(pairs[1], i, by_squared_gap)
-    _put(pairs[2], i, by_gap_dot_scores)
-    _put(pairs[3], i, by_score_product)
+    put(pairs[0], i, by_t)
+    put(pairs[1], i, by_squared_gap)
+    put(pairs[2], i, by_gap_dot_scores)
+    put(pairs[3], i, by_score_product)
     return values

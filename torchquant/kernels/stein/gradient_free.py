@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Uniform
 
-from torchquant._support.autodiff import log_density, score_of
+from torchquant._support.autodiff import log_density, score_of, values_are_hidden
 from torchquant._support.checks import check_instance
 from torchquant._support.notices import AccuracyWarning, warn
 from torchquant._support.points import as_points, check_finite, check_same_width
 from torchquant._support.precision import floating, moved, widen
-from torchquant._support.private_apis import shallow_copy
+from torchquant._support.private_apis import shallow_copy, with_attribute
 from torchquant._support.tiles import tiles
 from torchquant.kernels.base import Kernel
 from torchquant.kernels.lengthscale import weighted_sample
@@ -50,7 +50,7 @@ class GradientFreeSteinKernel(SteinKernel):
         super().__init__(base)
         self.log_prob = log_prob if callable(log_prob) else as_points(log_prob, "log_prob").detach().flatten()
         self.proxy = proxy
-        self._log_constant: float | None = None
+        self._log_constant: Any = None
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """The `[n, m]` matrix between rows that hold a point, the proxy's score there, and log(q / p)."""
@@ -80,6 +80,10 @@ class GradientFreeSteinKernel(SteinKernel):
         resolved = super()._resolve(points, weights)
         if self._log_constant is not None:
             return resolved
+        if values_are_hidden():
+            ratios = self._log_ratios(points.detach(), None).detach()
+            lowest = (ratios if weights is None else ratios.masked_fill(weights == 0, torch.inf)).min()
+            return with_attribute(resolved, "_log_constant", lowest * (lowest.abs() > WIDE_RANGE))
         if weights is not None:
             self._check_count(len(points))
         count = len(self.log_prob) if isinstance(self.log_prob, Tensor) else len(points)
@@ -88,7 +92,7 @@ class GradientFreeSteinKernel(SteinKernel):
         if len(rows) != len(sample):
             self._check_count(len(points))
         with torch.no_grad():
-            least, most = map(float, self._log_ratios(sample, rows).aminmax())
+            least, most = map(float, self._finite_log_ratios(sample, rows).aminmax())
         if most - least > WIDE_RANGE:
             warn(
                 AccuracyWarning,
@@ -102,7 +106,14 @@ class GradientFreeSteinKernel(SteinKernel):
 
     def _annotate(self, points: Tensor, row_numbers: Tensor | None = None) -> Tensor:
         """Return the `[n, d + 1]` columns that follow each point in its row: the proxy's score, and then log(q / p)."""
-        log_ratios = self._log_ratios(points, row_numbers) - (self._log_constant or 0.0)
+        return self._columns(points, self._finite_log_ratios(points, row_numbers))
+
+    def _scores(self, points: Tensor) -> Tensor:
+        log_ratios = self._log_ratios(points, None)
+        return self._columns(points, torch.where(log_ratios.isfinite(), log_ratios, torch.nan))
+
+    def _columns(self, points: Tensor, log_ratios: Tensor) -> Tensor:
+        log_ratios = log_ratios - (0.0 if self._log_constant is None else self._log_constant)
         proxy_scores = widen(score_of(self._proxy_log_prob, floating(points)))
         return torch.cat([proxy_scores, log_ratios.clamp(max=MAX_LOG_RATIO)[:, None]], dim=1)
 
@@ -117,7 +128,10 @@ class GradientFreeSteinKernel(SteinKernel):
             target = self.log_prob
         else:
             target = self.log_prob[row_numbers]
-        ratios = widen(log_density(self._proxy_log_prob, points)) - widen(moved(target, points.device))
+        return widen(log_density(self._proxy_log_prob, points)) - widen(moved(target, points.device))
+
+    def _finite_log_ratios(self, points: Tensor, row_numbers: Tensor | None) -> Tensor:
+        ratios = self._log_ratios(points, row_numbers)
         check_finite(ratios[:, None], "log_prob or the proxy's log density", row_numbers)
         return ratios
 

@@ -1,12 +1,12 @@
 """Stein kernels (Oates, Girolami and Chopin, 2017)."""
 
-from dataclasses import replace
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchquant._support.autodiff import PointFunction, call_on, recording, score_of
+from torchquant._support.autodiff import PointFunction, call_on, is_traced, recording, score_of
 from torchquant._support.checks import check_instance
 from torchquant._support.conversion import as_tensor
 from torchquant._support.labels import for_each_point, labels_of, with_same_columns
@@ -99,7 +99,7 @@ class SteinKernel(Kernel):
             raise TypeError("a SteinKernel adds only to one with the same target; add the base kernels instead")
         return self._with_base(self.base + other.base)
 
-    def __mul__(self, factor: float | Kernel) -> Kernel:
+    def __mul__(self, factor: float | Tensor | Kernel) -> Kernel:
         if isinstance(factor, Kernel):
             raise TypeError(_NO_STEIN_PRODUCT)
         return self._with_base(self.base * factor)
@@ -142,9 +142,11 @@ class SteinKernel(Kernel):
 
     def _terms(self) -> list[Term] | None:
         terms = self.base._terms()
-        if terms is None or any(term.features or term.cofactors or not term.form.supports_stein for term in terms):
+        if terms is None or any(term.features is not None or len(term.cofactors) > 0 for term in terms):
             return None
-        return [replace(term, stein=True) for term in terms]
+        if not all(term.form.supports_stein for term in terms):
+            return None
+        return [term.changed(stein=True) for term in terms]
 
     def _rows(self, points: Tensor, scores: Any, name: str) -> Tensor:
         if scores is None:
@@ -157,10 +159,13 @@ class SteinKernel(Kernel):
 
     def _annotate(self, points: Tensor, row_numbers: Tensor | None = None) -> Tensor:
         """Return the columns that follow each point in its row, which for this kernel are its score."""
-        scores = torch.cat([self._score(floating(points[tile])) for tile in tiles(len(points), 1, SCORE_CHUNK)])
+        scores = self._scores(points)
         origin = "the result of score" if self.log_prob is None else "log_prob or its gradient"
         check_finite(scores, origin, row_numbers)
         return scores
+
+    def _scores(self, points: Tensor) -> Tensor:
+        return torch.cat([self._score(floating(points[tile])) for tile in tiles(len(points), 1, SCORE_CHUNK)])
 
     def _score(self, points: Tensor) -> Tensor:
         if self.log_prob is not None:
@@ -172,7 +177,7 @@ class SteinKernel(Kernel):
             )
         differentiable = torch.is_grad_enabled()
         # Autograd is enabled even under `no_grad`, because the user's function may use it to compute the score.
-        with recording():
+        with nullcontext() if is_traced() else recording():
             scores = as_tensor(call_on(self.score, points.clone()), "the result of score")
             scores = moved(scores, points.device)
         if scores.shape != points.shape and (*scores.shape, 1) != points.shape:

@@ -14,6 +14,7 @@ from torch.func import jvp
 
 from torchquant._support.autodiff import recording
 from torchquant._support.fallbacks import PLAIN_TORCH, Attempt, log_path, plain_torch_only
+from torchquant._support.private_apis import is_batched
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.kernels.pairs import all_pairs, matched_pairs
 from torchquant.kernels.stein.limits import Forward, direct_or_limit, small_nudge
@@ -127,6 +128,11 @@ def _with_limits(forward: Forward, rows_x: Tensor, rows_y: Tensor, touching: Ten
 
 
 def stein_matrix(forward: Forward, rows_x: Tensor, rows_y: Tensor) -> Tensor:
+    if is_batched(rows_x) or is_batched(rows_y):
+        raise ValueError(
+            "the Stein kernel of your own forward must look at the points, which vmap forbids; "
+            "give MMDLoss the whole batch of sets, or write the base as a RadialKernel's profile"
+        )
     differentiable = torch.is_grad_enabled()
     with recording(), torch.set_grad_enabled(differentiable):
         x, _ = rows_x.detach().chunk(2, dim=1)
