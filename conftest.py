@@ -18,7 +18,7 @@ OPTIONAL_LIBRARIES = {
     *("matplotlib", "mnist1d", "pandas", "polars", "pyarrow", "sklearn"),
     *("anesthetic", "botorch", "getdist"),
     *("gurobipy", "proxsuite", "qpsolvers", "scs"),
-    *("coreax", "goodpoints", "kernax", "stein_thinning"),
+    *("coreax", "goodpoints", "kernax", "stein_thinning", "geomloss", "captum"),
 }
 
 # These tests are about threads, or run loops that divide their work among threads, so they always get at least two.

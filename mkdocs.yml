@@ -16,6 +16,7 @@ nav:
       - tutorial.md
       - strategies.md
       - coresets.md
+      - losses.md
       - testing.md
       - ensembles.md
       - performance.md

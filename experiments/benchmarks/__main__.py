@@ -12,6 +12,7 @@ PARTS = (
     "scaling",
     "kernels",
     "gradients",
+    "losses",
     "thinning",
     "repair",
     "serving",

@@ -22,6 +22,7 @@ NO_COPY = {"kept_bytes": 0.02 * MODEL_BYTES}
 ONLY_HEADS = {"bytes_to_host": 0.12 * MODEL_BYTES}  # for all 24 members together
 ONE_COPY = {"kept_bytes": 1.05 * MODEL_BYTES}
 IN_TILES = {"peak_bytes": 2**27}
+LOSS_IN_TILES = {"peak_bytes": 4.8e8}
 NARROW = {"float64_share": 0.03, "peak_bytes": 3.1e8}
 
 
@@ -142,6 +143,18 @@ def learnt_lengthscale(on):
     kernel = tq.IMQKernel(nn.Parameter(on.x.new_full((2,), 1.5)))
     value = tq.mmd(on.x, on.y, kernel) + tq.ksd(on.x, -on.x, kernel)
     return value, torch.autograd.grad(value, kernel.lengthscale)
+
+
+def with_learnt_loss(on):
+    on = copy.copy(on)
+    weight, lengthscale = (nn.Parameter(torch.tensor(value).double()) for value in (0.5, [1.0, 2.0, 3.0]))
+    on.loss = tq.MMDLoss(weight * tq.IMQKernel(lengthscale) + tq.GaussianKernel(2.0), scales=(1, 2)).to(on.device)
+    return on
+
+
+def learnt_loss(on):
+    value = on.loss(on.chains, on.chains[0] + 1, weights=on.chains[..., 0] > 0)
+    return value, torch.autograd.grad(value, list(on.loss.parameters()))
 
 
 def with_kernel(name, on):
@@ -389,6 +402,14 @@ JOBS = {
     "ksd": loss_job(lambda x, y: tq.ksd(x, -x, tq.IMQKernel(8.0)), 145, 3, 0),
     "ksd, log_prob": loss_job(lambda x, y: tq.ksd(x, None, stein(tq.IMQKernel(8.0))), 206, 3, 1),
     "losses, learnt lengthscale": Job(learnt_lengthscale, 301, 9, 0),
+    "MMDLoss": loss_job(tq.MMDLoss(tq.GaussianKernel(8.0), scales=(0.5, 1, 2)), 362, 0, 0, LOSS_IN_TILES),
+    "MMDLoss, median": loss_job(tq.MMDLoss(), 321, 1, 1, LOSS_IN_TILES),
+    "MMDLoss, energy": loss_job(tq.MMDLoss(tq.EnergyKernel()), 422, 0, 0, LOSS_IN_TILES),
+    "MMDLoss, KSD": loss_job(lambda x, y: tq.MMDLoss(stein(tq.IMQKernel(8.0)))(x), 286, 0, 1, LOSS_IN_TILES),
+    "MMDLoss, closed form": Job(lambda on: tq.MMDLoss(tq.GaussianKernel(1.0))(on.x, on.targets["normal"]), 104, 0, 1),
+    "MMDLoss, a user's kernel": Job(lambda on: tq.MMDLoss(Cauchy())(on.x, on.y), 82, 0, 0),
+    "MMDLoss, learnt and masked": Job(learnt_loss, 385, 0, 0, with_learnt_loss),
+    "from_dataset": Job(lambda on: tq.adapters.from_dataset(normal(300, 2), on.model).points, 11, 1, 2),
     # Weights
     "simplex weights": Job(partial(weights, constraint="simplex"), 970, 49, 1),
     "sum_to_one weights": Job(partial(weights, constraint="sum_to_one"), 138, 12, 1),

@@ -169,6 +169,13 @@ def test_the_trained_generator_has_the_moments_of_its_target(monkeypatch, capsys
     assert rows["trained"][4] < rows["untrained"][4] / 5
 
 
+def test_a_chosen_background_beats_a_random_one(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["captum_background", "--seeds", "2"])
+    runpy.run_path(str(ROOT / "examples/captum_background.py"), run_name="__main__")
+    errors = dict(re.findall(r"^(\D+?) +(\d\.\d+) ", capsys.readouterr().out, re.MULTILINE))
+    assert 0 < float(errors["torchquant"]) < float(errors["random rows"]) / 3
+
+
 def test_the_torchrun_example():
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2", "--master-addr", "127.0.0.1"]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}

@@ -5,7 +5,8 @@ import sys
 
 import pytest
 
-from experiments.benchmarks import gradients
+from experiments import subsets
+from experiments.benchmarks import gradients, losses
 
 pytestmark = pytest.mark.slow
 
@@ -27,3 +28,13 @@ def test_the_benchmark_notices_a_wrong_gradient(monkeypatch):
     monkeypatch.setitem(gradients.PEERS, "wrong", lambda loss, x, y: gradients.plain_torch(loss, x, y + 0.01))
     *_, (*_, same) = gradients.compare("mmd", 20, 3, "float32", ["wrong"], 1)
     assert same == "no"
+
+
+def test_the_benchmark_of_losses_runs(capsys):
+    losses.main(quick=True)  # which checks its gradient against plain torch's
+    assert re.search(r"^\| 2 × 10 × 3( \| [\d.e-]+){4} \| -?\d+% \|$", capsys.readouterr().out, re.MULTILINE)
+
+
+def test_the_comparison_with_k_means_runs():
+    assert all(0 < error < 0.3 for error in subsets.replay(0))
+    assert all(0.5 < error < 2 for error in subsets.inducing(0))  # The noise alone is 0.5.

@@ -105,6 +105,19 @@ def ksd(view):
     return {"value": tq.ksd(view.draws(OTHER), view.scores(scores_at(OTHER))) * view.scale}
 
 
+def as_rows(view, x):
+    """A loss and a data set take tensors, and no other container."""
+    return tq.Empirical(view.draws(x)).points
+
+
+def mmd_loss(view):
+    return {"value": tq.MMDLoss(scales=(0.5, 2))(as_rows(view, OTHER), target(view))}
+
+
+def from_dataset(view):
+    return judged(tq.Quantiser(GAUSSIAN)(tq.adapters.from_dataset(as_rows(view, EXACT)), SIZE), EXACT)
+
+
 def optimal_weights(view):
     return {"value": tq.optimal_weights(view.draws(FEW), target(view), GAUSSIAN) @ torch.from_numpy(FEW[:, 0]).exp()}
 
@@ -149,6 +162,8 @@ JOBS = {
     "mmd": Job(mmd, "constants, weights, rounding"),
     "mmd, of weighted points": Job(mmd_of_weighted_points, "constants, weights"),
     "ksd": Job(ksd, "rounding"),
+    "MMDLoss": Job(mmd_loss, "constants, weights, rounding"),
+    "from_dataset": Job(from_dataset, "constants, rounding"),
     "optimal_weights": Job(optimal_weights, "constants, weights"),
     "cubature": Job(cubature, "constants, weights"),
     "mmd_test": Job(

@@ -1,6 +1,7 @@
 """Other libraries' draws and networks as `Candidates`. Each library is imported only when its adapter is used."""
 
 from torchquant.adapters.arviz.posterior import from_arviz
+from torchquant.adapters.datasets import from_dataset
 from torchquant.adapters.huggingface.library import HuggingFaceLibrary
 from torchquant.adapters.huggingface.trainer import to_transformers
 from torchquant.adapters.lightning import to_lightning
@@ -10,6 +11,14 @@ from torchquant.adapters.pyro.posterior import from_pyro
 from torchquant.networks.candidates import from_networks
 from torchquant.networks.libraries import LIBRARIES
 
-__all__ = ["from_arviz", "from_networks", "from_numpyro", "from_pyro", "to_lightning", "to_transformers"]
+__all__ = [
+    "from_arviz",
+    "from_dataset",
+    "from_networks",
+    "from_numpyro",
+    "from_pyro",
+    "to_lightning",
+    "to_transformers",
+]
 
 LIBRARIES[:0] = [PyroLibrary(), HuggingFaceLibrary()]
