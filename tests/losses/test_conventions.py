@@ -74,7 +74,7 @@ def test_it_compiles_to_one_graph(name):
     x, y = sets_for(loss.kernel, 2)
     breaks = {"users-stein", "profile-stein"}  # which look at values to check autograd's derivatives
     if torch.__version__ < (2, 7):  # which cannot trace the copy of a module
-        breaks |= {"users", "profile", "deep", "gradient-free"}
+        breaks |= {"users", "profile", "deep", "gradient-free", "product-stein"}
     compiled, mask = torch.compile(loss, fullgraph=name not in breaks, backend="eager"), torch.arange(7) > 1
     inputs = x, *loss.parameters()
     assert_close(

@@ -20,8 +20,11 @@ class Deep(tq.Kernel):
         return self.base(self.layer(x), self.layer(y))
 
 
+# In torch 2.6, a distribution that validates its samples cannot run under `vmap`.
+PROXY = torch.distributions.Normal(machines.ZEROS, 1.5, validate_args=torch.__version__ >= (2, 7))
 KERNELS = machines.KERNELS | {
     "deep": Deep,
+    "gradient-free": lambda: tq.GradientFreeSteinKernel(tq.IMQKernel(), log_prob=machines.log_prob, proxy=PROXY),
     "linear": tq.LinearKernel,
     "rough": lambda: tq.MaternKernel(nu=0.5),
     "rough-stein": lambda: machines.stein(tq.MaternKernel(nu=1.5)),
