@@ -64,6 +64,12 @@ def test_the_quantiles_of_a_rising_function(small, u, rising):
     assert_covers(small.exceedance(rising(u), truth), 1 - q, [0.02, 0.04, 0.05, 0.04, 0.02])
 
 
+@pytest.mark.parametrize("power", [3, 8])
+def test_a_heavy_tail_does_not_swamp_the_bulk(small, u, power):
+    found = small.quantile(np.exp(power * u), [0.5, 0.9]).mean
+    np.testing.assert_allclose(np.log(found) / power, [0, 1.282], atol=0.25)
+
+
 def test_an_event_that_no_run_falls_in(small, u):
     assert u.max() < 2.75
     chance, error = small.exceedance(u, [2.75, 50])

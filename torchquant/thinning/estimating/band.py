@@ -17,13 +17,14 @@ from torchquant.thinning.estimating.curves import (
     through,
     with_normal_tails,
 )
-from torchquant.thinning.estimating.emulator import FAILURE_DOUBT, Emulation
+from torchquant.thinning.estimating.emulator import Emulation
 
 EDGE = 2.0  # standard errors from the estimate to each edge
 POPULATION = 4096  # predictions that are given a residual each
 NEAR = 0.5  # in normal scores: how far a run's residual speaks for the size of its neighbours'
 # The scores at which that size is measured. Beyond them it is taken to stay the same, since few runs lie there.
 PLACES = torch.linspace(-2, 2, 21, dtype=torch.float64, device="cpu")
+FAILURE_DOUBT = 2.0  # local residuals by which a quantile may be off, if the failed runs could fill its tail
 USELESS = 1.3  # times a sample quantile's error: the most that any emulator is charged for its residuals
 STRAIGHTENING = 1.5  # times the way from a bounded tail to a straight one, by which the outer edge moves
 MAX_SKEW = 4.0  # of the outer side of the band over the inner, which a strong warp would blow up

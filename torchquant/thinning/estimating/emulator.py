@@ -15,7 +15,6 @@ from torchquant.thinning.estimating.warps import best_warp
 MIN_TIES = 3  # equal runs that show a value to have a probability of its own, as a count or a floor has
 MIN_ATOM = 0.05  # of the runs, since rounding alone makes ties among many
 TRUST = 0.6  # in the link, which a few outlying runs can mislead. The rest of its correction is counted as doubt
-FAILURE_DOUBT = 2.0  # typical misses by which the failed runs may all be off together, since extremes fail most
 
 
 class Emulation:
@@ -30,7 +29,9 @@ class Emulation:
         self.atoms = values.new_zeros(values.T.shape, dtype=torch.bool)
         self.atoms[:, known] = _are_atoms(values[known].T.contiguous())
 
-        standard, self._mean, self._spread = _standardised(values, known)
+        # A heavy tail drags the mean so far from the bulk that no pole would be placed near enough.
+        self._median, self._spread = values[known].quantile(0.5, dim=0), _standardised(values, known)[2]
+        standard = ((values - self._median) / self._spread).nan_to_num(0, 0, 0)
         # Losing a tail mimics a bound, and under any warp that magnifies an atom the likelihood has no limit.
         doubts = torch.where(self.atoms.any(1), torch.inf, self.failed.sum().double())
         self._warp = best_warp(standard, process, doubts)
@@ -52,7 +53,9 @@ class Emulation:
 
     def unwarped(self, values: Tensor) -> Tensor:
         """`[..., k, n]` values on the functions' own scales."""
-        return (self._mean + self._spread * self._warp.inverse(self._warped_mean + self._warped_spread * values.mT)).mT
+        return (
+            self._median + self._spread * self._warp.inverse(self._warped_mean + self._warped_spread * values.mT)
+        ).mT
 
 
 def _standardised(values: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -17,7 +17,7 @@ from torchquant.kernels import SteinKernel
 from torchquant.selection import Estimate, Selection
 from torchquant.thinning.estimating.band import EDGE, band
 from torchquant.thinning.estimating.curves import SCORES, at, chances_above, curves_of, sampling_errors
-from torchquant.thinning.estimating.emulator import FAILURE_DOUBT, Emulation
+from torchquant.thinning.estimating.emulator import Emulation
 from torchquant.thinning.estimating.process import MIN_POINTS, Process, components
 from torchquant.thinning.estimating.values import read_runs
 from torchquant.thinning.recipe import PooledMeasure
@@ -25,9 +25,10 @@ from torchquant.thinning.report.writing import ReportedVariables
 from torchquant.thinning.whitening import WIDE
 
 MIN_LEVEL = 1e-6  # the rarest quantile, which is just within the curves
+STAND_IN_DOUBT = 3.0  # typical residuals by which the failed runs may all be off together, since extremes fail most
 UNSEEN = 0.25  # runs' worth of probability that may lie beyond the band, if the emulator explains nothing
 UNMOVED = 1.55  # the same if every run has one value. 1.96 such errors make the rule of three, a 95% bound
-ROUNDING = 1e-7  # of the values' spread: the least error of a quantile, since an atom may be known only to float32
+ROUNDING = 1e-6  # of a step between values: the least error of a quantile, since an atom is known only to rounding
 
 # From the points' weights and `[m, k]` values, which are NaN in the same rows, to `[..., k]` answers and their errors.
 Statistic = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -105,7 +106,7 @@ class Estimator:
         if failed.any():
             emulation = self._emulated(weights, values)[0]
             guesses = emulation.runs[:, failed]
-            reach = EDGE * FAILURE_DOUBT * emulation.typical_miss.hypot(emulation.linked(guesses)[1].sqrt())
+            reach = EDGE * STAND_IN_DOUBT * emulation.typical_miss.hypot(emulation.linked(guesses)[1].sqrt())
             guesses, errors = _with_errors(emulation.unwarped(torch.stack([guesses - reach, guesses, guesses + reach])))
             values, doubt = values.index_put((failed,), guesses), weights[failed] @ errors
         mean, spread = mean_and_spread(values, weights, values[0])
@@ -119,7 +120,10 @@ class Estimator:
     def _quantiles(self, selection: Selection, q: Tensor, weights: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         curves = self._band(selection, weights, values)[0]
         found, errors = _with_errors(torch.stack([at(curve, ndtri(q)) for curve in curves]))
-        return found, errors.maximum(ROUNDING * (values - values.nanmedian(0).values).nan_to_num(0).abs().amax(0))
+        steps = values.sort(0).values.diff(dim=0)
+        return found, errors.maximum(
+            ROUNDING * steps.masked_fill(steps == 0, torch.nan).nanmedian(0).values.nan_to_num(0)
+        )
 
     def _exceedances(
         self, selection: Selection, thresholds: Tensor, weights: Tensor, values: Tensor

@@ -1,9 +1,10 @@
-"""Rising maps of standardised values, under which a skewed or bounded function is nearer a Gaussian process.
+"""Rising maps of values about their median, under which a skewed or bounded function is nearer a Gaussian process.
 
 A warp is (log(1 + a y) − log(1 + b y)) / (a − b), with a > 0 > b. So it has a pole on each side of the values. It is
 a logarithm if one pole is near, a logit if both are, and the identity if neither is (Johnson, 1949).
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -11,8 +12,9 @@ from torch import Tensor
 
 from torchquant.thinning.estimating.process import Process
 
-# The distances from the last value to a pole, as multiples of that value's distance from the mean.
-GAPS = (*(2.0**power for power in range(-7, 4)), 1e9)
+# The distances from the last value to a pole, as multiples of that value's distance from the median.
+GAPS = (*(2.0**power for power in range(-7, 4)), math.inf)
+STRAIGHT = 1e-9  # the a or −b of a pole that is too far away to change anything
 MIN_GAIN = 3.0  # in log likelihood, for each pole, since a few values often look skewed or bounded by chance
 
 
@@ -36,11 +38,12 @@ def best_warp(values: Tensor, process: Process, doubts: Tensor) -> Warp:
     A pole must also gain the column's `doubts`. The search moves both poles together, and then each alone.
     """
     ends = torch.stack(values.aminmax(dim=0))
-    ends = torch.where(ends == 0, ends.new_tensor([[-1], [1]]), ends)  # a constant has no ends
+    ends = torch.where(ends == 0, 1, ends.abs())  # the median may be an atom at one end
     values = values[process.known]
 
     def warp(gaps: Tensor) -> Warp:
-        return Warp(*(-1 / (1 + gaps) / ends))
+        below, above = (1 / (1 + gaps) / ends).clamp_min(STRAIGHT)
+        return Warp(below, -above)
 
     def gain(gaps: Tensor) -> Tensor:
         trial = warp(gaps)
