@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torchquant as tq
 from tests.ensembles.networks import perturbed, small
-from torchquant.ensembles.distillation import normalising, training_batches
+from torchquant.ensembles.distillation import distiller, normalising, training_batches
 
 
 def normal(returned):
@@ -44,16 +44,20 @@ SCENARIOS = {
     "densities": {"distil": 12, "output": "distribution", "transform": normal},
     "heads with labels": {"distil": 12, "vary": "head", "labels": True},
     "densities with labels": {"output": "distribution", "transform": normal, "labels": True},
-    "streamed": {"distil": 12, "streamed": True},
+    "a head each": {"distil": 12, "vary": "4", "size": 9, "long": True},
+    "streamed": {"distil": 12, "streamed": True, "vary": "4", "size": 9, "long": True},
 }
 
 
-def run(members=slice(None), inputs=slice(None), labels=False, streamed=False, size=3, spread=0.1, **options):
+def run(
+    members=slice(None), inputs=slice(None), labels=False, streamed=False, size=3, spread=0.1, long=False, **options
+):
     model, everyone, x, y = problem(spread)
     validation = (x[inputs], y[inputs]) if labels else None
     given = DataLoader(TensorDataset(x[inputs]), 20) if streamed else x[inputs]
     with (
         mock.patch.object(training_batches, "SYNTHETIC", 200),
+        mock.patch.object(distiller, "LONG_RUN", 1 if long else 1000),
         mock.patch.object(training_batches, "MOST_PROBES", 120 if streamed else 1000),
         mock.patch("torchquant.networks.inputs.MOST_LOADED_NUMBERS", 400 if streamed else 2**25),
     ):
@@ -82,8 +86,8 @@ def main(rank, folder):
         attempt(name, **options)
         attempt(f"{name}, from shards", **options, **shards)
     attempt("one member", members=slice(1), size=2, distil=3, vary="head")
-    with mock.patch.multiple(normalising, FEWEST_STEPS=1, MOST_UPSET=torch.inf):
-        attempt("batch statistics", distil=100, vary="head", spread=0.6)
+    with mock.patch.object(normalising, "MOST_UPSET", torch.inf):
+        attempt("batch statistics", distil=100, vary="head", spread=0.6, long=True)
     model, members, x, _ = problem()
     members = Counted(members)
     members.read = results["read"] = set()

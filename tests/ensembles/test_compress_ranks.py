@@ -57,9 +57,8 @@ def test_a_rank_may_have_no_member_to_run(ranks):
 
 
 def test_batch_statistics_agree_between_ranks_and_nearly_with_one_process(ranks, monkeypatch):
-    monkeypatch.setattr(normalising, "FEWEST_STEPS", 1)
     monkeypatch.setattr(normalising, "MOST_UPSET", torch.inf)
-    alone, unmoved = run(distil=100, vary="head", spread=0.6)[2], run(distil=1, vary="head", spread=0.6)[2]
+    alone, unmoved = (run(distil=steps, vary="head", spread=0.6, long=True)[2] for steps in (100, 1))
     assert (on_both(ranks, "batch statistics")[2] - alone).norm() < 0.2 * (unmoved - alone).norm()
 
 

@@ -113,7 +113,7 @@ def test_the_trunk_is_trained_run_once_saved_once_and_exported():
 
 @pytest.mark.parametrize("members_are", ["far apart", "close", "frozen"])
 def test_a_long_run_trains_batch_norm_unless_it_was_frozen_or_would_upset_the_trunk(members_are, monkeypatch):
-    monkeypatch.setattr("torchquant.ensembles.distillation.normalising.FEWEST_STEPS", 100)
+    monkeypatch.setattr("torchquant.ensembles.distillation.distiller.LONG_RUN", 100)
     model, (x, unseen) = small(), 1 + torch.randn(2, 300, 4)
     members = perturbed(model, 8, 0.01 if members_are == "close" else 0.5)
     for member in members:
@@ -126,6 +126,15 @@ def test_a_long_run_trains_batch_norm_unless_it_was_frozen_or_would_upset_the_tr
     assert torch.equal(ensemble[0][1].running_var, given[ensemble.indices[0]]) == (members_are != "far apart")
     full, few = (tq.Ensemble(model, part, output="logits") for part in (members, members[:3]))
     assert errors(ensemble, full, unseen)[0] < 0.3 * errors(few, full, unseen)[0]
+
+
+def test_in_a_long_run_with_a_head_for_each_member_each_head_copies_its_own(monkeypatch):
+    monkeypatch.setattr("torchquant.ensembles.distillation.distiller.LONG_RUN", 100)
+    model, (x, unseen) = nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 3)), torch.randn(2, 300, 4)
+    members = perturbed(model, 5)
+    heads = tq.compress_ensemble(model, members, 5, inputs=x, output="logits", distil=150, vary="head")
+    distances = torch.cdist(heads(unseen).softmax(-1).flatten(1), outputs(members, unseen).softmax(-1).flatten(1))
+    assert distances.argmin(1).tolist() == list(range(5))
 
 
 def test_a_size_of_one_is_the_single_distilled_network():

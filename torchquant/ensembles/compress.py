@@ -122,7 +122,7 @@ def compress_ensemble(
         else:
             stream = stream_of(given, roster, prober, seed)
             distiller = Distiller(roster.architecture, prober, size, steps, vary, seed, stream, team)
-            teacher = distiller.new_teacher(len(roster))
+            teacher = distiller.new_teacher(len(roster), exactly=True)
             probed = [batch.call for batch in teacher.lessons], prober.probes
             costs = [len(roster) * prober.cost_per_row * sum(map(count_rows, calls)) for calls in probed]
             with shared_bar("Distilling", [*costs, distiller.budget.cost], progress) as (learning, choosing, training):

@@ -20,6 +20,8 @@ STEP_COST = 2e8
 SAVED_NUMBERS = 2**27
 # A forward and a backward pass together cost about this many forward passes.
 PASSES_PER_STEP = 3
+# Only a run of this many steps has time to train BatchNorm, or to teach each head its own member.
+LONG_RUN = 1000
 # An accelerator is allowed this many times the work of a CPU.
 ACCELERATION = 30
 

@@ -11,7 +11,7 @@ from torchquant._support.points import as_weights
 from torchquant._support.progress import Progress
 from torchquant.ensembles.chosen import Chosen
 from torchquant.ensembles.distillation import normalising
-from torchquant.ensembles.distillation.budget import budget_for
+from torchquant.ensembles.distillation.budget import LONG_RUN, budget_for
 from torchquant.ensembles.distillation.coordinates import Coordinates
 from torchquant.ensembles.distillation.grading import grades
 from torchquant.ensembles.distillation.stream import Stream
@@ -25,6 +25,9 @@ from torchquant.ensembles.team import Team
 from torchquant.networks.architecture import Architecture
 from torchquant.networks.prober import Prober
 from torchquant.networks.states import Stack
+
+# Each member's own probabilities are kept only if all of them have at most this many at a probe.
+MOST_KEPT = 256
 
 
 class Distiller:
@@ -63,8 +66,8 @@ class Distiller:
         has_one_trunk = prober.separable and (size == 1 or vary == "head") and prober.head.kind != "densities"
         self._statistics = normalising.statistics_of(architecture.template) if has_one_trunk else []
 
-    def new_teacher(self, members: int) -> Teacher:
-        """A teacher that has seen no member yet. `members` is about how many it will see."""
+    def new_teacher(self, members: int, exactly: bool = False) -> Teacher:
+        """A teacher that has seen no member yet. `members` is about how many it will see, or `exactly` how many."""
         if self._prober.leaves_out:
             warn(
                 AccuracyWarning,
@@ -72,9 +75,13 @@ class Distiller:
                 'unchecked; if that is the noise, pass output="distribution" and return a distribution, as with '
                 "transform=lambda returned: Normal(*returned)",
             )
+        prober = self._prober
+        has_head_each = exactly and self._varied is not None and self._size == members and prober.head.kind == "classes"
+        keeps_each = has_head_each and self.budget.steps >= LONG_RUN and members * prober.outputs_per_row <= MOST_KEPT
         if self._stream is not None:
-            return Teacher(plan_held_out(self._stream.held_out, self._seed))
-        return Teacher(plan_batches(self._prober, members, self.budget, self._seed))
+            self._stream.keeps_each = keeps_each
+            return Teacher(plan_held_out(self._stream.held_out, self._seed), keeps_each=keeps_each)
+        return Teacher(plan_batches(prober, members, self.budget, self._seed), keeps_each=keeps_each)
 
     def count_to_choose(self, available: int) -> int:
         """How many members to start from. A head fits only its own trunk, so unless they all share one, it is one."""
@@ -111,7 +118,7 @@ class Distiller:
     def _trained_statistics(self, stack: Stack) -> list[str]:
         """The running statistics to update. Any that the members share were frozen in their training, and stay so."""
         rows = min(self.budget.rows, normalising.MOST_ROWS) // self._team.count
-        if self.budget.steps < normalising.FEWEST_STEPS or rows < normalising.FEWEST_ROWS:
+        if self.budget.steps < LONG_RUN or rows < normalising.FEWEST_ROWS:
             return []
         pairs = [pair for pair in self._statistics if self.coordinates.differing.intersection(pair)]
         return [name for pair in pairs if stack.shared.keys() >= set(pair) for name in pair]

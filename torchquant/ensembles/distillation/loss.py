@@ -16,6 +16,9 @@ For a classifier, with mean probabilities p̄ and mutual information I = H(p̄) 
 where c is the teacher's average mutual information. The two losses are analogous: to second order, KL is half a squared
 distance in the Fisher metric, and I is half the members' variance in that metric.
 
+If there is a head for each member, and a long run in which to learn their quirks, head i also copies member i, through
+COPYING_WEIGHT × mean KL(pᵢ ‖ qᵢ). The heads then disagree more as the members do on inputs unlike any probe.
+
 For other distributions, with mixture density p̄ and samples y of the teacher's mixture, the loss is
 
     −mean log p̄ₛ(y) + MOMENT_WEIGHT × ((μₛ − μₜ)² + (σₛ − σₜ)²) / vₜ.
@@ -34,6 +37,8 @@ from torchquant.networks.heads import Head, entropy
 
 # A larger weight preserves a classifier's mutual information better, and its mean probabilities worse.
 SPREAD_WEIGHT = 4.0
+# A larger weight detects strange inputs better, and preserves the mean probabilities worse.
+COPYING_WEIGHT = 1.0
 # A larger weight preserves the disagreement among distributions better, and their mixture's likelihood worse.
 MOMENT_WEIGHT = 0.15
 # A variance below this fraction of an output's mean square is taken to be rounding error in E[y²] − E[y]².
@@ -94,6 +99,14 @@ def classifier_errors(probabilities: Tensor, weights: Tensor, moments: Tensor, t
     roots = [(value.clamp_min(0) + typical_information + floor).sqrt() for value in (information, teacher_information)]
     discrepancy = divergence + SPREAD_WEIGHT * (roots[0] - roots[1]).square()
     return Errors(divergence, (information - teacher_information).abs(), discrepancy)
+
+
+def copying_loss(probabilities: Tensor, each: Tensor) -> Tensor:
+    """Compare the heads' `[m, ..., classes]` probabilities with the members' own."""
+    floor = torch.finfo(probabilities.dtype).tiny ** 0.5
+    return COPYING_WEIGHT * (each * (each.clamp_min(floor).log() - probabilities.clamp_min(floor).log())).sum(-1).mean(
+        0
+    )
 
 
 def regression_errors(outputs: Tensor, weights: Tensor, moments: Tensor, origin: Tensor | float = 0) -> Errors:

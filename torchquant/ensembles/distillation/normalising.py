@@ -10,8 +10,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-# A run needs this many steps, and each rank this many rows in a step. More rows than the last gain little.
-FEWEST_STEPS, FEWEST_ROWS, MOST_ROWS = 1000, 16, 128
+# Each rank needs this many rows in a step. More rows than the second number gain little.
+FEWEST_ROWS, MOST_ROWS = 16, 128
 # At the start, the minibatch's statistics may raise the loss by this factor at most, over this many trials.
 MOST_UPSET, UPSET_TRIALS = 1.35, 8
 # They are used for this share of a run.

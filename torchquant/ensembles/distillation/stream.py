@@ -61,6 +61,7 @@ class Stream:
     Attributes:
         held_out: the examples for validation and grading, which no minibatch has.
         total: the number of other examples.
+        keeps_each: as for `Teacher`.
     """
 
     def __init__(self, epochs: Epochs, roster: Roster, prober: Prober, seed: int) -> None:
@@ -74,6 +75,7 @@ class Stream:
         held = epochs.hold_out(min(epochs.total - 1, -(-wanted // shards)), seed)
         self.held_out = [call for calls in team.merged([held]) for call in calls]
         self.total = sum(team.gather(epochs.total)[:shards])
+        self.keeps_each = False
         self._most_seen = 0
         # Each row's checksum gives the teacher's results on it. A distribution is better sampled afresh.
         self._remembered: dict[bytes, dict[str, Tensor]] = {}
@@ -132,7 +134,7 @@ class Stream:
         recalled, unknown = [], given
         if self._remembered:
             recalled, unknown = (list(filter(None, part)) for part in zip(*map(self._recalled, given), strict=True))
-        teacher = Teacher(unknown + synthetic)
+        teacher = Teacher(unknown + synthetic, keeps_each=self.keeps_each)
         learn_from(self._roster, self._prober, teacher)
         lessons = [batch.without_failed_rows() for batch in teacher.lessons]
         for batch in lessons if remember else ():

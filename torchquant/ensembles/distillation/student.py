@@ -15,6 +15,7 @@ from torchquant.ensembles.distillation.coordinates import Coordinates
 from torchquant.ensembles.distillation.loss import (
     Errors,
     classifier_errors,
+    copying_loss,
     density_errors,
     mutual_information,
     regression_errors,
@@ -152,6 +153,9 @@ class Student:
             )
         else:
             errors = classifier_errors(values, weights, moments, self._typical_information)
+        if batch.each is not None:
+            copying = copying_loss(values, batch.each[rows].movedim(1, 0).to(values))
+            errors = errors._replace(discrepancy=errors.discrepancy + copying)
         return errors
 
 

@@ -41,12 +41,15 @@ class Teacher:
     Attributes:
         lessons: the probe batches, with their moments. Pickles and state dicts use this name, so it must not change.
         seen: the number of members that have been added.
+        keeps_each: whether a few classifiers' own probabilities are kept as well.
     """
 
     # The number of the first members that are left to other ranks. Pickles lack it.
     _skipped = 0
+    keeps_each = False
 
-    def __init__(self, batches: list[ProbeBatch], seen: int = 0) -> None:
+    def __init__(self, batches: list[ProbeBatch], seen: int = 0, keeps_each: bool = False) -> None:
+        self.keeps_each = keeps_each
         self.lessons = batches
         self.seen = seen
 
@@ -67,7 +70,7 @@ class Teacher:
         self.seen += members.count
 
     def _updated(self, batch: ProbeBatch, prober: Prober, members: Stack, generators: Generators) -> ProbeBatch:
-        means, classes, samples, origins = [], [], [], []
+        means, classes, samples, origins, each = [], [], [], [], []
         depth = self._depth(batch, prober) if generators else 1
         for rows in row_tiles(prober, batch, MEMBERS_AT_ONCE * depth if generators else members.count):
             predicted = Predictions(prober, members, batch, rows)
@@ -80,6 +83,8 @@ class Teacher:
             elif not self.seen and values.shape[-1] > MOST_CLASSES + 1:
                 classes.append(values[0].topk(MOST_CLASSES).indices.cpu())
                 values = _pool(values, classes[-1])
+            if self.keeps_each:
+                each.append(values.movedim(0, 1).cpu())
             if predicted.densities is None:
                 means.append(mean_features(values, prober.head))
             else:
@@ -92,6 +97,7 @@ class Teacher:
             classes=torch.cat(classes) if classes else batch.classes,
             origin=torch.cat(origins) if origins else batch.origin,
             samples=torch.cat(samples) if samples else None,
+            each=torch.cat([*([] if batch.each is None else [batch.each]), torch.cat(each)], 1) if each else None,
         )
 
     def _depth(self, batch: ProbeBatch, prober: Prober) -> int:
@@ -121,6 +127,7 @@ class Teacher:
         self.seen = self._skipped = position
         for batch in self.lessons:
             batch.samples = None if batch.samples is None else torch.full_like(batch.samples, torch.nan)
+            batch.each = None if batch.each is None else batch.each[:, :0]
 
     def join(self, team: Team, calls: list[Call], count: int) -> None:
         """Join each rank's results on its share of `count` members. `calls` are those of the batches it began with."""
@@ -129,13 +136,16 @@ class Teacher:
         self.lessons = [own[id(call)] for call, on_each in zip(calls, survivors, strict=True) if all(on_each)]
         for batch in self.lessons:
             batch.moments = team.total(batch.moments * ((self.seen - self._skipped) / count))
+            batch.each = None if batch.each is None else torch.cat(team.gather(batch.each), 1)
             if batch.samples is not None:
                 in_turn = (team.agreed(batch.samples, rank) for rank in range(team.count))
                 batch.samples = functools.reduce(lambda earlier, later: later.where(~later.isnan(), earlier), in_turn)
         self.seen, self._skipped = count, 0
 
     def state_dict(self) -> dict[str, Any]:
-        return {"seen": self.seen, "lessons": [dict(vars(batch)) for batch in self.lessons]}
+        """A callback cannot know how many members will come, so it never keeps each."""
+        lessons = [{name: value for name, value in vars(batch).items() if name != "each"} for batch in self.lessons]
+        return {"seen": self.seen, "lessons": lessons}
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> "Teacher":

@@ -70,6 +70,7 @@ class ProbeBatch:
         part: for a call that counts as one row, where the batch's share of its shuffled outputs begins and ends.
         origin: the first member's `[rows, outputs, k]` predictions, unless they are of classes. The moments are taken
             about these, so that a large offset costs no digits. A batch of format 2 or 3 has none.
+        each: every member's `[rows, m, outputs, k]` probabilities, if each is to have a head that copies it.
     """
 
     call: Call
@@ -82,6 +83,7 @@ class ProbeBatch:
     graded: bool = False
     part: tuple[float, float] | None = None
     origin: Tensor | None = None
+    each: Tensor | None = None
 
     @property
     def depth(self) -> int:
@@ -90,7 +92,7 @@ class ProbeBatch:
 
     def targets(self) -> dict[str, Tensor]:
         """What the teacher has stored for each row."""
-        stored = {name: getattr(self, name) for name in ("moments", "classes", "samples", "origin")}
+        stored = {name: getattr(self, name) for name in ("moments", "classes", "samples", "origin", "each")}
         return {name: values for name, values in stored.items() if values is not None and values.numel()}
 
     def taken(self, rows: Tensor) -> "ProbeBatch":
