@@ -38,7 +38,7 @@ from torchquant.networks.heads import Head, entropy
 # A larger weight preserves a classifier's mutual information better, and its mean probabilities worse.
 SPREAD_WEIGHT = 4.0
 # A larger weight detects strange inputs better, and preserves the mean probabilities worse.
-COPYING_WEIGHT = 1.0
+COPYING_WEIGHT = 0.6
 # A larger weight preserves the disagreement among distributions better, and their mixture's likelihood worse.
 MOMENT_WEIGHT = 0.15
 # A variance below this fraction of an output's mean square is taken to be rounding error in E[y²] − E[y]².

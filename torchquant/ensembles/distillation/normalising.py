@@ -16,6 +16,8 @@ FEWEST_ROWS, MOST_ROWS = 16, 128
 MOST_UPSET, UPSET_TRIALS = 1.35, 8
 # They are used for this share of a run.
 SHARE = 0.85
+# The statistics are to serve real inputs, so repeats of the user's own probes are added, up to this share of all.
+REPEATED_SHARE = 0.25
 MOMENTUM = 0.1
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)

@@ -20,7 +20,7 @@ from torchquant.ensembles.distillation.loss import (
     mutual_information,
     regression_errors,
 )
-from torchquant.ensembles.distillation.normalising import UPSET_TRIALS, BatchStatistics
+from torchquant.ensembles.distillation.normalising import REPEATED_SHARE, UPSET_TRIALS, BatchStatistics
 from torchquant.ensembles.distillation.predictions import Predictions, row_tiles
 from torchquant.ensembles.distillation.teacher import as_stored
 from torchquant.ensembles.distillation.training_batches import ProbeBatch, mixed
@@ -70,7 +70,10 @@ class Student:
         self._training = [batch for batch in batches if not batch.held_out]
         if statistics:
             # Each minibatch must have the same statistics, so none may be all synthetic.
-            self._training = [batch for batch, _ in mixed(self._training)]
+            given = [batch for batch in self._training if not batch.widened]
+            everything, own = (sum(batch.rows for batch in part) for part in (self._training, given))
+            repeated = given * int(REPEATED_SHARE * everything / max(1, own))
+            self._training = [batch for batch, _ in mixed(self._training + repeated)]
         self.validation = [batch for batch in batches if batch.held_out and not batch.graded]
         # A callback that was saved in format 2 set no probes aside for grading.
         held_out = [batch for batch in batches if batch.held_out and not batch.widened]

@@ -59,7 +59,8 @@ class Recorder:
             worker = Worker(self._template)
             return stacked([worker.run(members.member(index), call, self._read) for index in range(members.count)])
         rows = [{name: values[index] for name, values in members.varying.items()} for index in range(self._count)]
-        if not torch.compiler.is_dynamo_compiling():
+        # After a graph break the compiler may run this as plain Python, which is no export, and then neither is true.
+        if torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling():
             # A distribution's checks branch on values, which a graph may not do. The compiler turns them off itself.
             with ValidationPasses():
                 return stacked(self._exported(members.shared, rows, call) * (members.count // self._count))
