@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import random
+import warnings
 
 import numpy as np
 import pytest
@@ -96,9 +97,9 @@ def test_it_needs_no_tuning_for_the_members_spread(spread):
     assert (ratios < 0.8).all()
 
 
-@pytest.mark.filterwarnings("ignore:one member has no disagreement")
 @pytest.mark.parametrize(("size", "weighted"), [(1, False), (3, True)])
 def test_one_member_and_weighted_members(size, weighted):
+    warnings.filterwarnings("ignore", "one member has no disagreement")
     model = small()
     (centre, _), _ = gains(
         model, perturbed(model, 30), *torch.randn(2, 150, 4), size, weighted=weighted, output="logits"

@@ -70,9 +70,9 @@ class Student:
         self._training = [batch for batch in batches if not batch.held_out]
         if statistics:
             # Each minibatch must have the same statistics, so none may be all synthetic.
-            given = [batch for batch in self._training if not batch.widened]
-            everything, own = (sum(batch.rows for batch in part) for part in (self._training, given))
-            repeated = given * int(REPEATED_SHARE * everything / max(1, own))
+            real = [batch for batch in self._training if not batch.widened]
+            everything, own = (sum(batch.rows for batch in part) for part in (self._training, real))
+            repeated = real * int(REPEATED_SHARE * everything / max(1, own))
             self._training = [batch for batch, _ in mixed(self._training + repeated)]
         self.validation = [batch for batch in batches if batch.held_out and not batch.graded]
         # A callback that was saved in format 2 set no probes aside for grading.
