@@ -13,7 +13,7 @@ from torch.overrides import TorchFunctionMode
 # Each rank needs this many rows in a step. More rows than the second number gain little.
 FEWEST_ROWS, MOST_ROWS = 16, 128
 # At the start, the minibatch's statistics may raise the loss by this factor at most, over this many trials.
-MOST_UPSET, UPSET_TRIALS = 1.35, 8
+MOST_UPSET, UPSET_TRIALS = 2.0, 8
 # They are used for this share of a run.
 SHARE = 0.85
 # The statistics are to serve real inputs, so repeats of the user's own probes are added, up to this share of all.
