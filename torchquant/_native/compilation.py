@@ -43,3 +43,8 @@ def compiled(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls."""
     return numba.jit(**_INLINED_OPTIONS)(function)
+
+
+def inlined_sum(function: Callable[..., Any]) -> Any:
+    """`inlined`, for a loop whose additions the compiler may reorder, and so vectorise. Equal inputs round equally."""
+    return numba.jit(**_INLINED_OPTIONS, fastmath={"reassoc", "contract"})(function)

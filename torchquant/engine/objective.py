@@ -13,6 +13,7 @@ from torchquant.engine.problem import Problem, not_finite
 from torchquant.engine.repeats import MergedRows
 from torchquant.engine.screening.screened_sums import ScreenedSums, ScreeningDoesNotPay
 from torchquant.engine.sums import Changes, KeptSums, Sums
+from torchquant.engine.wide.wide_sums import WideSums
 
 LARGE = 2**25  # bytes of packed candidates beyond the processor's caches, where reading them is the whole cost
 WORTH_SCREENING = 2**20  # multiply-adds in a pass, below which confirming costs more than screening saves
@@ -43,7 +44,7 @@ class Objective:
         self.runs_ahead = self._pool.device.type != "cpu" and not self._pool.sharded
         # Only the host knows when a run has no member left, so a device that runs ahead must exclude single rows.
         self._merged = MergedRows(problem.pool.local, may_merge=not (unique and self.runs_ahead))
-        self._kernel_means = problem.means if kernel_means is None else kernel_means
+        self._kernel_means = problem.known_means if kernel_means is None else kernel_means
         unaltered = start is None and kernel_means is None
         self._sums = self._new_sums(may_screen=unaltered and problem.means_are_zero)
         if start is not None:
@@ -105,7 +106,17 @@ class Objective:
 
     def _new_sums(self, may_screen: bool, reason: str | None = None) -> Sums:
         """The quickest kind of running sums that suits the problem."""
-        evaluator, arguments = self._problem.evaluator, (self._problem, self._merged, self._kernel_means)
+        problem, evaluator = self._problem, self._problem.evaluator
+        unmerged = not self._pool.sharded and len(self._merged) == len(self._pool)
+        wide = evaluator.wide_kernel(self._pool.points.numel()) if unmerged else None
+        means = self._kernel_means
+        if means is None and not (wide and problem.guide.has_ceilings(self._pool)):
+            means = problem.means
+        if wide and (means is None or 8 * self._pool.points.numel() > LARGE):
+            log_path("running sums", WideSums.name)
+            return WideSums(problem, self._merged, means, wide)
+        assert means is not None
+        arguments = problem, self._merged, means
         if isinstance(evaluator, FusedEvaluator):
             kind: type[Sums] = FusedSums
             width = evaluator.features.width

@@ -41,6 +41,8 @@ class Problem:
     A target that has been read and scored already comes with `its_pool`.
     """
 
+    approximate: Callable[["Problem"], Embedding] | None = None  # makes a cheaper stand-in for the target
+
     def __init__(
         self,
         kernel: Kernel,
@@ -89,9 +91,24 @@ class Problem:
         return target_pool(self.kernel, points, self.pool.progress)
 
     @cached_property
+    def guide(self) -> Embedding:
+        """What a strategy takes for the target when it needs the kernel means of many candidates."""
+        return self.target if self.approximate is None else self.approximate(self)
+
+    @cached_property
     def means(self) -> Tensor:
-        """The target's kernel mean at every local candidate."""
-        return finite(self.target.at_all(self.pool))
+        """The guide's kernel mean at every local candidate."""
+        return finite(self.guide.at_all(self.pool))
+
+    @property
+    def known_means(self) -> Tensor | None:
+        return vars(self).get("means")
+
+    def means_at(self, indices: Tensor) -> Tensor:
+        """Some of those means, for a strategy that runs an `Objective`, which may not have needed them all."""
+        if self.known_means is None and self.guide.has_ceilings(self.pool):
+            return finite(self.guide.at(self.pool.rows(indices)))
+        return self.pool.pick(self.means, indices)
 
     @property
     def means_are_zero(self) -> bool:
@@ -117,12 +134,10 @@ class Problem:
             growth.append(gram.diagonal() + 2 * gram.tril(-1).sum(1))
             if tile.start > 0:
                 growth[-1] += 2 * self.evaluator.sums(rows[tile], rows[: tile.start], weights[: tile.start])
-        masses = weights.cumsum(0)
-        means = self.target.at(rows)
-        varying = (weights * torch.cat(growth)).cumsum(0) / masses**2 - 2 * (weights * means).cumsum(0) / masses
+        own = (weights * torch.cat(growth)).cumsum(0) / weights.cumsum(0) ** 2
         if self.target.total_is_quick():
-            return sqrt(finite(varying + self.target.total()))
-        return partial(_finish_history, varying, self.target, rows[:1].clone(), means[:1])
+            return _history(own, rows, weights, self.target)
+        return partial(_late_history, own, rows, weights.clone(), self.target.for_later(), self.target.at(rows[:1]))
 
 
 def check_target(kernel: Kernel, points: Tensor, target: Target) -> None:
@@ -155,13 +170,18 @@ def _lies_on(target: Empirical, pool: Pool, sample: Tensor) -> bool:
     return bool((moved(target.points[sample_indices(len(pool))], pool.device).to(sample.dtype) == sample).all())
 
 
+def _history(own: Tensor, rows: Tensor, weights: Tensor, target: Embedding) -> Tensor:
+    """`own` is the mean of the kernel among the first one, two, … rows."""
+    return sqrt(finite(own - 2 * (weights * target.at(rows)).cumsum(0) / weights.cumsum(0) + target.total()))
+
+
 @torch.no_grad()
-def _finish_history(varying: Tensor, target: Embedding, row: Tensor, its_mean: Tensor) -> Tensor:
-    if not torch.allclose(target.at(row), its_mean, rtol=1e-6, atol=1e-12):
+def _late_history(own: Tensor, rows: Tensor, weights: Tensor, target: Embedding, first_mean: Tensor) -> Tensor:
+    if not torch.allclose(target.at(rows[:1]), first_mean, rtol=1e-6, atol=1e-12):
         raise RuntimeError(
             "the target or kernel has changed since this selection; read discrepancy before changing them"
         )
-    return sqrt(finite(varying + target.total()))
+    return _history(own, rows, weights, target)
 
 
 def finite(values: Tensor) -> Tensor:

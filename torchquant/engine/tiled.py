@@ -15,6 +15,7 @@ from torchquant._support.fallbacks import Attempt
 from torchquant._support.precision import moved, without_autocast
 from torchquant._support.private_apis import any_transform_is_active, shallow_copy
 from torchquant._support.tiles import concatenated, tile_elements, tiles, tiles_of
+from torchquant.engine.wide.kernel import WideKernel
 from torchquant.kernels import Kernel, RadialKernel, SteinKernel
 from torchquant.kernels.base import map_children
 from torchquant.kernels.interface import diagonal, is_opaque, prepared
@@ -52,6 +53,10 @@ class TiledEvaluator:
             terms = (product(rows[down], others[across], weights[across]) for across in tiles(len(others), 1, side))
             parts.append(reduce(torch.add, terms))
         return concatenated(parts)
+
+    def wide_kernel(self, pairs: int, *tensors: Tensor) -> WideKernel | None:
+        """The kernel in its form for wide rows, if it has one that suits so many pairs and these inputs."""
+        return None
 
     def is_pairwise(self, points: Tensor) -> bool:
         """Whether a user's kernel gives a pair of these few `[n, d]` points the same value alone as among the rest."""

@@ -74,7 +74,7 @@ class Task:
         pool = self.problem.pool
         indices = indices_of(chosen)
         rows = pool.rows(indices)
-        means = pool.pick(self.problem.means, indices)
+        means = self.problem.means_at(indices)
         return pool.agreed(float(self.problem.varying_part(rows, as_weights(None, rows), means)))
 
 

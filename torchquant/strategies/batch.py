@@ -26,7 +26,7 @@ class Batch:
         self._task = task
         self._indices = indices
         self._rows = task.problem.pool.rows(indices)
-        self._means = task.problem.target.at(self._rows) if means is None else means
+        self._means = task.problem.guide.at(self._rows) if means is None else means
 
     @cached_property
     def _gram(self) -> Tensor:

@@ -32,7 +32,7 @@ def choose_by_shortlist(task: Task, earlier: list[int], count: int, solver: Solv
             shortlist.update(task.objective.several_best(total, alternatives))
             task.objective.add(index)
         indices = torch.tensor(sorted(shortlist), device="cpu")
-        batch = Batch(task, indices, task.problem.means[indices])
+        batch = Batch(task, indices, task.problem.means_at(indices))
         rival = earlier + batch.choose(earlier, count, solver).indices
         if task.cost(rival) < task.cost(chosen):
             chosen = refine(task, rival, MAX_PASSES, first=len(earlier))

@@ -19,12 +19,14 @@ from torchquant.engine.fused.features import Features
 from torchquant.engine.fused.sweeps import GROUP
 from torchquant.engine.fused.tabulation import Tabulation
 from torchquant.engine.tiled import TiledEvaluator
+from torchquant.engine.wide.kernel import FEW_ROWS, WideKernel
 from torchquant.kernels import Kernel
 from torchquant.kernels.interface import fused_terms, prepared
 from torchquant.kernels.terms import Term
 
 PROFILE_WORK = 12  # a profile costs about as much as this many columns
 _CACHED_ELEMENTS = 2**16  # of the points that every block meets, so that they stay in a core's own cache
+WORTH_PRODUCTS = 2**20  # multiply-adds between wide rows, below which the fused loops start sooner
 
 
 class Standings(NamedTuple):
@@ -52,10 +54,17 @@ class FusedEvaluator(TiledEvaluator):
         self.features = Features(terms, typical_row)
         self._tables = self.features.table, self.features.metric, self.features.tables if self.tabulated else None
         self._work = self.features.width + PROFILE_WORK * self.features.table.size
+        self._wide = WideKernel(terms, typical_row) if WideKernel.suits(terms, typical_row.shape[1]) else None
+
+    def wide_kernel(self, pairs: int, *tensors: Tensor) -> WideKernel | None:
+        pays = self._wide is not None and pairs * self._work >= WORTH_PRODUCTS
+        return self._wide if pays and not self._leaves_to_autograd(*tensors) else None
 
     def matrix(self, rows: Tensor, others: Tensor) -> Tensor:
         if self._leaves_to_autograd(rows, others):
             return super().matrix(rows, others)
+        if wide := self._by_products(rows, others):
+            return wide.matrix(rows, others)
         return torch.from_numpy(self._packed_matrix(rows, self.packed(others))[:, : len(others)])
 
     def _packed_matrix(self, rows: Tensor, blocks: ndarray) -> ndarray:
@@ -69,9 +78,14 @@ class FusedEvaluator(TiledEvaluator):
     def sums(self, rows: Tensor, others: Tensor, weights: Tensor) -> Tensor:
         if self._leaves_to_autograd(rows, others, weights):
             return super().sums(rows, others, weights)
+        if wide := self._by_products(rows, others):
+            return wide.sums(rows, others, weights)
         contiguous_weights = np.ascontiguousarray(weights.numpy(force=True))
         totals = self.packed_sums(self.packed(rows), self.features(others), contiguous_weights)
         return torch.from_numpy(totals[: len(rows)])
+
+    def _by_products(self, rows: Tensor, others: Tensor) -> WideKernel | None:
+        return self.wide_kernel(len(rows) * len(others)) if min(len(rows), len(others)) >= FEW_ROWS else None
 
     def _leaves_to_autograd(self, *tensors: Tensor) -> bool:
         needed = self._differentiated(*tensors) or has_tangent(*tensors) or any(map(is_inside_transform, tensors))
