@@ -36,16 +36,18 @@ def compress(
     size: int,
     random: np.random.Generator,
     progress: bool | None = False,
+    worth: int | None = None,
 ) -> ndarray:
     """Halve the `[n]` counts of copies of each row, until they sum to at most `size`.
 
-    Two copies of a row halve exactly, so only the rows with an odd count take part in a round.
+    Two copies of a row halve exactly, so only the rows with an odd count take part in a round. The result is
+    about as accurate as the best that halving gives with `worth` rows, which is `size` by default.
     """
     while (total := int(counts.sum())) > size:
         odd = np.flatnonzero(counts % 2)
         counts = counts // 2
         # Compress's groups double as the points halve, so that each round costs the same and errs as much.
-        group_size = min(max(4 * size**2 // total, _SMALLEST_GROUP), _LARGEST_GROUP)
+        group_size = min(max(4 * (size if worth is None else worth) ** 2 // total, _SMALLEST_GROUP), _LARGEST_GROUP)
         groups = list(tiles(len(odd), 1, rounded_up(group_size, 2)))
         for group in track(groups, f"Halving {total:,} points", progress):
             members = odd[group]

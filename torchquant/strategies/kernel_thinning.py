@@ -1,6 +1,7 @@
 """Kernel thinning (Dwivedi and Mackey, 2024), in near-linear time by Compress++ (Shetty, Dwivedi and Mackey, 2022).
 
 1. Compress: halve the candidates in groups, again and again, down to a shortlist some times larger than is wanted.
+   The last halvings would cost the most, so the points from before them remain the target, and they are made in haste.
 2. Split: halve the shortlist down to the size that is wanted.
 3. Swap: take each point out in turn, and put in the best candidate given the rest.
 """
@@ -24,7 +25,9 @@ from torchquant.targets import Empirical
 _OVERSAMPLING = 16  # the shortlist's length over the size: 2ᵍ, with the g = 4 that the paper recommends
 _SHORT_ENOUGH = 2**12  # a shortlist that costs too little to be worth shortening
 _LONG_ENOUGH = 2**14  # beyond this its cost, which is quadratic, lowers the oversampling
+_MOST_NUMBERS = 2**20  # in a shortlist, which lowers it for wide rows
 _LEAST_OVERSAMPLING = 4
+_TARGET_PER_CANDIDATE = 16
 _COPIES = 8  # to each weighted point on average, so that rounding the weights adds little to the error
 _PASSES = 6
 
@@ -48,36 +51,45 @@ class KernelThinning(Strategy):
         if not isinstance(target, SampleEmbedding) or isinstance(problem.kernel, SteinKernel):
             return Choice(_split_and_swap(task, None), optimal=False)
 
-        shortlist, weights = _compressed(task, target)
-        points = target.pool.points[shortlist]
-        compressed = Empirical(points, weights)
+        length = _shortlist_length(task.size, target.pool.width)
         if target.weights_on(problem.pool) is None:  # the target is another sample
+            kept, weights = _compressed(task, target.pool, target.weights, length, length)
+            compressed = Empirical(target.pool.points[kept], weights)
             return Choice(_split_and_swap(_restated(task, problem.pool, compressed), None), optimal=False)
 
-        pool = Pool(problem.kernel, points, progress=problem.pool.progress)
-        places = _split_and_swap(_restated(task, pool, compressed), weights)
-        return Choice(shortlist[places].tolist(), optimal=False)
+        kept, weights = _compressed(task, target.pool, target.weights, _TARGET_PER_CANDIDATE * length, length)
+        points = target.pool.points if len(kept) == len(target.pool) else target.pool.points[kept]
+        shortlist, shares = _compressed(task, Pool(problem.kernel, points), weights, length, 0)
+        pool = Pool(
+            problem.kernel, points if len(shortlist) == len(kept) else points[shortlist], None, problem.pool.progress
+        )
+        places = _split_and_swap(_restated(task, pool, Empirical(points, weights)), shares)
+        return Choice(kept[shortlist[places]].tolist(), optimal=False)
 
 
-def _compressed(task: Task, target: SampleEmbedding) -> tuple[Tensor, Tensor]:
-    """The indices of a shortlist of the target's points, and weights with which it stands for them all."""
-    length = _OVERSAMPLING * task.size
+def _shortlist_length(size: int, width: int) -> int:
+    length = _OVERSAMPLING * size
     while length < _SHORT_ENOUGH:
         length *= 2
-    while length > max(_LONG_ENOUGH, _LEAST_OVERSAMPLING * task.size):
+    while length > max(min(_LONG_ENOUGH, _MOST_NUMBERS // width), _LEAST_OVERSAMPLING * size):
         length //= 2
-    if len(target.pool) <= length:
-        return torch.arange(len(target.pool), device="cpu"), target.weights
-    counts = torch.from_numpy(_halved(task, target.pool, target.weights, length))
+    return length
+
+
+def _compressed(task: Task, pool: Pool, weights: Tensor, length: int, worth: int) -> tuple[Tensor, Tensor]:
+    """The indices of at most `length` of a pool's rows, and weights with which they stand for them all."""
+    if len(pool) <= length:
+        return torch.arange(len(pool), device="cpu"), weights
+    counts = torch.from_numpy(_halved(task, pool, weights, length, worth))
     # Points that lost all their copies fill it up, so that there are enough for `unique`.
-    merit = counts + target.weights.cpu()
-    shortlist = merit.argsort(descending=True, stable=True)[:length].sort().values
-    return shortlist, counts[shortlist]
+    merit = counts + (weights / weights.sum()).cpu()
+    kept = merit.argsort(descending=True, stable=True)[:length].sort().values
+    return kept, counts[kept].double()
 
 
 def _split_and_swap(task: Task, weights: Tensor | None) -> list[int]:
     objective = task.objective  # first, since it scores all the candidates at once
-    counts = _halved(task, task.problem.pool, weights, task.size)
+    counts = _halved(task, task.problem.pool, weights, task.size, task.size)
     if task.unique:
         counts = counts.clip(max=1)
     halved = np.repeat(np.arange(len(counts)), counts).tolist()
@@ -86,13 +98,13 @@ def _split_and_swap(task: Task, weights: Tensor | None) -> list[int]:
     return refine(task, chosen, _PASSES)
 
 
-def _halved(task: Task, pool: Pool, weights: Tensor | None, size: int) -> ndarray:
+def _halved(task: Task, pool: Pool, weights: Tensor | None, size: int, worth: int) -> ndarray:
     """How many copies of each of a pool's rows are among at most `size` that stand for it."""
     if weights is None or weights.min() == weights.max():
         counts = np.ones(len(pool), np.int64)
     else:
         counts = _whole_copies(weights.cpu().double().numpy(), size, task.random)
-    return compress(task.problem.evaluator, pool.rows, counts, size, task.random, pool.progress)
+    return compress(task.problem.evaluator, pool.rows, counts, size, task.random, pool.progress, worth)
 
 
 def _whole_copies(weights: ndarray, size: int, random: np.random.Generator) -> ndarray:
