@@ -346,6 +346,7 @@ JOBS = {
     "greedy MMD, unique": Job(partial(select, tq.GaussianKernel, unique=True), 1100, 10, 2),
     "greedy MMD, many": Job(partial(select, tq.EnergyKernel, points="many"), 1900, 10, 2, limits=IN_TILES),
     "greedy MMD, ties": Job(partial(select, tq.GaussianKernel, points="grid", unique=True), 1200, 10, 2),
+    "greedy MMD, landmarks": Job(partial(select, tq.GaussianKernel, landmarks=32), 1500, 40, 30),
     "herding": Job(partial(select, tq.GaussianKernel, strategy=tq.Herding()), 1100, 11, 2),
     "greedy KSD, long, log_prob": Job(partial(select, stein, points="long", size=2), 2300, 15, 10),
     "greedy, NaN": Job(refused_midway, 116, 8, 4),

@@ -156,6 +156,9 @@ JOBS = {
     "Quantiser": Job(quantise, "constants, rounding"),
     "Quantiser, for a target": Job(lambda view: quantise(view, target=target(view)), "constants, weights, rounding"),
     "Quantiser, by KSD": Job(quantise_by_ksd, "rounding"),
+    "Quantiser, through landmarks": Job(
+        lambda view: quantise(view, target=target(view), landmarks=256), "constants, weights, rounding"
+    ),
     "Quantiser, by halving": Job(lambda view: quantise(view, strategy=tq.KernelThinning()), "constants"),
     "Quantiser, with weights": Job(lambda view: quantise(view, strategy=tq.Recombination()), "constants"),
     "StreamingQuantiser": Job(stream, "constants, rounding"),

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import torchquant as tq
 from tests.reference import Opaque, OwnMatern, normal, squared_mmd
-from torchquant import advice
 from torchquant.engine import Pool, Problem
+from torchquant.quantiser import advice
 from torchquant.strategies import halving, kernel_thinning
 
 GAUSSIAN = tq.GaussianKernel(1.0)
@@ -165,9 +165,8 @@ def test_a_kernel_that_gives_nan_is_refused():
 @pytest.mark.parametrize(
     ("options", "cure"),
     [
-        ({}, r"pass strategy=KernelThinning\(\) to"),
-        ({"strategy": tq.Herding(), "refine": 1}, r"KernelThinning\(\) and refine=0"),
-        ({"strategy": tq.KernelThinning(), "refine": 1}, "pass refine=0"),
+        ({}, "Greedy compares .* pass landmarks="),
+        ({"strategy": tq.KernelThinning(), "refine": 1}, "refine compares .* pass landmarks="),
         ({"strategy": tq.Recombination(), "target": normal(200_000, 2)}, "Recombination compares"),
     ],
 )
@@ -181,8 +180,9 @@ def test_quick_calls_give_no_advice(monkeypatch):
     x = normal(400, 2)
     with warnings.catch_warnings(action="error"):
         thinned(x, 4)
+        tq.Quantiser(GAUSSIAN, landmarks=16)(x, 4)
         tq.Quantiser(GAUSSIAN, strategy=tq.Recombination())(x, 4)
         tq.Quantiser(GAUSSIAN)(x[:40].repeat_interleave(10, 0), 4)
         tq.Quantiser(tq.SteinKernel(GAUSSIAN))(x, 4, scores=-x)
-    with pytest.warns(UserWarning, match="MiniBatch"):
+    with pytest.warns(UserWarning, match="landmarks"):
         tq.Quantiser(GAUSSIAN)(x, 4)

@@ -26,6 +26,7 @@ from torchquant.selection import Selection
 from torchquant.strategies import Greedy, Strategy
 from torchquant.strategies.base import Task, WeightedChoice
 from torchquant.strategies.swaps import refine
+from torchquant.strategies.weighted.nystrom import through_landmarks
 from torchquant.targets.empirical import Target, as_target
 
 
@@ -42,6 +43,8 @@ class Quantiser(nn.Module):
         strategy: the algorithm. `Recombination` and `PivotedCholesky` give unequal `weights`, and the rest equal ones.
         unique: whether each candidate may be chosen only once.
         refine: the most passes of swaps to make afterwards. They never raise the discrepancy, and need equal weights.
+        landmarks: how many of a sample's points to find its kernel means through, so that time is linear in its size.
+            About five for each point to be chosen is enough, unless the kernel is narrow. `discrepancy` stays exact.
         seed: of all random choices.
         progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
         group: a `torch.distributed` group. Each rank then passes its own shard, and all get the selection that one
@@ -51,6 +54,8 @@ class Quantiser(nn.Module):
     >>> quantiser(torch.linspace(-3, 3, 13), 3).points
     tensor([ 0., -1.,  1.])
     """
+
+    landmarks: int | None = None  # in what an earlier release saved
 
     def __init__(
         self,
@@ -63,6 +68,7 @@ class Quantiser(nn.Module):
         seed: int = 0,
         progress: bool | None = None,
         group: Any = None,
+        landmarks: int | None = None,
     ) -> None:
         super().__init__()
         check_instance(kernel, "kernel", Kernel, "GaussianKernel()")
@@ -73,6 +79,7 @@ class Quantiser(nn.Module):
         self.unique = bool(unique)
         self.refine = as_count(refine, "refine", 0)
         _check_refinable(strategy, self.refine)
+        self.landmarks = None if landmarks is None else as_count(landmarks, "landmarks")
         self.seed = as_count(seed, "seed", 0)
         self.progress = progress
         if group is not None:
@@ -94,7 +101,7 @@ class Quantiser(nn.Module):
 
     def _across_ranks(self, ranks: Ranks, candidates: Any, size: int, scores: Any) -> Selection:
         with ranks.together():
-            check_shardable(self.strategy, self.kernel, candidates)
+            check_shardable(self.strategy, self.kernel, candidates, self.landmarks)
             shard, local = read_shard(self.kernel, candidates, scores, self.progress if ranks.rank == 0 else False)
             target = as_target(self.target, labels_of(candidates))
             settings = {"unique": self.unique, "refine": self.refine, "seed": self.seed, "size": size}
@@ -111,10 +118,14 @@ class Quantiser(nn.Module):
             )
         check_memory(16 * size * pool.width, f"a selection of size {size}", "lower size")
         problem = Problem(self.kernel, pool, target)
-        warn_if_slow(problem, self.strategy, self.refine)
+        if self.landmarks is None:
+            warn_if_slow(problem, self.strategy, self.refine)
+        else:
+            problem.approximate = partial(through_landmarks, count=self.landmarks, seed=self.seed)
         task = Task(problem, size, self.unique, np.random.default_rng(self.seed))
         choice = self.strategy.select(task)
         chosen, optimal = choice[:2]
+        optimal = optimal and problem.guide is problem.target  # a proof for a stand-in is none for the target
         if len(set(chosen) if self.unique else chosen) != size:
             raise ValueError(f"{self.strategy} must choose {size} indices, distinct if unique=True, not {chosen}")
         if self.refine:
@@ -128,7 +139,8 @@ class Quantiser(nn.Module):
         return Selection(indices, restore(indices), weights, history, optimal, problem.kernel, target)
 
     def extra_repr(self) -> str:
-        return f"target={self.target}, strategy={self.strategy}, unique={self.unique}, refine={self.refine}"
+        settings = f"target={self.target}, strategy={self.strategy}, unique={self.unique}, refine={self.refine}"
+        return settings if self.landmarks is None else f"{settings}, landmarks={self.landmarks}"
 
 
 def _check_refinable(strategy: Strategy, refine: int) -> None:

@@ -17,7 +17,9 @@ from torchquant.strategies import Strategy
 from torchquant.targets.empirical import Empirical, Target
 
 
-def check_shardable(strategy: Strategy, kernel: Kernel, candidates: Any) -> None:
+def check_shardable(strategy: Strategy, kernel: Kernel, candidates: Any, landmarks: int | None = None) -> None:
+    if landmarks is not None:
+        raise ValueError("landmarks cannot be drawn from shards; with group=, leave out landmarks and use MiniBatch")
     if not strategy.supports_shards:
         raise ValueError(f"{strategy} cannot work on shards; with group=, use Greedy or MiniBatch")
     if isinstance(candidates, Candidates):

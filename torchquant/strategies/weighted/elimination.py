@@ -18,9 +18,13 @@ class Elimination:
     def factor(self) -> Tensor:
         return self._factor[: len(self.pivots)]
 
-    def eliminate(self, pivot: int, row: Tensor) -> Tensor:
-        """Take in A's `row` at the pivot, and return the new row of F."""
-        factor = self.factor
+    def remainders(self, places: Tensor, rows: Tensor) -> Tensor:
+        """The rows of A − FᵀF at some places, from those of A."""
+        return rows.addmm(self.factor[:, places].T, self.factor, alpha=-1)
+
+    def eliminate(self, pivot: int, row: Tensor, done: int = 0) -> Tensor:
+        """Take in A's `row` at the pivot, less the part of the first `done` pivots, and return the new row of F."""
+        factor = self.factor[done:]
         new_row = row.addmv(factor.T, factor[:, pivot], alpha=-1).div_(self.residuals[pivot].sqrt())
         self._factor[len(self.pivots)] = new_row
         self.residuals.addcmul_(new_row, new_row, value=-1)

@@ -5,6 +5,7 @@ semidefinite even if k is only conditionally so.
 """
 
 from collections.abc import Iterator
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from torchquant.strategies.weighted.elimination import Elimination
 from torchquant.strategies.weighted.measure import Measure, check_size, gram, on_cpu, sample_size
 
 _ANCHOR_SAMPLE = 128
-_PROPOSALS = 16
+_PROPOSALS = 16  # in a block, at the least
 _ROUNDING = 2e-14  # a residual this small, beside the kernel values that it came from, is noise
 _FAR_BEYOND = 1e6  # times that noise, a negative residual is the kernel's own fault
 _MOST_SEARCHES = 8  # of all the candidates, for directions that the sample lacks
@@ -31,6 +32,13 @@ class Landmarks(NamedTuple):
     indices: Tensor  # the anchor, then the pivots
     sample: Tensor  # the candidates among which they were drawn
     complete: bool  # whether they span the kernel on the whole measure, to rounding
+    triangle: Tensor  # the pivots' lower Cholesky factor
+
+
+class _Proposal(NamedTuple):
+    place: int
+    row: Tensor  # of the kernel, less what the first `done` pivots explain
+    done: int
 
 
 class _Pivots(NamedTuple):
@@ -40,11 +48,14 @@ class _Pivots(NamedTuple):
 
 
 @one_thread()
-def draw_landmarks(task: Task, measure: Measure) -> Landmarks:
-    """At most `task.size` points of a measure, and fewer if they exhaust the kernel's rank."""
+def draw_landmarks(task: Task, measure: Measure, among: int | None = None) -> Landmarks:
+    """At most `task.size` points of a measure, and fewer if they exhaust the kernel's rank.
+
+    They are drawn `among` a sample of so many points.
+    """
     problem = task.problem
     size = min(task.size, len(measure.indices))
-    count = sample_size(size)
+    count = among or sample_size(size)
     check_size(task, size)
 
     anchor = _central_point(problem, measure, task.random)
@@ -61,9 +72,9 @@ def draw_landmarks(task: Task, measure: Measure) -> Landmarks:
             break
         missed = _unexplained(problem, kernel, measure, sample, pivots, triangle, count)
         if len(missed.indices) == 0:
-            return Landmarks(torch.cat([anchor, pivots]), sample.indices, complete=True)
+            return Landmarks(torch.cat([anchor, pivots]), sample.indices, complete=True, triangle=triangle)
         sample = Measure(torch.cat([sample.indices, missed.indices]), torch.cat([sample.weights, missed.weights]))
-    return Landmarks(torch.cat([anchor, pivots]), sample.indices, complete=False)
+    return Landmarks(torch.cat([anchor, pivots]), sample.indices, complete=False, triangle=triangle)
 
 
 class _Anchored:
@@ -113,24 +124,26 @@ def _pivot_randomly(task: Task, kernel: _Anchored, sample: Measure, count: int, 
     diagonal, rounding = kernel.diagonal(rows)
     elimination = Elimination(diagonal, count)
     residuals = elimination.residuals  # updated in place
+    block = max(_PROPOSALS, count // 8)
 
-    def with_rows(places: Tensor) -> Iterator[tuple[int, Tensor]]:
-        return zip(places.tolist(), kernel.matrix(rows[places], rows, at_anchor[places], at_anchor), strict=True)
+    def with_rows(places: Tensor) -> Iterator[_Proposal]:
+        remainders = elimination.remainders(places, kernel.matrix(rows[places], rows, at_anchor[places], at_anchor))
+        return map(_Proposal, places.tolist(), remainders, repeat(len(elimination.pivots)))
 
-    def draws() -> Iterator[tuple[int, Tensor]]:
+    def draws() -> Iterator[_Proposal]:
         """Proposals come in blocks. Rejection keeps the law of one at a time (Epperly, Tropp and Webber, 2024)."""
         if len(first):
             earlier = with_rows((sample.indices == first[:, None]).nonzero()[:, 1])
-            yield from ((place, row) for place, row in earlier if residuals[place] > rounding[place] / 2)
+            yield from (each for each in earlier if residuals[each.place] > rounding[each.place] / 2)
         while (odds := sample.weights * residuals * (residuals > rounding)).any():
-            proposals = torch.from_numpy(task.random.choice(len(odds), _PROPOSALS, p=(odds / odds.sum()).numpy()))
-            thresholds = residuals[proposals] * torch.from_numpy(task.random.random(_PROPOSALS))
-            for (place, row), threshold in zip(with_rows(proposals), thresholds, strict=True):
-                if residuals[place] > max(threshold, rounding[place]):
-                    yield place, row
+            proposals = torch.from_numpy(task.random.choice(len(odds), block, p=(odds / odds.sum()).numpy()))
+            thresholds = residuals[proposals] * torch.from_numpy(task.random.random(block))
+            for each, threshold in zip(with_rows(proposals), thresholds.maximum(rounding[proposals]), strict=True):
+                if residuals[each.place] > threshold:
+                    yield each
 
-    for _, (place, row) in zip(track(range(count), "Pivoting", task.problem.pool.progress), draws(), strict=False):
-        elimination.eliminate(place, row)
+    for _, accepted in zip(track(range(count), "Pivoting", task.problem.pool.progress), draws(), strict=False):
+        elimination.eliminate(*accepted)
     places = indices_of(elimination.pivots)
     semidefinite = bool((residuals >= -_FAR_BEYOND * rounding.max()).all())
     return _Pivots(sample.indices[places], elimination.factor[:, places].T, semidefinite)
