@@ -8,6 +8,7 @@ PARTS = (
     "greedy",
     "passes",
     "compression",
+    "embeddings",
     "weighted",
     "scaling",
     "kernels",

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 import torchquant as tq
-from experiments.measure import in_new_process, print_table, private_megabytes, timed, watched
+from experiments.measure import in_new_process, print_table, private_megabytes, timed_in_turns, watched
 
 ERRORS = ("error of means", "of deviations", "of 5% and 95% quantiles")
 _TAILS = np.array([0.05, 0.95])
@@ -43,15 +43,22 @@ def beside_compress(n: int, d: int):
     from experiments import peers  # JAX is slow to import, and the new processes do not need it
 
     x = normal_draws(n, d)
-    theirs, indices = timed(partial(peers.compress_plus_plus, x, d**0.5, 4, 0))
-    ours, selection = timed(partial(tq.thin, x, len(indices), scores=-x), 3)
-    yield "**torchquant** `thin`", ours, theirs / ours, *errors(x[selection.indices])
-    yield "goodpoints Compress++, g = 4", theirs, 1.0, *errors(x[indices])
+    size, chosen = round(n**0.5), {}
+    calls = {
+        "goodpoints Compress++, g = 4": partial(peers.compress_plus_plus, x, d**0.5, 4, 0),
+        "`thin`": lambda: tq.thin(x, size).indices,
+        "`thin`, with scores": lambda: tq.thin(x, size, scores=-x).indices,
+    }
+    timings = [lambda name=name: chosen.update({name: calls[name]()}) for name in calls]
+    seconds = np.median(timed_in_turns(timings, 5 if d < 500 else 1), axis=0)
+    for name, time in zip(calls, seconds, strict=True):
+        yield d, name, time, seconds[0] / time, *errors(x[chosen[name]])
 
 
 def main(quick: bool) -> None:
-    n, d = (256, 150) if quick else (4096, 1000)
-    print_table([f"√n of {n} × {d}", "seconds", "speed over Compress++'s", *ERRORS], beside_compress(n, d))
+    n, widths = (256, [150]) if quick else (4096, [10, 100, 1000])
+    rows = (row for d in widths for row in beside_compress(n, d))
+    print_table(["d", f"√n of {n}", "seconds", "speed over Compress++'s", *ERRORS], rows)
 
     wide = [(512, 1000, 64), (512, 10_000, 64), (512, 50_000, 64), (4096, 10_000, 64)]
     large = [(100_000, 10, 500), (100_000, 10, 5000), (1_000_000, 10, 5000)]

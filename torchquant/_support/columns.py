@@ -58,6 +58,17 @@ def mean_and_spread(values: Tensor, weights: Tensor, origin: Tensor) -> tuple[Te
     return mean, spread
 
 
+def nearest_rows(rows: Tensor, others: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The `[n, count]` distances from each row to its nearest `others`, and their places. Both should be centred."""
+    lengths, found = others.square().sum(1), []
+    for tile in tiles(len(rows), len(others)):
+        # A row's own length changes no order, so it is added only to the few that are kept.
+        partial = torch.addmm(lengths, rows[tile], others.T, alpha=-2)
+        found.append(partial.min(1, keepdim=True) if count == 1 else partial.topk(count, largest=False))
+    squares, places = map(torch.cat, zip(*found, strict=True))
+    return squares.add_(torch.einsum("ij,ij->i", rows, rows)[:, None]).clamp_min_(0).sqrt_(), places
+
+
 def transposed(columns: Tensor) -> Tensor:
     """A few columns of a wide array, as contiguous rows. They are gathered first, so as to be turned in the cache."""
     return columns.contiguous().T.contiguous()

@@ -120,7 +120,7 @@ class SampleEmbedding(Embedding):
     def at_all(self, pool: Pool) -> Tensor:
         if pool is self.pool:
             return self._at_own[pool.offset : pool.offset + len(pool.local)]
-        return self._tile_by_tile(pool.local)
+        return self._at_every_row(pool.local)
 
     def has_ceilings(self, pool: Pool) -> bool:
         pays = len(pool) >= _MIN_ROWS and len(pool) * self.pool.points.numel() > QUICK_PRODUCTS
@@ -167,9 +167,9 @@ class SampleEmbedding(Embedding):
 
     @cached_property
     def _at_own(self) -> Tensor:
-        return self._tile_by_tile(self.pool)
+        return self._at_every_row(self.pool)
 
-    def _tile_by_tile(self, pool: Pool) -> Tensor:
+    def _at_every_row(self, pool: Pool) -> Tensor:
         if not pool.sharded and (wide := self._wide_kernel(pool.points)):
             return wide.sums(pool.points, self.pool.points, self.weights, pool.progress)
         rows_each = max(_MIN_ROWS, _PAIRS_PER_TILE // len(self.pool))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import mean_and_spread
+from torchquant._support.columns import mean_and_spread, nearest_rows
 from torchquant._support.tiles import tiles
 from torchquant.thinning.checking.statistics import KINDS, Statistics
 from torchquant.thinning.checking.tilt import Tilt, Tilted, matching_coefficients
@@ -40,16 +40,12 @@ def hold_out(points: Tensor, scores: Tensor, prior: Tensor, weights: Tensor, sta
         logs = features @ matching_coefficients(features[other], before, after)
         logs = logs[own].clamp_max(logs[other].max())  # a draw beyond all that were fitted must not outweigh them
         carried[own] = (prior[own].log() + logs).softmax(0) * prior[own].sum()
-        nearest[own] = other.nonzero()[_nearest(ranks[own], ranks[other]), 0]
+        nearest[own] = other.nonzero()[nearest_rows(ranks[own], ranks[other], 1)[1][:, 0], 0]
 
     # The tilt's residual is partly noise. The part that neighbouring draws share depends on position, so keep it.
     missed = weights - carried
     shared = (missed @ missed[nearest] / (missed @ missed)).nan_to_num(0).clamp(0, 1)
     return HeldOut(carried + shared * missed, Tilted(*tilted))
-
-
-def _nearest(points: Tensor, others: Tensor) -> Tensor:
-    return torch.cat([torch.cdist(points[tile], others).argmin(1) for tile in tiles(len(points), len(others))])
 
 
 def stein_terms(points: Tensor, scores: Tensor, weights: Tensor, statistics: Statistics) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import mean_and_spread
+from torchquant._support.columns import mean_and_spread, nearest_rows
 from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Draws
 from torchquant.thinning.pooling import evenly, rows_of
@@ -33,8 +33,5 @@ def crowding(white: Tensor, pooled: int) -> Tensor:
     """How close each draw is to its nearest neighbours among the first `pooled`."""
     landmarks = white[evenly(pooled, SAMPLE)]
     count = min(NEIGHBOURS, len(landmarks))
-    distances = []
-    for tile in tiles(len(white), SAMPLE):
-        nearest = torch.cdist(white[tile], landmarks).topk(count, largest=False).values
-        distances.append(nearest[:, count // 4 :].mean(1))  # the nearest are skipped, since one may be the draw itself
-    return -torch.cat(distances)
+    distances, _ = nearest_rows(white, landmarks, count)
+    return -distances[:, count // 4 :].mean(1)  # the nearest are skipped, since one may be the draw itself

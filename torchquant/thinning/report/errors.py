@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchquant._support.columns import by_rows, mean_and_spread, sort_rows, transposed, weighted_sum
 from torchquant._support.points import as_weights
+from torchquant._support.tiles import tiles
 from torchquant.thinning.normal_scores import TAILS, quantiles
 from torchquant.thinning.whitening import whitening_for
 
@@ -79,9 +80,14 @@ def error_in_other_events(pool: Tensor, weights: Tensor, chosen: Tensor, chosen_
     planes = torch.from_numpy(random.standard_normal((whitening.rank, PLANES)))
     along = by_rows(lambda rows: whitening.whiten(rows) @ planes, pool)
     sizes = torch.from_numpy(random.uniform(0.5, 1.5, (len(EVENTS), PLANES)) * np.array(EVENTS)[:, None])
-    ordered, order = sort_rows(transposed(along))
-    places = torch.searchsorted(weights[order].cumsum(1), sizes.T.contiguous()).clamp_max(len(pool) - 1)
-    edges = ordered.gather(1, places).T
-    exact = torch.stack([weights @ (along <= edge).double() for edge in edges])
+    edges, exact = torch.cat([_events(along[:, tile], weights, sizes[:, tile]) for tile in tiles(PLANES, len(pool))], 2)
     found = as_weights(chosen_weights, chosen) @ (whitening.whiten(chosen) @ planes <= edges[:, None]).double()
     return float(((found - exact).square() / (exact * (1 - exact)).clamp_min(1 / len(pool))).mean(1).max())
+
+
+def _events(values: Tensor, weights: Tensor, sizes: Tensor) -> Tensor:
+    """For `[n, k]` values, the `[events, k]` edges below which lie about those sizes, and the weights that do."""
+    ordered, order = sort_rows(transposed(values))
+    masses = weights[order].cumsum_(1)
+    edges = ordered.gather(1, torch.searchsorted(masses, sizes.T.contiguous()).clamp_max(len(values) - 1))
+    return torch.stack([edges.T, masses.gather(1, torch.searchsorted(ordered, edges, right=True) - 1).T])
