@@ -108,9 +108,10 @@ def _nearer(check: Check, biased: bool) -> bool:
     """Whether the check finds the weights nearer the target. The more they do, the more it must show."""
     errors, plain = check.errors.square().mean(1), check.plain_errors.square().mean(1)
     if _may_be_wrong(check, biased):
-        # Such weights must halve the worst squared error in what users read, which is all but the last kind. Particles
-        # that mix slowly understate what is left, so by their account the weights must do more.
-        return bool(errors.max() < plain[:-1].max() / (2 if check.route == _STEIN else 4))
+        # Such weights must lower the worst squared error in what users read, which is all but the last kind. Scores and
+        # particles that mix slowly both understate what is left, so by their account the weights must do more.
+        precise = check.noise.square().mean(1).max() < MATERIAL**2
+        return bool(errors.max() < plain[:-1].max() / (2 if check.route == _STEIN else 1.2 if precise else 4))
     if biased:
         return bool(errors.sum() < plain.sum()) and check.pull(check.plain_errors, check.errors) > CONFIRMED
     return bool(errors.sum() < plain.sum()) or check.pull(check.errors, check.plain_errors) < critical_value(1)
