@@ -85,8 +85,15 @@ def test_two_narrow_variables_among_many_are_found_named_and_shown():
     assert "wall" not in warning
     assert line(selection.report, "Checked").startswith("150 columns")
     assert re.match(r"\d\d of 150 columns", line(tq.thin(x, 8, scores=-x).report, "Checked"))
-    # The means are right, so only a function that depends on the spread gets a wide error bar.
-    mean, square = selection.estimate(selection.points[:, [70, 70]] ** torch.tensor([1, 2])).error
+    # The second moment is 1 / 0.19, and so few runs cannot show that it is not linear.
+    mean, error = selection.estimate(selection.points[:, 70] ** 2)
+    assert abs(mean - 1 / 0.19) < 2 * error
+
+
+@pytest.mark.slow
+def test_in_a_mean_field_fit_only_what_depends_on_the_spread_gets_a_wide_error_bar():
+    selection = tq.thin(normal(1500, 3), 30, log_prob=lambda x: standard_log_prob(x) - 0.9 * x[:, 0] * x[:, 1])
+    mean, square = selection.estimate(selection.points[:, [0, 0]] ** torch.tensor([1, 2])).error
     assert mean < 1 < (1 / 0.19 - 1) / 3 < square
 
 

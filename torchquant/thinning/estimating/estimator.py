@@ -167,7 +167,8 @@ class Estimator:
         """The pool's squared errors in the means of standardised functions, from their `[n, k]` fitted parts."""
         # The chains show how well the fitted part of the function has mixed. The rest is taken to mix as slowly as any.
         explained = mean_and_spread(fitted, self._pool_weights, fitted[0])[1].square().clamp_max(1)
-        own = self._pool_error.given(self._pool_error.diagnose(fitted).ess, singled_out=True, linear=linear)
+        # With fewer runs than columns any function can be fitted as linear, so only the explained share counts as that.
+        own = self._pool_error.given(self._pool_error.diagnose(fitted).ess, singled_out=True, linear=linear * explained)
         return self._caution * own.clamp_min(self._usual_error).lerp(own, explained)
 
     def _tail_sizes(self, fitted: Tensor) -> Tensor:
