@@ -60,10 +60,13 @@ def mean_and_spread(values: Tensor, weights: Tensor, origin: Tensor) -> tuple[Te
 
 def nearest_rows(rows: Tensor, others: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The `[n, count]` distances from each row to its nearest `others`, and their places. Both should be centred."""
-    lengths, found = others.square().sum(1), []
-    for tile in tiles(len(rows), len(others)):
-        # A row's own length changes no order, so it is added only to the few that are kept.
-        partial = torch.addmm(lengths, rows[tile], others.T, alpha=-2)
+    # A row's own length changes no order, so it is added only to the few that are kept.
+    terms, found = torch.cat([-2 * others, others.square().sum(1, keepdim=True)], dim=1), []
+    row_tiles = list(tiles(len(rows), len(others)))
+    space = rows.new_empty(row_tiles[0].stop, len(others))
+    for tile in row_tiles:
+        padded = torch.nn.functional.pad(rows[tile], (0, 1), value=1)
+        partial = torch.mm(padded, terms.T, out=space[: len(padded)])
         found.append(partial.min(1, keepdim=True) if count == 1 else partial.topk(count, largest=False))
     squares, places = map(torch.cat, zip(*found, strict=True))
     return squares.add_(torch.einsum("ij,ij->i", rows, rows)[:, None]).clamp_min_(0).sqrt_(), places

@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchquant._native.serial import one_thread
+from torchquant._native.threads import for_each
 from torchquant._support.columns import transposed
-from torchquant._support.tiles import tiles
+from torchquant._support.tiles import TILE_ELEMENTS, tiles
 from torchquant.diagnostics.effective_size import MIN_LENGTH, effective_sizes
 from torchquant.diagnostics.ranks import average_ranks, possible_ranks
 from torchquant.draws.draws import Variables
@@ -55,22 +57,25 @@ def diagnose(variables: Variables, chains: Sequence[Tensor]) -> Convergence:
     whole, length = pieces.shape
     short = [chain[::stride] for chain in chains if 0 < len(chain[::stride]) < length]
     pieces = torch.cat([pieces, *(chain[torch.arange(length)[None] % len(chain)] for chain in short)])
-    values = variables.at(pieces.flatten()).cpu()
+    values = variables.at(pieces.flatten()).detach().cpu()
     normal_scores = torch.special.ndtri((possible_ranks(len(values)) - 3 / 8) / (len(values) + 1 / 4))
-    r_hats, sizes = [], []
-    for tile in tiles(width, len(values)):
+    r_hats, sizes = np.empty((2, width))
+
+    @one_thread()  # NumPy sorts on one thread, so the threads take a tile each.
+    def fill(tile: slice) -> None:
         rows = transposed(values[:, tile]).double()
         ordered = torch.from_numpy(np.sort(rows.numpy()))
         median = ordered[:, [(len(values) - 1) // 2, len(values) // 2]].mean(1, keepdim=True)
         bulk = average_ranks(rows, normal_scores).unflatten(1, pieces.shape)
         tails = average_ranks((rows - median).abs_(), normal_scores).unflatten(1, pieces.shape)
         varies = ordered[:, -1] > ordered[:, 0]
-        r_hats.append(torch.where(varies, torch.fmax(_r_hat(bulk), _r_hat(tails)), torch.nan))
-        size = effective_sizes(bulk[:, :whole])
+        r_hat, size = torch.fmax(_r_hat(bulk), _r_hat(tails)), effective_sizes(bulk[:, :whole])
         if short:  # R-hat also bounds the effective size, whatever the chains' lengths.
-            size = size.minimum(len(pieces) / (1 - r_hats[-1] ** -2).clamp_min(0))
-        sizes.append(torch.where(varies, size, torch.nan))
-    return Convergence(torch.cat(r_hats), torch.cat(sizes), whole * length, stride > 1)
+            size = size.minimum(len(pieces) / (1 - r_hat**-2).clamp_min(0))
+        r_hats[tile], sizes[tile] = torch.where(varies, torch.stack([r_hat, size]), torch.nan).numpy()
+
+    for_each(fill, list(tiles(width, len(values), TILE_ELEMENTS // 2)))
+    return Convergence(torch.from_numpy(r_hats), torch.from_numpy(sizes), whole * length, stride > 1)
 
 
 def _stride(variables: Variables, chains: Sequence[Tensor]) -> int:

@@ -17,12 +17,15 @@ SHORTLIST = 1024
 MAX_ALTERNATIVES = 64  # for each point; a small block is not helped by more
 
 
-def choose_by_shortlist(task: Task, earlier: list[int], count: int, solver: Solver | None) -> Choice:
+def choose_by_shortlist(
+    task: Task, earlier: list[int], count: int, solver: Solver | None, passes: int = MAX_PASSES
+) -> Choice:
+    """Swaps are made for at most so many `passes` before the solver, and as many after."""
     total = len(earlier) + count
     chosen = choose_greedily(task, task.objective, total, earlier)
     if count == 1:
         return Choice(chosen[-1:], optimal=True)
-    chosen = refine(task, chosen, MAX_PASSES, first=len(earlier))
+    chosen = refine(task, chosen, passes, first=len(earlier))
 
     alternatives = min(SHORTLIST // count - 1, MAX_ALTERNATIVES)
     if alternatives > 0:
@@ -35,5 +38,5 @@ def choose_by_shortlist(task: Task, earlier: list[int], count: int, solver: Solv
         batch = Batch(task, indices, task.problem.means_at(indices))
         rival = earlier + batch.choose(earlier, count, solver).indices
         if task.cost(rival) < task.cost(chosen):
-            chosen = refine(task, rival, MAX_PASSES, first=len(earlier))
+            chosen = refine(task, rival, passes, first=len(earlier))
     return Choice(chosen[len(earlier) :], optimal=False)

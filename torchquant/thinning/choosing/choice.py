@@ -14,13 +14,16 @@ from torchquant.draws.draws import Draws
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import EnergyKernel, Kernel, LinearKernel
 from torchquant.selection import Selection
+from torchquant.solvers import LocalSearch
 from torchquant.strategies import Simultaneous
 from torchquant.strategies.base import Task
+from torchquant.strategies.non_myopic import MAX_DENSE
 from torchquant.strategies.shortlist import choose_by_shortlist
 from torchquant.targets import Empirical
-from torchquant.thinning.choosing.cells import CELL_SIZE, Cells
+from torchquant.thinning.choosing.cells import CELL_SIZE, SEARCH, Cells
 from torchquant.thinning.choosing.guides import crowding, density_guides
 from torchquant.thinning.choosing.keep import first_places
+from torchquant.thinning.choosing.means import problem_by_parts
 from torchquant.thinning.kernel import Geometry, JointQuantity, MarginalEnergyKernel, Part, summed
 from torchquant.thinning.recipe import PooledMeasure
 from torchquant.thinning.whitening import WIDE
@@ -72,7 +75,7 @@ class Chooser:
     def _problem(self) -> Problem:
         kernel, rows = _side_by_side(self._parts)
         target = Empirical(rows[: len(self._weights)], self._weights)
-        return Problem(kernel, Pool(kernel, rows, progress=self._progress), target)
+        return problem_by_parts(kernel, Pool(kernel, rows, progress=self._progress), target)
 
     @cached_property
     def _cells(self) -> Cells:
@@ -86,8 +89,10 @@ class Chooser:
             places, optimal = held, False
         elif self._wide or size - len(held) > CELL_SIZE:
             places, optimal = held + self._cells.choose(size, self._held, random), size == len(self._offered)
-        elif held:
-            block = choose_by_shortlist(Task(self._problem, size, True, random), held, size - len(held), None)
+        elif held or (len(self._offered) > MAX_DENSE and size > 1):
+            # The solver's default budget and more swaps would take twice as long, for 0.5% of the discrepancy.
+            task = Task(self._problem, size, True, random)
+            block = choose_by_shortlist(task, held, size - len(held), LocalSearch(SEARCH), passes=1)
             places, optimal = held + block.indices, False
         else:
             places, optimal = Simultaneous().select(Task(self._problem, size, True, random))
@@ -146,6 +151,6 @@ def _history(kernel: Kernel, target: Empirical, points: Tensor, progress: bool |
     progress = False if progress is False else None  # the call that wanted a bar is over
     with phases("Computing the discrepancy", progress):
         # Only on the CPU, where the kernel was fitted, is the sum one compiled pass.
-        problem = Problem(kernel, Pool(kernel, points.cpu(), progress=progress), target)
+        problem = problem_by_parts(kernel, Pool(kernel, points.cpu(), progress=progress), target)
         history = problem.history(problem.pool.rows(slice(None)))
         return moved(history if isinstance(history, Tensor) else history(), points.device)

@@ -25,12 +25,13 @@ def problem_by_parts(kernel: Kernel, pool: Pool, target: Empirical) -> Problem:
 
 class _ByParts(SampleEmbedding):
     def _at_every_row(self, pool: Pool) -> Tensor:
-        rows, weights = self.pool.points, self.weights
+        rows, weights = self.pool.points.double(), self.weights
         if pool is not self.pool:  # The candidates join the target with no weight.
-            rows, weights = torch.cat([pool.points, rows]), torch.nn.functional.pad(weights, (len(pool), 0))
+            rows, weights = torch.cat([pool.points.double(), rows]), torch.nn.functional.pad(weights, (len(pool), 0))
         means = torch.zeros_like(weights)
         for term in fused_terms(self._evaluator.kernel) or []:
-            features = by_rows(lambda some, term=term: term.features(some.double()), rows)
+            assert term.features is not None
+            features = by_rows(term.features, rows)
             means += term.scale * _MEANS[term.form](features, weights)
         return means[: len(pool)]
 

@@ -59,8 +59,10 @@ def _leverages(features: Tensor, wide: bool) -> Tensor:
     if wide:  # the features are then nearly uncorrelated, so the other draws give about a multiple of the identity
         own = torch.einsum("ij,ij->i", features, features)
         return own / (own + 1 + own.median() * len(own) / features.shape[1])
-    root = torch.linalg.cholesky(features.T @ features + torch.eye(features.shape[1], dtype=features.dtype))
-    return torch.linalg.solve_triangular(root, features.T, upper=False).square().sum(0)
+    identity = torch.eye(features.shape[1], dtype=features.dtype)
+    root = torch.linalg.cholesky(features.T @ features + identity)
+    inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+    return by_rows(lambda rows: (rows @ inverse.T).square_().sum(1), features)
 
 
 def _nystrom(white: Tensor, white_scores: Tensor) -> tuple[list[Tensor], Tensor]:
@@ -74,7 +76,7 @@ def _nystrom(white: Tensor, white_scores: Tensor) -> tuple[list[Tensor], Tensor]
     scales = evaluator.diag(landmarks).rsqrt()
     spectrum, axes = torch.linalg.eigh(evaluator.matrix(landmarks, landmarks) * scales * scales[:, None])
     real = spectrum > torch.finfo(rows.dtype).eps ** 0.5 * spectrum[-1]
-    features = evaluator.matrix(rows, landmarks) @ (scales[:, None] * axes[:, real] * spectrum[real].rsqrt())
+    features = evaluator.matrix(landmarks, rows).T @ (scales[:, None] * axes[:, real] * spectrum[real].rsqrt())
     return [features], evaluator.diag(rows).median()
 
 
