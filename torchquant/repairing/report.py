@@ -39,9 +39,9 @@ class RepairReport:
         evaluations: the number of points at which the density was evaluated.
         warnings: the warnings that were given.
 
-    >>> report = tq.repair(torch.randn(500, 2) / 3, log_prob=lambda x: -x.square().sum(1) / 2).report
+    >>> report = tq.repair(torch.randn(500, 2) / 5, log_prob=lambda x: -x.square().sum(1) / 2).report
     >>> report.converged, report.to_frame()["old_sd_ratio"].round(1).tolist()
-    (True, [0.3, 0.3])
+    (True, [0.2, 0.2])
     """
 
     converged: bool

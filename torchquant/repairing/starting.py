@@ -9,7 +9,7 @@ from torchquant._support.printing import listed
 from torchquant.draws.draws import DensityFunction, Draws
 from torchquant.moving.chains import Chains
 from torchquant.moving.columns import sort_columns
-from torchquant.moving.hamiltonian import State
+from torchquant.moving.hamiltonian import Evaluate, State
 from torchquant.moving.metric import rows_for_metric
 
 CHAINS = 128  # enough to estimate a variance among them to an eighth, and to share the cost of a call
@@ -50,7 +50,7 @@ def some_rows(draws: Draws, count: int, random: np.random.Generator) -> Tensor:
     if draws.weights is None:
         return torch.from_numpy(np.sort(random.choice(len(draws), min(count, len(draws)), replace=False)))
     weights = draws.weights.numpy()
-    return torch.from_numpy(random.choice(len(draws), min(count, np.count_nonzero(weights)), False, weights))
+    return torch.from_numpy(random.choice(len(draws), min(count, int(np.count_nonzero(weights))), False, weights))
 
 
 def _refuse_noise(first: State, again: State) -> None:
@@ -61,7 +61,7 @@ def _refuse_noise(first: State, again: State) -> None:
         )
 
 
-def _free_columns(draws: Draws, sample: State, evaluate: DensityFunction) -> Tensor:
+def _free_columns(draws: Draws, sample: State, evaluate: Evaluate) -> Tensor:
     def names(mask: Tensor) -> str:
         return listed([draws.column_names[column] for column in mask.nonzero()[:, 0].tolist()])
 

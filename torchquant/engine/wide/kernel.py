@@ -49,10 +49,10 @@ class WideKernel:
     @staticmethod
     def suits(terms: list[Term], width: int) -> bool:
         """Whether the terms are built-in profiles of one distance."""
-        if any(t.form not in _RADIAL or t.stein or t.features is not None or t.cofactors for t in terms):
+        plain = all(t.form in _RADIAL and not (t.stein or t.cofactors) and t.features is None for t in terms)
+        if width < LEAST_WIDTH or not plain:
             return False
-        share_a_distance = all(term.lengthscale.ndim <= (len(terms) == 1) for term in terms)
-        return width >= LEAST_WIDTH and share_a_distance
+        return all(term.lengthscale.ndim <= (len(terms) == 1) for term in terms)
 
     def column(self, rows: Tensor, point: Tensor) -> ndarray:
         """The kernel between `[n, d]` rows and one `[d]` point."""

@@ -48,7 +48,7 @@ class WideSums(Sums):
         for place, copies in changes.items():
             totals += copies * self._column(place)
         values = self._flattered(count)
-        return least_of(self._settled(values, values.argmin(keepdims=True), count), totals)
+        return least_of(self._settled(values, values.argmin(0, keepdims=True), count), totals)
 
     def several(self, count: int, how_many: int) -> list[int]:
         values = self._flattered(count)

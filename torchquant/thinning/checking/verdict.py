@@ -97,7 +97,9 @@ def compared(route: str, statistics: Statistics, terms: Tensor, prior: Tensor, w
     found = found.unflatten(1, (len(KINDS), -1))
     # For normal draws and a normal target, the first-order errors in z and z² are those of the natural parameters.
     ratio = (1 + 2**0.5 * found[0, 1]).clamp_min(0.01).sqrt()
-    return Check(route, terms @ (weighted - plain), statistics.columns, *found, found[0, 0] / ratio, ratio)
+    errors, plain_errors, noise, chance = found
+    along = terms @ (weighted - plain)
+    return Check(route, along, statistics.columns, errors, plain_errors, noise, chance, errors[0] / ratio, ratio)
 
 
 def joined(checks: list[Check]) -> Check:
