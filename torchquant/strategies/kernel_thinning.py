@@ -39,7 +39,7 @@ class KernelThinning(Strategy):
     Against the candidates themselves, `Greedy` takes n² kernel values, and this takes about n log n for a size of √n.
     Any n, size and kernel will do. For weighted candidates, pass `Empirical(candidates, weights)` as the target. The
     chosen points have equal weights and are in no special order, so a part of them is no good summary. Against any
-    other target the swaps look at every candidate, and `Greedy` is quicker.
+    other target the swaps look at every candidate, and `Greedy` is quicker. For wide rows, prefer `landmarks`.
 
     >>> tq.Quantiser(tq.GaussianKernel(), strategy=tq.KernelThinning())(torch.randn(10_000, 2), 50).points.shape
     torch.Size([50, 2])
