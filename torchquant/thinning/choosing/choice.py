@@ -20,13 +20,16 @@ from torchquant.strategies.base import Task
 from torchquant.strategies.non_myopic import MAX_DENSE
 from torchquant.strategies.shortlist import choose_by_shortlist
 from torchquant.targets import Empirical
-from torchquant.thinning.choosing.cells import CELL_SIZE, SEARCH, Cells
+from torchquant.thinning.choosing.cells import CELL_SIZE, Cells
 from torchquant.thinning.choosing.guides import crowding, density_guides
 from torchquant.thinning.choosing.keep import first_places
 from torchquant.thinning.choosing.means import problem_by_parts
 from torchquant.thinning.kernel import Geometry, JointQuantity, MarginalEnergyKernel, Part, summed
 from torchquant.thinning.recipe import PooledMeasure
 from torchquant.thinning.whitening import WIDE
+
+SWAPS_PER_PAIR = 2**13  # that a search examines for each pair of points, which is a few restarts for each point
+MOST_SWAPS = 2**28
 
 
 class Chooser:
@@ -90,9 +93,12 @@ class Chooser:
         elif self._wide or size - len(held) > CELL_SIZE:
             places, optimal = held + self._cells.choose(size, self._held, random), size == len(self._offered)
         elif held or (len(self._offered) > MAX_DENSE and size > 1):
-            # The solver's default budget and more swaps would take twice as long, for 0.5% of the discrepancy.
-            task = Task(self._problem, size, True, random)
-            block = choose_by_shortlist(task, held, size - len(held), LocalSearch(SEARCH), passes=1)
+            # The solver's default budget and more swaps would take twice as long, for about 1% of the discrepancy.
+            task, solver = (
+                Task(self._problem, size, True, random),
+                LocalSearch(min(SWAPS_PER_PAIR * size**2, MOST_SWAPS)),
+            )
+            block = choose_by_shortlist(task, held, size - len(held), solver, passes=1)
             places, optimal = held + block.indices, False
         else:
             places, optimal = Simultaneous().select(Task(self._problem, size, True, random))
