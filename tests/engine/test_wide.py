@@ -24,7 +24,7 @@ KERNELS = {
     "vector": tq.IMQKernel(torch.linspace(1, 9, WIDTH), exponent=-3.0),
     "rough": tq.MaternKernel(nu=0.5),
     "energy": tq.EnergyKernel(),
-    "sum": tq.GaussianKernel(3.0) + 1e-3 * tq.EnergyKernel() + 2 * tq.MaternKernel(),
+    "sum": tq.GaussianKernel(3.0) + 1e-3 * tq.EnergyKernel() + tq.MaternKernel() * torch.tensor(2.0),
 }
 SHAPES = {
     "normal": lambda x: x,

@@ -33,7 +33,15 @@ class Kernel(nn.Module):
     `kernel(x, y=None)` maps `[n, d]` and `[m, d]` points to the `[n, m]` matrix. A subclass needs only `forward(x, y)`.
     Kernels add, multiply by a positive number, which is learnable if it is an `nn.Parameter`, and multiply by one
     another. A factor of such a product must be positive definite, which `EnergyKernel` is not. `on_columns` applies a
-    kernel to some of the columns.
+    kernel to some of the columns. For MMD, products of built-in kernels are compiled unless they multiply out to more
+    than 16 terms. Their gradients and their Stein kernels run in torch.
+
+    A subclass's `forward` is called on tiles, so each value must depend on its own pair alone. A bandwidth taken from
+    the batch, or a network in training mode, gets a warning. Its Stein kernel takes d passes of autograd. Without
+    gradients a few passes are enough if `forward` reads its points through sums over their coordinates, as
+    `torch.cdist` and `x @ y.T` do, after a linear map or not. That is checked at each call, and points that share a
+    coordinate cost four times as much. A subclass of a built-in kernel that overrides `profile` or `forward` is
+    another kernel, and inherits no closed form for a target.
 
     >>> class CauchyKernel(tq.Kernel):
     ...     def forward(self, x, y):
@@ -88,10 +96,12 @@ class Kernel(nn.Module):
 
         A `"median"`, vector or matrix lengthscale then refers to the chosen columns alone, in the order given.
         Under `thin`, positions count the variables, after bookkeeping columns such as `chain` are set aside.
+        A Stein kernel whose base ignores a column cannot be relied on to find errors in that column.
 
         Args:
             columns: Positions, not names: an int, a sequence, array or tensor of distinct ints, a range, a slice, or a
-                `[d]` boolean mask. Negative ints count from the end.
+                `[d]` boolean mask. Negative ints count from the end. For a pandas frame, pass
+                `frame.columns.get_loc(name)`.
 
         A product of kernels on features and on labels compares labelled points:
 

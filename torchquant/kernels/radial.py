@@ -47,6 +47,12 @@ class RadialKernel(Kernel):
     finite, as it is for (1 + r) exp(−r) but not for exp(−r). The profile may take √t with no care for t = 0, and may
     use parameters of the module. It is for the subclass to make sure that the kernel is positive definite.
 
+    The profile is given float64, or float32 if it cannot take that. A square root in float32 leaves about three digits
+    in the Stein kernel of close points. On the CPU, longer calls that need no gradient read the profile from a table,
+    which is checked to 12 digits and again at a sample of the data's distances. Torch does the pairs that the table
+    cannot follow, as at a kink. A peak narrower than about 0.5% of its t can escape both checks, so write such a
+    kernel as a `forward`. A profile that is random, or uses a statistic such as `t.median()`, is refused.
+
     Args:
         lengthscale: A number, a `[d]` vector, an invertible `[d, d]` matrix L (then r = ‖L⁻¹(x − y)‖) or `"median"`,
             the paper's heuristic. An `nn.Parameter` is learnable.

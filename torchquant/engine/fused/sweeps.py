@@ -22,6 +22,8 @@ TERM = np.dtype(
     [(name, np.int64) for name in ("form", "stein", "start", "size", "table")]
     + [(name, np.float64) for name in ("parameter", "scale", "trace")]
 )
+# One of several terms that share their rows. `metric` is the 1 / ℓ² that the rows lack.
+MEMBER = np.dtype([("form", np.int64), *((name, np.float64) for name in ("parameter", "metric", "scale"))])
 
 _gaussian = inlined(profiles.gaussian)
 _multiquadric = inlined(profiles.multiquadric)

@@ -9,10 +9,10 @@ from torchquant._native.lanes import SHORT_BYTES, aligned_empty
 from torchquant._native.threads import in_parallel, most_threads
 from torchquant._support.tiles import rounded_up
 from torchquant.engine.fused.evaluator import PROFILE_WORK
+from torchquant.engine.fused.sweeps import MEMBER
 from torchquant.engine.gradients.families import Family
 from torchquant.engine.gradients.measures import Rounded, SignedRows, Witness
 from torchquant.engine.gradients.witness_loops import (
-    MEMBER,
     SPARE_ROWS,
     SUM_ARRAYS,
     fill_within,

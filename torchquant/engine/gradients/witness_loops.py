@@ -25,9 +25,6 @@ from torchquant.engine.fused.sweeps import built_in_profile
 from torchquant.kernels import profiles
 from torchquant.kernels.terms import Form, third_derivative
 
-# A term of the kernel. `metric` is the 1 / ℓ² that the rows lack.
-MEMBER = np.dtype([("form", np.int64), *((name, np.float64) for name in ("parameter", "metric", "scale"))])
-
 OTHERS = 32
 SPARE_ROWS = 4 * OTHERS + 3  # for the four numbers that a loop may keep for each pair, and for `_pair_factors`
 SUM_ARRAYS = 4

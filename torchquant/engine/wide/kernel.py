@@ -14,7 +14,7 @@ from torchquant._native.threads import for_each, in_parallel
 from torchquant._support.fallbacks import log_path
 from torchquant._support.progress import track
 from torchquant._support.tiles import rounded_up, tiles, tiles_of
-from torchquant.engine.fused.sweeps import GROUP
+from torchquant.engine.fused.sweeps import GROUP, MEMBER
 from torchquant.engine.wide import loops
 from torchquant.kernels.terms import Form, Term
 
@@ -40,10 +40,11 @@ class WideKernel:
         self._inverse_lengths = np.ascontiguousarray(np.broadcast_to(1 / lengths[0], self._centre.shape))
         self._is_isotropic = lengths[0].size == 1
         # The largest scale is taken out, so that no value leaves float32's range for the sake of a unit.
-        self._scale = max(term.scale for term in terms) or 1.0
+        scales = [term.scale.item() if isinstance(term.scale, Tensor) else term.scale for term in terms]
+        self._scale = max(scales) or 1.0
         metrics = [(lengths[0].item(0) / length.item(0)) ** 2 for length in lengths]
-        members = [(t.form, t.parameter, m, t.scale / self._scale) for t, m in zip(terms, metrics, strict=True)]
-        self._members = np.array(members, loops.MEMBER)
+        members = [(t.form, t.parameter, m, s / self._scale) for t, m, s in zip(terms, metrics, scales, strict=True)]
+        self._members = np.array(members, MEMBER)
         self._side = rounded_up(min(_SIDE, _TILE_ELEMENTS // len(self._centre) + 1), NARROW_LANES)
 
     @staticmethod

@@ -10,8 +10,6 @@ from torchquant._native.lanes import LANES, load_cached, magnitude, spread, stor
 from torchquant._native.threads import claim
 from torchquant.engine.fused.sweeps import GROUP, built_in_profile
 
-MEMBER = np.dtype([("form", np.int64), *((name, np.float64) for name in ("parameter", "metric", "scale"))])
-
 _CLOSE = 1 / 64  # a squared gap this small, beside the squared lengths, has lost too many digits in a product
 _UNDERFLOW = 1e-25  # counts as part of every squared length, so that a lean outweighs whatever float32 underflows
 
