@@ -87,7 +87,7 @@ def test_a_likelihood_whose_support_depends_on_a_parameter():
     draws = 1 + np.random.default_rng(0).exponential(size=2000)
     draws = draws[np.random.default_rng(1).random(2000) < 1 / draws]
     selection = tq.thin(from_numpyro(model, {"top": draws}), 30)
-    assert "wall" in str(selection.report)
+    assert not selection.report.warnings
     assert selection.points["top"].mean() == pytest.approx(draws.mean(), abs=0.03)
 
 
@@ -98,8 +98,9 @@ def test_a_converged_run_is_not_moved_beyond_its_monte_carlo_error():
 
     potential.defjvp(lambda z, tangent: (potential(*z), (z[0] - 0.5) * tangent[0]))  # NUTS stays exact all the same
     mcmc = run(NUTS(potential_fn=potential), draws=3000, init_params=0.0)
-    with pytest.warns(UserWarning, match="would move a converged run"):
-        assert abs(tq.thin(mcmc, 20).points.mean()) < 0.1
+    selection = tq.thin(mcmc, 20)
+    assert abs(selection.points.mean()) < 0.1
+    assert "passed the check as they are" in " ".join(str(selection.report).split())
 
 
 @pytest.mark.filterwarnings("error:thin")

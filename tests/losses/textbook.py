@@ -21,7 +21,7 @@ class Deep(tq.Kernel):
 
 
 # In torch 2.6, a distribution that validates its samples cannot run under `vmap`.
-PROXY = torch.distributions.Normal(machines.ZEROS, 1.5, validate_args=torch.__version__ >= (2, 7))
+PROXY = torch.distributions.Normal(machines.ZEROS, 1.5, validate_args=False)  # checks would break a compiled graph
 KERNELS = machines.KERNELS | {
     "deep": Deep,
     "gradient-free": lambda: tq.GradientFreeSteinKernel(tq.IMQKernel(), log_prob=machines.log_prob, proxy=PROXY),

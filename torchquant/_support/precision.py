@@ -57,10 +57,7 @@ def autocast_dtype(device: torch.device) -> torch.dtype | None:
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
-    is_off = (
-        not torch.compiler.is_compiling() and autocast_dtype(device) is None
-    )  # Torch 2.6 cannot trace the question.
-    return nullcontext() if is_off else torch.autocast(device.type, enabled=False)
+    return nullcontext() if autocast_dtype(device) is None else torch.autocast(device.type, enabled=False)
 
 
 def average(weights: Tensor, values: Tensor) -> Tensor:

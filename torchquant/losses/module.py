@@ -104,7 +104,8 @@ class MMDLoss(nn.Module):
                 given = self._read(points, target, weights, target_weights)
                 for side in range(1 if isinstance(target, Empirical) else len(given)):
                     given[side] = gathered(given[side], ranks, _NAMES[side][0])
-        with without_autocast(points.device):
+        compiling = torch.compiler.is_compiling()  # Torch 2.6 cannot then trace the question of whether autocast is on.
+        with torch.autocast(points.device.type, enabled=False) if compiling else without_autocast(points.device):
             sides = [cleaned(sets, _NAMES[side], self.unbiased) for side, sets in enumerate(given)]
             losses = self._of_batch([sets for sets, _ in sides], target if isinstance(target, Distribution) else None)
             losses = _nan_unless([flag for _, flags in sides for flag in flags], losses)

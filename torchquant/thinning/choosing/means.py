@@ -1,5 +1,8 @@
 """The pool's kernel means, a part at a time. Only the joint energy kernel needs every pair of draws."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -29,10 +32,15 @@ class _ByParts(SampleEmbedding):
         if pool is not self.pool:  # The candidates join the target with no weight.
             rows, weights = torch.cat([pool.points.double(), rows]), torch.nn.functional.pad(weights, (len(pool), 0))
         means = torch.zeros_like(weights)
+        methods: dict[Form, Callable[[Tensor, Tensor], Tensor]] = {
+            Form.DOT: _linear,
+            Form.NEGATIVE_MANHATTAN: _marginal_energy,
+            Form.NEGATIVE_DISTANCE: partial(_energy, progress=pool.progress),
+        }
         for term in fused_terms(self._evaluator.kernel) or []:
             assert term.features is not None
             features = by_rows(term.features, rows)
-            means += term.scale * _MEANS[term.form](features, weights)
+            means += term.scale * methods[term.form](features, weights)
         return means[: len(pool)]
 
 
@@ -52,8 +60,6 @@ def _marginal_energy(features: Tensor, weights: Tensor) -> Tensor:
     return means
 
 
-def _energy(features: Tensor, weights: Tensor) -> Tensor:
-    return Problem(EnergyKernel(), Pool(EnergyKernel(), features), Empirical(features, weights)).means
-
-
-_MEANS = {Form.DOT: _linear, Form.NEGATIVE_MANHATTAN: _marginal_energy, Form.NEGATIVE_DISTANCE: _energy}
+def _energy(features: Tensor, weights: Tensor, progress: bool | None) -> Tensor:
+    pool = Pool(EnergyKernel(), features, progress=progress)
+    return Problem(EnergyKernel(), pool, Empirical(features, weights)).means
