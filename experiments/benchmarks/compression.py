@@ -54,7 +54,7 @@ def kernel_thinnings(n: int, size: int, quick: bool):
 
 
 def main(quick: bool) -> None:
-    n, seeds = (256, 1) if quick else (65_536, 3)
+    n, seeds = (256, 1) if quick else (65_536, 1)
     against_time(n, seeds)
     cases = [(n, round(n**0.5)), (10 * n, 2 * round(n**0.5))]
     rows = (row for case in cases for row in kernel_thinnings(*case, quick))

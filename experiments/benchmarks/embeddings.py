@@ -14,7 +14,7 @@ import torchquant as tq
 from experiments.measure import in_new_process, print_table, private_megabytes, timed_in_turns, watched
 
 LENGTHSCALE = 0.9  # about what the median heuristic gives
-NARROW = 0.25
+NARROW = 0.45
 CLUSTERS = 30
 
 
@@ -79,7 +79,7 @@ def growth(cases: list[tuple[int, int | None]], d: int, size: int):
 
 def main(quick: bool) -> None:
     cases = [(5000, 768, 200, LENGTHSCALE, []), (20_000, 384, 200, LENGTHSCALE, [256, 1024])]
-    cases = [(600, 64, 10, LENGTHSCALE, [128])] if quick else [*cases, (5000, 384, 200, NARROW, [256])]
+    cases = [(600, 64, 10, LENGTHSCALE, [128])] if quick else [*cases, (20_000, 384, 200, NARROW, [1024])]
     header = ["rows", "lengthscale", "method", "seconds", "speed over plain torch's", "MMD over its"]
     print_table(header, (row for case in cases for row in beside_torch(*case)))
     sizes = [(3000, 128)] if quick else [(5000, None), (50_000, None), (100_000, 1024), (1_000_000, 1024)]
