@@ -8,6 +8,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchquant._native.serial import one_thread
+from torchquant._support.fallbacks import log_path
 from torchquant._support.tiles import tiles
 from torchquant.engine.embedding import SampleEmbedding
 from torchquant.engine.problem import Problem, not_finite
@@ -15,6 +16,8 @@ from torchquant.engine.repeats import MergedRows
 from torchquant.engine.sums import Changes, Sums
 from torchquant.engine.ties import Least, least_of, tie_limit
 from torchquant.engine.wide.kernel import WideKernel, readable
+
+MOST_IN_DOUBT = 1 / 16  # of the means. A few at a time, so many take about as long as all of them together
 
 
 class WideSums(Sums):
@@ -26,7 +29,8 @@ class WideSums(Sums):
     name = "wide"
 
     def __init__(self, problem: Problem, merged: MergedRows, kernel_means: Tensor | None, kernel: WideKernel) -> None:
-        pool, self._guide = problem.pool, problem.guide
+        pool, self._problem, self._guide = problem.pool, problem, problem.guide
+        self._in_doubt = 0  # the means confirmed so far, apart from one at each step
         rows = pool.points if pool.mapped else readable(pool.points)
         # The candidate whose mean was last confirmed is usually the next to be added.
         self._column = lru_cache(2)(lambda place: kernel.column(rows, rows[place]))
@@ -66,11 +70,15 @@ class WideSums(Sums):
         limits = tie_limit(totals[leaders] - count * self._means[leaders], totals[leaders])
         contenders = np.flatnonzero(values <= limits.max(initial=-np.inf))
         self._confirm(contenders)
-        values[contenders] = totals[contenders] - count * self._means[contenders]
-        return values
+        return self._flattered(count)
 
     def _confirm(self, places: ndarray) -> None:
         places = places[~self._exact[places]]
+        self._in_doubt += max(0, len(places) - 1)
+        if len(places) and self._in_doubt > MOST_IN_DOUBT * len(self._means):
+            log_path("kernel means", "float64", "too many candidates nearly tie")
+            self._means[:], self._exact[:] = self._problem.means.numpy(), True
+            return
         for some in (places[tile] for tile in tiles(len(places), self._pool.width)):
             if len(some) == 1 and self._own_weights is not None:
                 means = (self._column(int(some[0])) * self._own_weights.numpy()).sum()
