@@ -23,6 +23,12 @@ nav:
       - peers.md
   - Measurements:
       - evidence.md
+      - evidence-thinning.md
+      - evidence-repair.md
+      - evidence-quantisation.md
+      - evidence-tests.md
+      - evidence-ensembles.md
+      - evidence-costs.md
       - paper.md
   - API:
       - Overview and input rules: api.md
