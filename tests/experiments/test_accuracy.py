@@ -29,7 +29,7 @@ def test_a_quick_run(capsys, monkeypatch, tmp_path):
     monkeypatch.setattr(chains, "CACHE", tmp_path)
     monkeypatch.setattr(sys, "argv", ["accuracy", "--quick"])
     runpy.run_module("experiments.accuracy", run_name="__main__")
-    overall, energies, joints, healthy, bars, fits = tables_in(capsys.readouterr().out)
+    overall, energies, joints, healthy, bars, fits, costs = tables_in(capsys.readouterr().out)
     energy = column(overall, "energy")
     assert list(energy) == [THIN, UNSCORED, "every k-th draw"]
     assert energy[THIN] < energy["every k-th draw"]
@@ -38,6 +38,8 @@ def test_a_quick_run(capsys, monkeypatch, tmp_path):
     assert [(row["healthy"], row["dropped"], row["warnings"]) for row in healthy] == [("yes", "0", "none")] * 3
     assert column(bars, "32: error / true")["linear"] < column(bars, "32: sd/√m / true")["linear"] / 2
     assert float(fits[0]["deviations: `thin`"]) < float(fits[0]["deviations: guide"])
+    assert float(fits[0]["deviations: `repair`"]) < 0.1
+    assert [row["model"] for row in costs] == ["poisson"]
 
 
 def test_the_joint_error_sees_what_the_marginals_cannot():
