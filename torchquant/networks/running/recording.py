@@ -113,7 +113,7 @@ class Recorder:
         args, kwargs = (
             tree_map_only(Tensor, torch.clone, call) if torch.compiler.is_dynamo_compiling() else copied(call)
         )
-        prediction = self._read(torch.func.functional_call(module, shared | varying, args, kwargs))
+        prediction = self._read(torch.func.functional_call(module, {**shared, **varying}, args, kwargs))
         # The prediction may be a view of a tensor that the next member will overwrite.
         return prediction.clone() if isinstance(prediction, Tensor) else prediction
 

@@ -62,6 +62,8 @@ class Chooser:
         self._kernel = summed(geometry.parts())
         self._wide = min(points.shape) > WIDE
         self._weights = measure.weights
+        # Without scores the pool's own error hides what further passes of swaps would gain.
+        self._passes = 3 if measure.verdicts else 1
         self._progress = progress
 
         # Stored scores and densities are no function of a point, so they guide the choice outside the kernel.
@@ -93,12 +95,12 @@ class Chooser:
         elif self._wide or size - len(held) > CELL_SIZE:
             places, optimal = held + self._cells.choose(size, self._held, random), size == len(self._offered)
         elif held or (len(self._offered) > MAX_DENSE and size > 1):
-            # The solver's default budget and more swaps would take twice as long, for about 1% of the discrepancy.
+            # The solver's default budget would take twice as long, for under 1% of the discrepancy.
             task, solver = (
                 Task(self._problem, size, True, random),
                 LocalSearch(min(SWAPS_PER_PAIR * size**2, MOST_SWAPS)),
             )
-            block = choose_by_shortlist(task, held, size - len(held), solver, passes=1)
+            block = choose_by_shortlist(task, held, size - len(held), solver, self._passes)
             places, optimal = held + block.indices, False
         else:
             places, optimal = Simultaneous().select(Task(self._problem, size, True, random))

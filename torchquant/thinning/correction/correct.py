@@ -109,8 +109,9 @@ def _nearer(check: Check, biased: bool) -> bool:
     errors, plain = check.errors.square().mean(1), check.plain_errors.square().mean(1)
     if _may_be_wrong(check, biased):
         # Such weights must lower the worst squared error in what users read, which is all but the last kind. Scores and
-        # particles that mix slowly both understate what is left, so by their account the weights must do more.
-        precise = check.noise.square().mean(1).max() < MATERIAL**2
+        # slow, noisy particles both understate what is left, so by their account the weights must do more.
+        gain = float(plain[:-1].max().sqrt() - errors.max().sqrt())
+        precise = check.noise.square().mean(1).max().sqrt() < max(MATERIAL, gain / CONFIRMED)
         return bool(errors.max() < plain[:-1].max() / (2 if check.route == _STEIN else 1.2 if precise else 4))
     if biased:
         return bool(errors.sum() < plain.sum()) and check.pull(check.plain_errors, check.errors) > CONFIRMED
