@@ -91,6 +91,8 @@ if __name__ == "__main__":
     judge("every k-th", tq.Ensemble(model, members[:: count // KEPT][:KEPT], **reading), *test)
     judge("distilled", small, *test)
 
-    program = torch.export.export(Served(small), (probe,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+    program = torch.export.export(
+        Served(small), (probe,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), strict=False
+    )
     torch.export.save(program, "export.pt2")
     subprocess.run([sys.executable, "-c", SERVER], check=True)

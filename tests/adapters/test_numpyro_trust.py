@@ -100,7 +100,7 @@ def test_a_converged_run_is_not_moved_beyond_its_monte_carlo_error():
     mcmc = run(NUTS(potential_fn=potential), draws=3000, init_params=0.0)
     selection = tq.thin(mcmc, 20)
     assert abs(selection.points.mean()) < 0.1
-    assert "passed the check as they are" in " ".join(str(selection.report).split())
+    assert not selection.report.corrected
 
 
 @pytest.mark.filterwarnings("error:thin")

@@ -141,6 +141,7 @@ def test_lightning_saves_its_average_as_the_state_dict(tmp_path):
         def configure_optimizers(self):
             return torch.optim.SGD(self.parameters(), 0.3)
 
+    pytest.importorskip("lightning", "2.6")
     module, callback = Fitted(), lightning.pytorch.callbacks.WeightAveraging()
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     trainer = lightning.Trainer(max_epochs=1, callbacks=[callback], default_root_dir=tmp_path, **quiet)

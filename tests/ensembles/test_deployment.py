@@ -102,10 +102,10 @@ def test_one_compiled_graph_serves_every_batch_size(build):
 def test_an_exported_ensemble_is_saved_and_takes_any_batch_size(build):
     (model, members), x, other = build(), torch.randn(5, 4), torch.randn(9, 4)
     ensemble, batch = tq.Ensemble(model, members, output="logits"), {0: torch.export.Dim.DYNAMIC}
-    program = torch.export.export(ensemble, (x,), dynamic_shapes=(batch,))
+    program = torch.export.export(ensemble, (x,), dynamic_shapes=(batch,), strict=False)
     assert_close(reloaded(program)(other), outputs(members, other))
     both = Calling(ensemble, lambda ensemble, x: (ensemble.predict(x), ensemble.mutual_information(x)))
-    assert_close(reloaded(torch.export.export(both, (x,), dynamic_shapes=[batch]))(other), both(other))
+    assert_close(reloaded(torch.export.export(both, (x,), dynamic_shapes=[batch], strict=False))(other), both(other))
     assert_close(ensemble(other), outputs(members, other))
 
 
@@ -152,13 +152,16 @@ def test_an_export_shares_only_the_work_that_is_the_same_for_every_member(way, i
         member.head.bias.data[index] = 3
     ensemble = tq.Ensemble(model, members, output="regression")
     with torch.inference_mode(inference):
-        program = torch.export.export(ensemble, (x,), dynamic_shapes={"x": {0: torch.export.Dim("batch")}})
+        program = torch.export.export(
+            ensemble, (x,), dynamic_shapes={"x": {0: torch.export.Dim("batch")}}, strict=False
+        )
     assert_close(program.module()(other), outputs(members, other))
     if way == "plain":
         assert sum(node.target == torch.ops.aten.linear.default for node in program.graph.nodes) == 1 + 3
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(torch.__version__ < (2, 7), reason="its compiler cannot trace the signed forward")
 def test_strict_export_takes_one_trunk_with_an_unsaved_buffer():
     model, x, other = nn.Sequential(nn.Linear(4, 9), nn.Linear(9, 2)), torch.randn(5, 3, 4), torch.randn(9, 3, 4)
     model[0].register_buffer("scale", torch.full((4,), 2.0), persistent=False)
@@ -181,7 +184,7 @@ def test_a_pyro_model_is_exported_and_compiled():
     torch.compiler.reset()
     slopes, x, other = torch.randn(4, 3), torch.randn(5, 3), torch.randn(9, 3)
     ensemble = tq.Ensemble(model, {"slopes": slopes}, output="regression")
-    program = torch.export.export(ensemble, (x,), dynamic_shapes={"x": {0: torch.export.Dim.DYNAMIC}})
+    program = torch.export.export(ensemble, (x,), dynamic_shapes={"x": {0: torch.export.Dim.DYNAMIC}}, strict=False)
     assert_close(reloaded(program)(other), slopes @ other.T)
     assert_close(torch.compile(ensemble, backend="eager")(other), slopes @ other.T)
 
@@ -201,7 +204,7 @@ def test_a_predictive_distribution_is_exported_and_compiled():
     torch.compiler.reset()
     module = Calling(tq.Ensemble(Noisy(), perturbed(Noisy(), 3), output="distribution"), summary)
     x, other = torch.randn(5, 3), torch.randn(9, 3)
-    program = torch.export.export(module, (x,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    program = torch.export.export(module, (x,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}], strict=False)
     assert_close(reloaded(program)(other), module(other))
     assert_close(torch.compile(module.ensemble.predict, backend="eager")(other), module.ensemble.predict(other))
 
@@ -215,7 +218,7 @@ def test_a_distribution_that_checks_its_arguments_is_exported(monkeypatch):
     monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
     members, x = perturbed(nn.Linear(3, 2), 3), torch.randn(5, 3)
     ensemble = tq.Ensemble(members[0], members, output="distribution", transform=normal)
-    program = torch.export.export(Calling(ensemble, tq.Ensemble.predict), (x,))
+    program = torch.export.export(Calling(ensemble, tq.Ensemble.predict), (x,), strict=False)
     assert_close(program.module()(x), outputs(members, x)[..., 0].mean(0))
     with pytest.raises(ValueError, match="scale"):
         torch.distributions.Normal(0.0, -1.0)

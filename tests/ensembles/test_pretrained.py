@@ -156,7 +156,7 @@ def test_an_exported_file_takes_other_sizes(text):
     members, example = text.heads, text.rows(5)
     free = torch.export.Dim.DYNAMIC
     shapes = {name: {0: free, 1: free} if values.ndim == 2 else {0: free} for name, values in example.items()}
-    program = torch.export.export(text.ensemble(members), (), example, dynamic_shapes=shapes)
+    program = torch.export.export(text.ensemble(members), (), example, dynamic_shapes=shapes, strict=False)
     assert layers_in(program.graph) == layers_of(text.model) + 1
     served = reloaded(program)
     for inputs in (text.rows(7, 6), text.rows(1)):

@@ -365,7 +365,7 @@ def test_a_member_is_a_plain_module():
     assert type(last) is nn.Sequential
     assert_close(last.state_dict(), members[2].state_dict())
     assert last[4].weight.untyped_storage().nbytes() == 4 * last[4].weight.numel()
-    exported = torch.export.export(last, (x,)).module()
+    exported = torch.export.export(last, (x,), strict=False).module()
     for form in (exported, torch.compile(last, backend="eager", fullgraph=True), pickle.loads(pickle.dumps(last))):
         assert_close(form(x), members[2](x))
     warnings.filterwarnings("ignore", "Unable to find the path of the module")  # torch 2.6 exports it all the same

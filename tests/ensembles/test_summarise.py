@@ -53,7 +53,9 @@ def test_it_gives_what_the_methods_give_from_one_pass(kind):
 def test_an_exported_file_runs_the_trunk_once_and_so_does_onnx(kind, tmp_path):
     runtime = pytest.importorskip("onnxruntime")
     served, x = Served(heads(kind)).eval(), torch.randn(9, 4)
-    program = torch.export.export(served, (torch.randn(5, 4),), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    program = torch.export.export(
+        served, (torch.randn(5, 4),), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}], strict=False
+    )
     assert sum("tanh" in str(node.target) for node in program.graph.nodes) == 1
     found = reloaded(program)(x)
     # A distribution's entropy and information are estimated, and in another way once exported.

@@ -108,7 +108,7 @@ def test_the_trunk_is_trained_run_once_saved_once_and_exported():
     loaded = tq.Ensemble.load(small(), file)
     assert loaded.state_dict()["members.0.weight"].shape == (8, 4)
     assert loaded.report == ensemble.report
-    assert_close(reloaded(torch.export.export(loaded, (x,)))(x), wanted)
+    assert_close(reloaded(torch.export.export(loaded, (x,), strict=False))(x), wanted)
 
 
 @pytest.mark.parametrize("members_are", ["far apart", "close", "frozen"])
