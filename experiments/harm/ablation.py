@@ -131,7 +131,7 @@ MECHANISMS = {
     ),
     "Letting a check refuse the weights": (
         harm("three in order, scores"),
-        {"correction.correct._nearer": lambda *_: True},
+        {"correction.correct._nearer": lambda *_: True, "correction.correct._may_be_wrong": lambda *_: False},
     ),
     "The check by Hamiltonian steps": (
         harm("normal fit to heavy tails, function"),

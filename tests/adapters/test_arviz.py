@@ -77,7 +77,7 @@ def test_log_prob_sees_variables_by_name():
 def test_the_thinning_is_recorded_in_a_form_that_saves(build, tmp_path):
     data = build(groups())
     selection = tq.thin(data, 10)
-    selection.points.to_netcdf(tmp_path / "small.nc")
+    selection.points.to_netcdf(tmp_path / "small.nc", engine="h5netcdf")
     with xarray.open_dataset(tmp_path / "small.nc") as saved:
         assert (saved.attrs["thinned_from_draws"], saved.attrs["thinning_input_ess"]) == (240, selection.report.ess)
         assert "mean nothing" in saved.attrs["thinning_note"]

@@ -82,6 +82,7 @@ def recurrent():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", [separate, heads])
+@pytest.mark.skipif(torch.__version__ < (2, 7), reason="its compiler cannot trace a shared trunk")
 def test_one_compiled_graph_serves_every_batch_size(build):
     def backend(graph, _):
         graphs.append(graph)
@@ -152,9 +153,7 @@ def test_an_export_shares_only_the_work_that_is_the_same_for_every_member(way, i
         member.head.bias.data[index] = 3
     ensemble = tq.Ensemble(model, members, output="regression")
     with torch.inference_mode(inference):
-        program = torch.export.export(
-            ensemble, (x,), dynamic_shapes={"x": {0: torch.export.Dim("batch")}}, strict=False
-        )
+        program = torch.export.export(ensemble, (x,), dynamic_shapes={"x": {0: torch.export.Dim.DYNAMIC}}, strict=False)
     assert_close(program.module()(other), outputs(members, other))
     if way == "plain":
         assert sum(node.target == torch.ops.aten.linear.default for node in program.graph.nodes) == 1 + 3

@@ -108,6 +108,7 @@ def test_the_trunk_is_trained_run_once_saved_once_and_exported():
     loaded = tq.Ensemble.load(small(), file)
     assert loaded.state_dict()["members.0.weight"].shape == (8, 4)
     assert loaded.report == ensemble.report
+    pytest.importorskip("torch", "2.7")  # An older one warns of the copies that the members run in.
     assert_close(reloaded(torch.export.export(loaded, (x,), strict=False))(x), wanted)
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
-from numpyro.distributions import biject_to, constraints
+from numpyro.distributions import ExpandedDistribution, biject_to, constraints
 from numpyro.infer.util import potential_energy
 from torch import Tensor
 
@@ -117,7 +117,9 @@ def _first_draw(samples: Mapping[str, Any], places: Mapping[str, int], site: dic
     """A site with no draws is at its place among its possible values."""
     name = site["name"]
     if name not in samples:
-        return possible_values(name, site["fn"])[places.get(name, 0)]
+        # NumPyro 0.16 cannot list the values of a distribution that a plate has expanded.
+        own = site["fn"].base_dist if isinstance(site["fn"], ExpandedDistribution) else site["fn"]
+        return jnp.broadcast_to(possible_values(name, own)[places.get(name, 0)], site["fn"].shape())
     shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
     first = np.asarray(samples[name])[:1]
     if first.size != math.prod(shape) and first.shape[2:] == shape:  # within scan, each step takes its own part

@@ -77,7 +77,7 @@ class Recorder:
         # Strict export fails on a buffer that it first meets under `vmap`, and `members` lacks the unsaved ones.
         buffers = {name: buffer.detach() for name, buffer in module.named_buffers() if name in self._unsaved}
         with _LinearOnRows():
-            return vectorised(partial(self._predict, module, members.shared | buffers, call), members.varying)
+            return vectorised(partial(self._predict, module, {**members.shared, **buffers}, call), members.varying)
 
     def _exported(self, shared: State, rows: list[State], call: Call) -> list[Prediction]:
         """Export has replaced the template's tensors by stand-ins, so the copies that are made here cannot be kept."""
