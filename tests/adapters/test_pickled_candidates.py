@@ -13,7 +13,6 @@ PICKLES = Path(__file__).parents[1] / "fixtures/pickles-1"
 
 @pytest.mark.parametrize("name", ["pyro-candidates.pkl", "numpyro-candidates.pkl"])
 def test_released_candidates(name):
-    pytest.importorskip("numpy", "2")  # which wrote the files
     candidates = pickle.loads((PICKLES / name).read_bytes())
     selection = tq.thin(candidates, 4)
     np.testing.assert_allclose(np.log(np.asarray(selection.points["r"])), candidates.points[selection.indices, 0], 1e-5)
