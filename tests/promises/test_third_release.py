@@ -126,6 +126,8 @@ def assert_same(found, expected):
 @pytest.mark.filterwarnings("ignore::torchquant.TorchquantWarning")
 @pytest.mark.parametrize("name", EXPECTED["pickles"])
 def test_a_pickle_works_as_it_did_and_can_be_pickled_again(name):
+    if name.startswith("results"):
+        pytest.importorskip("numpy", "2")  # An older one prints its scalars differently.
     use = USES[name.partition("-")[0]]
     assert_same(use(pickle.loads(pickle.dumps(unpickle(name)))), EXPECTED["pickles"][name])
 
