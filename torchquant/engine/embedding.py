@@ -124,7 +124,11 @@ class SampleEmbedding(Embedding):
 
     def has_ceilings(self, pool: Pool) -> bool:
         pays = len(pool) >= _MIN_ROWS and len(pool) * self.pool.points.numel() > QUICK_PRODUCTS
-        return pays and not pool.sharded and self._wide_kernel(pool.points) is not None and products_keep_float32()
+        return pays and not pool.sharded and self._wide_kernel(pool.points) is not None and self._float32_is_kept
+
+    @cached_property
+    def _float32_is_kept(self) -> bool:
+        return products_keep_float32()
 
     def ceilings_at_all(self, pool: Pool) -> Tensor:
         """A little more than each kernel mean, or a value that is not finite."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchquant._support.fallbacks import log_path, plain_torch_only
 from torchquant.engine.fused.evaluator import PROFILE_WORK, FusedEvaluator
 from torchquant.engine.fused.fused_sums import FusedSums
+from torchquant.engine.kernel_columns import MOST_KEPT
 from torchquant.engine.problem import Problem, not_finite
 from torchquant.engine.repeats import MergedRows
 from torchquant.engine.screening.screened_sums import ScreenedSums, ScreeningDoesNotPay
@@ -59,7 +60,7 @@ class Objective:
         local_index = index - self._pool.offset
         if self._unique and 0 <= local_index < len(self._pool.local):
             place = self._merged.place(local_index)
-            self._sums.excluded[place] = self._first_free(place) is None
+            self._sums.exclude(place, self._first_free(place) is None)
 
     def remove(self, index: int) -> None:
         self.add(index, -1)
@@ -71,6 +72,11 @@ class Objective:
         for index, copies in change.items():
             if copies:
                 self.add(index, copies)
+
+    def expect_swaps(self, count: int) -> None:
+        """So many points will be held, and each will be taken out and put back or replaced."""
+        if count * len(self._merged) <= MOST_KEPT and not self._pool.sharded:
+            self._sums.keep_columns(self._held)
 
     def best(self, count: int) -> int:
         """The lowest index with the least value. With `unique`, candidates that are held do not compete."""
@@ -108,7 +114,7 @@ class Objective:
         """The quickest kind of running sums that suits the problem."""
         problem, evaluator = self._problem, self._problem.evaluator
         unmerged = not self._pool.sharded and len(self._merged) == len(self._pool)
-        wide = evaluator.wide_kernel(self._pool.points.numel()) if unmerged else None
+        wide = evaluator.wide_kernel(len(self._pool) ** 2) if unmerged else None
         means = self._kernel_means
         if means is None and not (wide and problem.guide.has_ceilings(self._pool)):
             means = problem.means

@@ -1,7 +1,7 @@
 """Running kernel sums for every candidate, and their minimum."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -54,6 +54,12 @@ class Sums:
         if len(self._merged) == 0:
             return NOTHING
         return least_of(self._values(count), self.totals)
+
+    def exclude(self, place: int, is_excluded: bool) -> None:
+        (self.excluded.numpy() if self.excluded.is_cpu else self.excluded)[place] = is_excluded  # Torch's is slow.
+
+    def keep_columns(self, held: Mapping[int, int]) -> None:
+        """From now on keep the kernel column of each point that is `held`, if this kind of sums can."""
 
     def take_in_turn(self, changes: Changes, counts: Iterable[int], exclude: bool) -> list[int]:
         """Make the changes, then add the best place for each count, and `exclude` it if so asked.

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from torchquant._native.lanes import LANES
@@ -34,7 +35,7 @@ class Programme:
         count = as_count(count, "count")
         if unique and count > len(gram):
             raise ValueError(f"count is {count}, but there are only {len(gram)} candidates; lower it, or allow repeats")
-        symmetric = gram.T.contiguous().lerp(gram, 0.5)
+        symmetric = gram.T.clone(memory_format=torch.contiguous_format).lerp_(gram, 0.5)
         return cls(symmetric.numpy(force=True), linear[:, 0].numpy(force=True), count, bool(unique))
 
     def __len__(self) -> int:

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import torch
 
+from torchquant._native.serial import one_thread
 from torchquant._support.checks import check_instance
 from torchquant._support.points import as_weights
 from torchquant._support.progress import track
@@ -73,7 +74,8 @@ class Task:
         """The squared discrepancy of some candidates, up to a constant."""
         pool = self.problem.pool
         indices = indices_of(chosen)
-        rows = pool.rows(indices)
+        with one_thread():  # Torch's threads would spin afterwards, and slow those of the kernel.
+            rows = pool.rows(indices)
         means = self.problem.means_at(indices)
         return pool.agreed(float(self.problem.varying_part(rows, as_weights(None, rows), means)))
 

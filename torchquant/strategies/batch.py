@@ -65,7 +65,7 @@ class Batch:
     def _gram_among(self, places: np.ndarray) -> Tensor:
         """Always a copy, since a user's solver may write to it."""
         if len(places) == len(self._gram):
-            return self._gram.clone()
+            return torch.from_numpy(self._gram.numpy().copy())  # NumPy asks for huge pages, which fill sooner.
         return self._gram[places].index_select(1, torch.from_numpy(places))
 
 

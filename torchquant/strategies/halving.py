@@ -17,6 +17,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchquant._native.compilation import compiled, inlined
+from torchquant._native.serial import one_thread
 from torchquant._support.progress import track
 from torchquant._support.tiles import rounded_up, tiles
 from torchquant._support.transfers import fetched
@@ -51,7 +52,9 @@ def compress(
         groups = list(tiles(len(odd), 1, rounded_up(group_size, 2)))
         for group in track(groups, f"Halving {total:,} points", progress):
             members = odd[group]
-            kept = halve(evaluator, rows_at(torch.from_numpy(members)), random)
+            with one_thread():  # Torch's threads would spin afterwards, and slow those of the kernel.
+                rows = rows_at(torch.from_numpy(members))
+            kept = halve(evaluator, rows, random)
             counts[members[kept.numpy()]] += 1
     return counts
 

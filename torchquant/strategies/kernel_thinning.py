@@ -89,6 +89,7 @@ def _compressed(task: Task, pool: Pool, weights: Tensor, length: int, worth: int
 
 def _split_and_swap(task: Task, weights: Tensor | None) -> list[int]:
     objective = task.objective  # first, since it scores all the candidates at once
+    objective.expect_swaps(task.size)
     counts = _halved(task, task.problem.pool, weights, task.size, task.size)
     if task.unique:
         counts = counts.clip(max=1)

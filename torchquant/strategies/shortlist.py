@@ -22,6 +22,7 @@ def choose_by_shortlist(
 ) -> Choice:
     """Swaps are made for at most so many `passes` before the solver, and as many after."""
     total = len(earlier) + count
+    task.objective.expect_swaps(total)
     chosen = choose_greedily(task, task.objective, total, earlier)
     if count == 1:
         return Choice(chosen[-1:], optimal=True)

@@ -11,6 +11,7 @@ def refine(task: Task, chosen: list[int], passes: int, first: int = 0) -> list[i
     for _ in range(passes):
         objective = task.objective
         trial = list(chosen)
+        objective.expect_swaps(len(chosen))
         objective.hold(chosen)
         for place in task.steps(first, len(chosen), description="Refining"):
             objective.remove(trial[place])

@@ -1,6 +1,7 @@
 """Running sums over a packed copy of the candidates."""
 
 import math
+from collections.abc import Mapping
 from functools import cache, partial
 
 import numpy as np
@@ -11,6 +12,8 @@ from torchquant._native.lanes import LANES
 from torchquant._support.tiles import tiles
 from torchquant.engine.fused import sweeps
 from torchquant.engine.fused.evaluator import FusedEvaluator, Standings, TabulatedEvaluator, blocks_of
+from torchquant.engine.kernel_columns import KernelColumns
+from torchquant.engine.repeats import MergedRows
 from torchquant.engine.sums import Changes, Sums
 from torchquant.engine.ties import NOTHING, Least
 
@@ -21,6 +24,7 @@ class FusedSums(Sums):
     name = "fused"
     _alignment = sweeps.GROUP
     _evaluator: FusedEvaluator
+    _columns: KernelColumns | None = None
 
     def _prepare(self) -> None:
         totals = self.totals.numpy()
@@ -38,7 +42,14 @@ class FusedSums(Sums):
                 diagonal = self._evaluator.matched(blocks, blocks)
             totals[tile] = diagonal[: tile.stop - tile.start] / 2
 
+    def keep_columns(self, held: Mapping[int, int]) -> None:
+        if self._columns is None and not self._evaluator.tabulated:
+            self._columns = KernelColumns(partial(_column, self._evaluator, self._blocks, self._merged), held)
+
     def least(self, changes: Changes, count: int) -> Least:
+        if self._columns is not None:
+            self._columns.add_to(self._standings.totals[: len(self._blocks) * LANES], changes)
+            changes = {}
         if isinstance(self._evaluator, TabulatedEvaluator):
             if changes:
                 self._add_by_tables(self._evaluator, changes)
@@ -71,6 +82,13 @@ class FusedSums(Sums):
             return self._evaluator.features(self._rows_of(changes))
         features = np.empty((len(changes), self._blocks.shape[1]))
         for row, index in enumerate(changes):
-            block, lane = divmod(self._merged.place(index), LANES)
-            features[row] = self._blocks[block, :, lane]
+            features[row] = _unpacked(self._blocks, self._merged.place(index))
         return features
+
+
+def _unpacked(blocks: ndarray, place: int) -> ndarray:
+    return blocks[place // LANES, :, place % LANES]
+
+
+def _column(evaluator: FusedEvaluator, blocks: ndarray, merged: MergedRows, index: int) -> ndarray:
+    return evaluator.packed_sums(blocks, np.array([_unpacked(blocks, merged.place(index))]), np.ones(1))

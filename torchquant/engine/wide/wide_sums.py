@@ -1,6 +1,6 @@
 """Running sums over wide rows, whose kernel means are made exact only when they could decide a step."""
 
-from functools import lru_cache
+from collections.abc import Mapping
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torchquant._native.serial import one_thread
 from torchquant._support.fallbacks import log_path
 from torchquant._support.tiles import tiles
 from torchquant.engine.embedding import SampleEmbedding
+from torchquant.engine.kernel_columns import KernelColumns
 from torchquant.engine.problem import Problem, not_finite
 from torchquant.engine.repeats import MergedRows
 from torchquant.engine.sums import Changes, Sums
@@ -29,28 +30,29 @@ class WideSums(Sums):
     name = "wide"
 
     def __init__(self, problem: Problem, merged: MergedRows, kernel_means: Tensor | None, kernel: WideKernel) -> None:
-        pool, self._problem, self._guide = problem.pool, problem, problem.guide
-        self._in_doubt = 0  # the means confirmed so far, apart from one at each step
+        pool, guide, self._problem = problem.pool, problem.guide, problem
+        self._in_doubt = 0  # the means that were confirmed only because their candidates nearly tied with a leader
         rows = pool.points if pool.mapped else readable(pool.points)
-        # The candidate whose mean was last confirmed is usually the next to be added.
-        self._column = lru_cache(2)(lambda place: kernel.column(rows, rows[place]))
-        self._own_weights = self._guide.weights_on(pool)
+        self._columns = KernelColumns(lambda place: kernel.column(rows, rows[place]))
+        self._own_weights = guide.weights_on(pool)
         self._exact = np.full(len(pool), kernel_means is not None)
         if kernel_means is None:
-            assert isinstance(self._guide, SampleEmbedding)
-            kernel_means = self._guide.ceilings_at_all(pool)
+            assert isinstance(guide, SampleEmbedding)
+            kernel_means = guide.ceilings_at_all(pool)
         super().__init__(problem, merged, kernel_means)
         self._means = self._kernel_means.numpy()
-        self._confirm(np.flatnonzero(~np.isfinite(self._means)))
+        self._confirm_in_doubt(np.flatnonzero(~np.isfinite(self._means)))
 
     def _prepare(self) -> None:
         with one_thread():
             self.totals[:] = self._evaluator.diag(self._pool.rows(slice(0, 1))) / 2
 
+    def keep_columns(self, held: Mapping[int, int]) -> None:
+        self._columns.held = held
+
     def least(self, changes: Changes, count: int) -> Least:
         totals = self.totals.numpy()
-        for place, copies in changes.items():
-            totals += copies * self._column(place)
+        self._columns.add_to(totals, changes)
         values = self._flattered(count)
         return least_of(self._settled(values, values.argmin(0, keepdims=True), count), totals)
 
@@ -66,24 +68,27 @@ class WideSums(Sums):
     def _settled(self, values: ndarray, leaders: ndarray, count: int) -> ndarray:
         """The values, made exact for the leaders and for every candidate that might beat or tie with one of them."""
         totals = self.totals.numpy()
-        self._confirm(leaders := leaders[np.isfinite(values[leaders])])
+        leaders = leaders[np.isfinite(values[leaders])]
+        self._confirm(leaders)
         limits = tie_limit(totals[leaders] - count * self._means[leaders], totals[leaders])
         contenders = np.flatnonzero(values <= limits.max(initial=-np.inf))
-        self._confirm(contenders)
+        self._confirm_in_doubt(contenders)
         return self._flattered(count)
+
+    def _confirm_in_doubt(self, places: ndarray) -> None:
+        self._in_doubt += int(np.count_nonzero(~self._exact[places]))
+        if self._in_doubt > MOST_IN_DOUBT * len(self._means) and not self._exact.all():
+            log_path("kernel means", "float64", "too many candidates nearly tie")
+            self._means[:], self._exact[:] = self._problem.means.numpy(), True
+        self._confirm(places)
 
     def _confirm(self, places: ndarray) -> None:
         places = places[~self._exact[places]]
-        self._in_doubt += max(0, len(places) - 1)
-        if len(places) and self._in_doubt > MOST_IN_DOUBT * len(self._means):
-            log_path("kernel means", "float64", "too many candidates nearly tie")
-            self._means[:], self._exact[:] = self._problem.means.numpy(), True
-            return
         for some in (places[tile] for tile in tiles(len(places), self._pool.width)):
             if len(some) == 1 and self._own_weights is not None:
-                means = (self._column(int(some[0])) * self._own_weights.numpy()).sum()
+                means = (self._columns[int(some[0])] * self._own_weights.numpy()).sum()
             else:
-                means = self._guide.at(self._pool.rows(torch.from_numpy(some))).numpy()
+                means = self._problem.guide.at(self._pool.rows(torch.from_numpy(some))).numpy()
             if not np.isfinite(means).all():
                 raise not_finite()
             self._means[some], self._exact[some] = means, True
