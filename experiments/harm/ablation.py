@@ -119,7 +119,7 @@ MECHANISMS = {
     ),
     "Giving weight back by leverage": (
         averaged("exact hierarchy: % that log τ shrinks", shrinkage),
-        {"correction.weighting._leverages": lambda features, wide: 0 * features[:, 0]},
+        {"correction.weighting.leverages": lambda features, ridge, hessian: 0 * ridge},
     ),
     "Balancing modes that overlap": (
         harm("overlapping modes, scores", "mean"),

@@ -98,6 +98,16 @@ def test_in_a_mean_field_fit_only_what_depends_on_the_spread_gets_a_wide_error_b
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["normal fit to heavy tails, function", "mean field, strong correlation, function"])
+def test_weights_that_help_are_kept_though_they_cannot_finish_the_repair(name):
+    family, judge = FAMILIES[name], HarmJudge(FAMILIES[name].target, 64)
+    corrected, plain = (
+        judge([family.thin(64, seed, correct=correct).points.numpy() for seed in (21, 22)]).max()
+        for correct in (True, False)
+    )
+    assert corrected < 0.7 * plain
+
+
 @pytest.mark.parametrize("name", BEYOND_REPAIR)
 def test_draws_beyond_repair_are_not_made_worse_and_are_not_overvalued_in_silence(name):
     family, judge = FAMILIES[name], HarmJudge(FAMILIES[name].target, 64)

@@ -16,7 +16,7 @@ from torchquant._support import progress
 from torchquant.diagnostics.convergence import Convergence
 from torchquant.engine import embedding
 from torchquant.thinning.whitening import LeadingWhitening
-from torchquant.weights.continuous import balance
+from torchquant.weights.continuous import balance, dual_hessian, leverages
 
 WIDTH = 150
 
@@ -87,6 +87,25 @@ def test_leading_whitening_removes_a_common_factor_and_keeps_steins_identity():
 def test_iterative_weights_are_the_direct_ones():
     features, ridge = normal(500, 100) + 0.05, torch.full((500,), 30.0).double()
     assert_close(balance(features, ridge, iterative=True), balance(features, ridge), atol=1e-4, rtol=0)
+
+
+def test_leverages_are_the_diagonal_of_the_ridge_regressions_hat_matrix():
+    features, ridge = normal(300, 110) + 0.2, 30 * normal(300, seed=1).exp()
+    design = (features - (features / ridge[:, None]).sum(0) / (1 / ridge).sum()) / ridge.sqrt()[:, None]
+    hat = design @ torch.linalg.inv(design.T @ design + torch.eye(110)) @ design.T
+    hessian = dual_hessian(features, 1 / ridge)
+    assert_close(leverages(features, ridge, hessian), hat.diagonal())
+    assert_close(balance(features, ridge, hessian=hessian), balance(features, ridge))
+
+
+@pytest.mark.filterwarnings("ignore::torchquant.TorchquantWarning")
+@pytest.mark.parametrize("width", [40, 100])
+@pytest.mark.parametrize("ratio", [0.8, 1.5])
+def test_a_few_wrong_variances_among_dozens_are_corrected(width, ratio):
+    x = normal(3000, width)
+    x[:, :3] *= ratio
+    pool = tq.thin(x, 8, scores=-x).target
+    assert (pool.points[:, :3].T.cov(aweights=pool.weights).diagonal().sqrt() - 1).abs().max() < abs(ratio - 1) / 3
 
 
 def test_a_large_summary_is_distinct_and_accurate_even_if_cut_short():

@@ -12,6 +12,7 @@ from torchquant._support.private_apis import is_inside_transform
 from torchquant._support.tiles import TILE_ELEMENTS, tiles
 
 _MIN_ROWS = 128  # to a tile, so that reading what was fitted to each column is a small part of the work
+_BLOCK = 96  # columns: enough to keep BLAS busy
 
 
 def by_columns(function: Callable[[Tensor], Tensor], array: Tensor) -> Tensor:
@@ -58,11 +59,21 @@ def mean_and_spread(values: Tensor, weights: Tensor, origin: Tensor) -> tuple[Te
     return mean, spread
 
 
+def column_products(array: Tensor) -> Tensor:
+    """`array.T @ array`. Torch does not use the symmetry, so the products below the diagonal are mostly skipped."""
+    products = array.new_empty(array.shape[1], array.shape[1])
+    for block in tiles(array.shape[1], 1, _BLOCK):
+        rest = slice(block.start, None)
+        products[block, rest] = upper = array[:, block].T @ array[:, rest]
+        products[rest, block] = upper.T
+    return products
+
+
 def nearest_rows(rows: Tensor, others: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The `[n, count]` distances from each row to its nearest `others`, and their places. Both should be centred."""
     # A row's own length changes no order, so it is added only to the few that are kept.
     terms, found = torch.cat([-2 * others, others.square().sum(1, keepdim=True)], dim=1), []
-    row_tiles = list(tiles(len(rows), len(others)))
+    row_tiles = list(tiles(len(rows), len(others), 2 * TILE_ELEMENTS))
     space = rows.new_empty(row_tiles[0].stop, len(others))
     for tile in row_tiles:
         padded = torch.nn.functional.pad(rows[tile], (0, 1), value=1)
@@ -84,5 +95,18 @@ def sorted_columns(values: Tensor) -> Tensor:
 
 def sort_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
     """Each row in order, with the places that its values came from. Ties come in any order."""
-    order = torch.from_numpy(np.argsort(rows.numpy()))
-    return rows.gather(1, order), order
+    # Sorting is much quicker than finding an order, so each value carries its place in its last few bits.
+    places, bits = np.arange(rows.shape[1]), rows.double().numpy().view(np.int64)
+    last_bits = (1 << rows.shape[1].bit_length()) - 1
+    keys = bits >> 63
+    keys &= np.iinfo(np.int64).max
+    keys ^= bits  # The bits of negative numbers are flipped, so that the integers are in the order of the values.
+    keys &= ~last_bits
+    keys |= places
+    keys.sort()
+    order = torch.from_numpy(np.bitwise_and(keys, last_bits, out=keys))
+    ordered = rows.gather(1, order).numpy()
+    for row in np.flatnonzero(~(ordered[:, 1:] >= ordered[:, :-1]).all(1)):  # Some differed only in those bits.
+        again = np.argsort(ordered[row], kind="stable")
+        keys[row], ordered[row] = keys[row, again], ordered[row, again]
+    return torch.from_numpy(ordered), order

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchquant._support.columns import by_rows, column_products
 from torchquant._support.tiles import tiles
 from torchquant.solvers.anchoring import anchor_at
 
@@ -95,15 +96,15 @@ def minimise_on_simplex(gram: Tensor, means: Tensor) -> Tensor:
     return weights / weights.sum()
 
 
-def balance(features: Tensor, ridge: Tensor, iterative: bool = False) -> Tensor:
+def balance(features: Tensor, ridge: Tensor, iterative: bool = False, hessian: Tensor | None = None) -> Tensor:
     """The simplex weights that minimise ‖Fᵀw‖² + Σ ridgeᵢ wᵢ², for `[n, r]` features F.
 
     Newton's method runs on the dual variables (a, τ), where wᵢ = max(0, τ − Fᵢ·a) / ridgeᵢ. A step takes O(nr²) time,
     or O(nr) if it is `iterative`, which needs a ridge large enough to keep the problem well conditioned.
+    The first step uses `hessian`, if the caller already has the `dual_hessian` with every weight positive.
     """
     tau_axis = features.new_zeros(features.shape[1] + 1)
     tau_axis[-1] = 1
-    newton_step = _iterative_step if iterative else _direct_step
 
     def loss(dual: Tensor) -> Tensor:
         hinge = (_margins(features, dual).relu().square() / ridge).sum()
@@ -113,7 +114,11 @@ def balance(features: Tensor, ridge: Tensor, iterative: bool = False) -> Tensor:
     for _ in range(_MAX_NEWTON_STEPS):
         # While the same weights stay positive the loss is quadratic, so one solve gives its minimum.
         active = _margins(features, dual) > 0
-        step = newton_step(features, active / ridge, tau_axis, dual)
+        if iterative:
+            step = _iterative_step(features, active / ridge, tau_axis, dual)
+        else:
+            hessian = dual_hessian(features, active / ridge) if hessian is None else hessian
+            step, hessian = torch.linalg.solve(hessian, tau_axis) - dual, None
         next_active = _margins(features, dual + step) > 0
         changed = int((next_active != active).sum())
         if changed <= _SETTLED * int(active.sum()):
@@ -133,12 +138,24 @@ def _margins(features: Tensor, dual: Tensor) -> Tensor:
     return dual[-1] - features @ dual[:-1]
 
 
-def _direct_step(features: Tensor, curvatures: Tensor, tau_axis: Tensor, dual: Tensor) -> Tensor:
-    hessian = (1 - tau_axis).diag()
+def dual_hessian(features: Tensor, curvatures: Tensor) -> Tensor:
+    """Of `balance`'s loss in (a, τ). A curvature is 1 / ridgeᵢ where the weight is positive, and zero elsewhere."""
+    hessian = torch.nn.functional.pad(features.new_ones(features.shape[1]), (0, 1)).diag()
     for tile in tiles(*features.shape):
-        design = torch.nn.functional.pad(-features[tile], (0, 1), value=1).mul_(curvatures[tile, None].sqrt())
-        hessian.addmm_(design.T, design)
-    return torch.linalg.solve(hessian, tau_axis) - dual
+        design = torch.nn.functional.pad(features[tile], (0, 1), value=-1).mul_(curvatures[tile, None].sqrt())
+        hessian += column_products(design)
+    return hessian
+
+
+def leverages(features: Tensor, ridge: Tensor, hessian: Tensor) -> Tensor:
+    """The share of each row's fit that is due to that row itself, from the Hessian with every weight positive.
+
+    It is the diagonal of G (GᵀG + I)⁻¹ Gᵀ, where G is the features, centred and divided by the root of the ridge.
+    """
+    identity = torch.eye(len(hessian), dtype=hessian.dtype)
+    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(hessian), identity, upper=False)
+    lengths = by_rows(lambda rows: (rows @ inverse[:, :-1].T).sub_(inverse[:, -1]).square_().sum(1), features)
+    return (lengths - 1 / hessian[-1, -1]) / ridge
 
 
 def _iterative_step(features: Tensor, curvatures: Tensor, tau_axis: Tensor, dual: Tensor) -> Tensor:

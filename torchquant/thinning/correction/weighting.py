@@ -13,11 +13,12 @@ from torchquant.thinning.checking.statistics import COLUMNS
 from torchquant.thinning.cleaning.dispersion import dispersions
 from torchquant.thinning.correction.overlap import rebalanced
 from torchquant.thinning.whitening import WIDE, Whitening, whitening_for, whitening_for_scores
-from torchquant.weights.continuous import balance
+from torchquant.weights.continuous import balance, dual_hessian, leverages
 
 REWHITEN = 0.8  # effective share below which the weights have changed the covariance enough to matter
 RIDGE = 0.3  # times the median of the Stein kernel's diagonal. Without it, KSD is blind to the weights of far modes
 LANDMARKS = 256  # for the Nyström approximation, plus two for each dimension. The ridge swamps any finer detail
+MOST_FOR_KERNEL = 32  # dimensions. In more, the landmarks miss most variances, and linear features correct better
 
 
 def corrected_weights(draws: Tensor, scores: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -27,13 +28,13 @@ def corrected_weights(draws: Tensor, scores: Tensor, prior: Tensor) -> tuple[Ten
     is near one, and that of an ordinary draw is near zero, so the milder weights use that to give the weight back.
     """
     whitening = whitening_for_scores(draws, prior)
-    weights, leverages = stein_weights(draws, scores, whitening, prior)
+    weights, leverage = stein_weights(draws, scores, whitening, prior)
     # Strong weights change the covariance, so whiten again. The leading axes of wide draws hardly change.
-    if whitening.rank <= WIDE and kish_size(weights) < REWHITEN * len(draws):
-        weights, leverages = stein_weights(draws, scores, whitening_for_scores(draws, weights), prior)
+    if not _is_wide(whitening) and kish_size(weights) < REWHITEN * len(draws):
+        weights, leverage = stein_weights(draws, scores, whitening_for_scores(draws, weights), prior)
     axis = whitening.principal_axes(1)[:, 0]
     balanced, weights = rebalanced(whitening.whiten(draws), whitening.whiten_scores(scores), axis, prior, weights)
-    milder = weights + prior * leverages.square()
+    milder = weights + prior * leverage.square()
     return weights, milder / milder.sum(), balanced
 
 
@@ -44,25 +45,24 @@ def stein_weights(draws: Tensor, scores: Tensor, whitening: Whitening, prior: Te
     """
     white = whitening.whiten(draws)
     white_scores = whitening.whiten_scores(scores)
-    wide = whitening.rank > WIDE
+    wide = _is_wide(whitening)
     radial = [_radial_identities(white, white_scores)] if whitening.spans else []
     features, typical = _linear(draws, scores, white_scores, prior) if wide else _nystrom(white, white_scores)
     del white_scores
     joined = torch.cat([*features, *(typical.sqrt() * identities for identities in radial)], dim=1)
     ridge = RIDGE * typical / (len(draws) * prior).clamp_min(1e-6)
-    weights = balance(joined, ridge, iterative=wide)
-    return weights, _leverages(joined.sub_(prior @ joined).div_(ridge.sqrt()[:, None]), wide)
+    if not wide:
+        hessian = dual_hessian(joined, 1 / ridge)
+        return balance(joined, ridge, hessian=hessian), leverages(joined, ridge, hessian)
+    weights = balance(joined, ridge, iterative=True)
+    # Linear features are nearly uncorrelated, so the other draws' products are about a multiple of the identity.
+    own = joined.sub_(prior @ joined).square_().sum(1) / ridge
+    return weights, own / (own + 1 + own.median() * len(own) / joined.shape[1])
 
 
-def _leverages(features: Tensor, wide: bool) -> Tensor:
-    """The diagonal of F (FᵀF + I)⁻¹ Fᵀ: the share of each draw's fit that is due to that draw itself."""
-    if wide:  # the features are then nearly uncorrelated, so the other draws give about a multiple of the identity
-        own = torch.einsum("ij,ij->i", features, features)
-        return own / (own + 1 + own.median() * len(own) / features.shape[1])
-    identity = torch.eye(features.shape[1], dtype=features.dtype)
-    root = torch.linalg.cholesky(features.T @ features + identity)
-    inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-    return by_rows(lambda rows: (rows @ inverse.T).square_().sum(1), features)
+def _is_wide(whitening: Whitening) -> bool:
+    """Linear features include Stein's identity for single columns, which fails if the draws lie in a subspace."""
+    return whitening.rank > (MOST_FOR_KERNEL if whitening.spans else WIDE)
 
 
 def _nystrom(white: Tensor, white_scores: Tensor) -> tuple[list[Tensor], Tensor]:
