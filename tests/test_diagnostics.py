@@ -2,14 +2,27 @@
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import signal, stats
 from torch.testing import assert_close
 
 from tests.reference import normal
+from torchquant._support.columns import sort_rows
 from torchquant.diagnostics import convergence
 from torchquant.diagnostics.effective_size import standard_errors
 from torchquant.diagnostics.ranks import average_ranks
 from torchquant.draws.draws import Variables
+
+
+@given(st.lists(st.floats(), min_size=1, max_size=40), st.sampled_from([torch.float32, torch.float64]))
+def test_rows_are_sorted_whatever_their_signs_sizes_and_last_bits(numbers, dtype):
+    values = torch.tensor(numbers, dtype=dtype)
+    close = values[0] * (1 + torch.finfo(dtype).eps * torch.arange(len(values), 0, -1, dtype=dtype))
+    rows = torch.stack([values, close, -close])
+    ordered, order = sort_rows(rows)
+    assert_close((ordered, rows.gather(1, order)), (rows.sort().values,) * 2, rtol=0, atol=0, equal_nan=True)
+    assert (order.sort().values == torch.arange(len(values))).all()
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.5, 0.9])

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.tiles import tiles
+from torchquant._support.columns import by_columns, transposed
 
 MIN_LENGTH = 4  # draws, the fewest from which an autocorrelation can be estimated
 FEW_LAGS = 14  # within which most sums of autocorrelations end, and which are quicker to find than all
@@ -51,8 +51,8 @@ def autocovariances(centred: Tensor, lags: int | None = None) -> Tensor:
     """The `[variables, lags]` autocovariances of centred `[variables, chains, draws]`, averaged over the chains."""
     (_, count, length), values = centred.shape, centred.numpy()
     if lags is not None and lags <= FEW_LAGS:
-        products = [np.einsum("vcn,vcn->v", values[..., lag:], values[..., : length - lag]) for lag in range(lags)]
-        return torch.from_numpy(np.stack(products, axis=1) / (count * length))
+        products = [values[..., None, lag:] @ values[..., : length - lag, None] for lag in range(lags)]
+        return torch.from_numpy(np.concatenate(products, axis=3).sum((1, 2)) / (count * length))
     transform = np.fft.rfft(values, 2 * length)  # NumPy keeps a transform's plan, where torch makes one anew.
     spectrum = (np.square(transform.real) + np.square(transform.imag)).mean(1)
     return torch.from_numpy(np.fft.irfft(spectrum, 2 * length)[:, : lags or length] / length)
@@ -62,8 +62,13 @@ def standard_errors(series: Tensor) -> Tensor:
     """The Monte Carlo error of the mean of each column of `[n, k]` values, which are in the order of sampling."""
     if len(series) < 2 * MIN_LENGTH:
         return series.new_full(series.shape[1:], math.inf)
-    parts = [effective_sizes(series[:, tile].T[:, None]) for tile in tiles(series.shape[1], len(series))]
-    return series.std(0) / torch.cat(parts).nan_to_num(1).clamp_max(len(series)).sqrt()
+
+    def errors(columns: Tensor) -> Tensor:
+        rows = transposed(columns)
+        sizes = effective_sizes(rows[:, None]).nan_to_num(1).clamp_max(len(series))
+        return (rows - rows.mean(1, keepdim=True)).norm(dim=1) / (sizes * (len(series) - 1)).sqrt()
+
+    return by_columns(errors, series)
 
 
 def critical_value(tests: int) -> float:

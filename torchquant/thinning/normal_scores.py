@@ -60,21 +60,22 @@ class NormalScores:
         within = interpolate(columns, knots, levels, right=False)
         if (knots.diff() == 0).any():  # the two sides then differ, and their mean is the middle rank
             within = (within + interpolate(columns, knots, levels, right=True)) / 2
-        return (within + _beyond(columns, knots[:, -1:], knots) - _beyond(-columns, -knots[:, :1], knots)).T
+        return (within + _beyond(columns, knots)).T
 
 
 def interpolate(x: Tensor, xs: Tensor, ys: Tensor, right: bool) -> Tensor:
     """Linear interpolation along each row, constant beyond the ends."""
-    above = torch.searchsorted(xs, x.detach(), right=right)
-    below = (above - 1).clamp_min(0)
-    above = above.clamp_max(xs.shape[1] - 1)
-    start = xs.gather(1, below)
-    width = xs.gather(1, above) - start
-    share = torch.where(width > 0, x - start, 0) / torch.where(width > 0, width, 1)
-    return torch.lerp(ys.gather(1, below), ys.gather(1, above), share)
+    stretch = torch.searchsorted(xs, x.detach(), right=right)  # The first and the last lie beyond the ends.
+    starts, start_values = (torch.cat([values[:, :1], values], dim=1) for values in (xs, ys))
+    widths, rises = (torch.nn.functional.pad(values.diff(), (1, 1)) for values in (xs, ys))
+    shares = (x.clamp(xs[:, :1], xs[:, -1:]) - starts.gather(1, stretch)) / widths.where(widths > 0, 1).gather(
+        1, stretch
+    )
+    return start_values.gather(1, stretch).addcmul(shares, rises.gather(1, stretch))
 
 
-def _beyond(columns: Tensor, last: Tensor, knots: Tensor) -> Tensor:
-    """How far past the last knot. It grows slowly, so that an outlier is seen as one but does not swamp the rest."""
+def _beyond(columns: Tensor, knots: Tensor) -> Tensor:
+    """How far past the end knots. It grows slowly, so that an outlier is seen as one but does not swamp the rest."""
     deviation = (knots[:, -1:] - knots[:, :1]) / (2 * REACH)
-    return ((columns - last).clamp_min(0) / torch.where(deviation > 0, deviation, 1)).log1p()
+    excess = (columns - columns.clamp(knots[:, :1], knots[:, -1:])) / torch.where(deviation > 0, deviation, 1)
+    return excess.abs().log1p().copysign(excess)

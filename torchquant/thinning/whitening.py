@@ -18,6 +18,7 @@ LEADING_AXES = 32  # principal axes of wide draws that are whitened. Strong corr
 SAMPLE = 1024  # draws that serve for a rough judgement, since they give a mean to 0.03 standard deviations
 MIN_LEVEL = 0.1  # standard deviations. Thinner directions of wide draws are mostly noise, and are not magnified
 MAX_TESTED = 2048  # columns that are tested for collinearity, which costs the cube of their number
+_WELL_CONDITIONED = 1e-4  # the least variance over the greatest, above which a covariance keeps twelve digits
 _PAIRED = 256  # draws whose inner products give the number of strong directions, to about a tenth
 _POWER_ITERATIONS = 2  # are enough when a few axes dominate (Halko, Martinsson and Tropp, 2011)
 
@@ -38,8 +39,7 @@ class Whitening:
         if not draws.equal(draws.float().to(draws)):  # they were never rounded to float32
             precision = torch.finfo(draws.dtype).eps
         standard = self.standardise(draws) * weights.sqrt()[:, None]
-        square = torch.linalg.qr(standard, mode="r").R if len(draws) > draws.shape[1] else standard
-        _, lengths, axes = torch.linalg.svd(square, full_matrices=False)
+        lengths, axes = _principal_axes(standard, self.varying)
         rounding = (axes * precision * (1 + self.mean.abs() * self._inverse_spread)).norm(dim=1)
         real = lengths > rounding.clamp_min(MIN_SPREAD)
         real[0] = True  # draws that are all equal still need one coordinate
@@ -101,7 +101,7 @@ class LeadingWhitening(Whitening):
         self._spread = spread
         self._count = int(starts_run(draws).sum())
         self.rank = len(self._columns)
-        sample = self._standard(draws[_by_weight(weights, max(SAMPLE, self.rank))])
+        sample = self._standard(draws[by_weight(weights, max(SAMPLE, self.rank))])
         self._axes = leading_axes(lambda axes: (projected(sample, axes).T @ sample).T, self.rank)
         along = by_rows(lambda rows: projected(self._standard(rows), self._axes), draws)
         _, lengths, turn = torch.linalg.svd(along * weights.sqrt()[:, None], full_matrices=False)
@@ -158,12 +158,22 @@ def whitening_for_scores(draws: Tensor, weights: Tensor) -> Whitening:
     )
 
 
+def _principal_axes(rows: Tensor, varying: Tensor) -> tuple[Tensor, Tensor]:
+    """The singular values of standardised rows, greatest first, and their right singular vectors as rows."""
+    if len(rows) <= rows.shape[1]:
+        return torch.linalg.svd(rows, full_matrices=False)[1:]
+    variances, axes = torch.linalg.eigh((rows.T @ rows)[varying][:, varying])
+    if varying.any() and variances[0] > _WELL_CONDITIONED * variances[-1]:
+        return variances.sqrt().flip(0), axes.T.flip(0) @ torch.eye(len(varying), dtype=rows.dtype)[varying]
+    return torch.linalg.svd(torch.linalg.qr(rows, mode="r").R)[1:]
+
+
 def strong_directions(standardise: Callable[[Tensor], Tensor], draws: Tensor, weights: Tensor) -> float:
     """(tr C)² / tr C², for the correlations C of the first draws: from one if the columns are alike, to their number.
 
     The inner product of a draw with itself has mean tr C, and that of two draws has mean square tr C².
     """
-    sample = standardise(draws[_by_weight(weights, _PAIRED).unique()])
+    sample = standardise(draws[by_weight(weights, _PAIRED).unique()])
     products = sample @ sample.T
     trace, pairs = products.diagonal().mean(), len(sample) * (len(sample) - 1)
     return float((trace.square() * pairs / products.fill_diagonal_(0).square().sum()).nan_to_num(torch.inf))
@@ -181,7 +191,7 @@ def _are_collinear(draws: Tensor) -> bool:
     return bool(failed or (root.diagonal().square() < MIN_SPREAD).any())
 
 
-def _by_weight(weights: Tensor, count: int) -> Tensor:
+def by_weight(weights: Tensor, count: int) -> Tensor:
     """A systematic sample. Its offset is irrational, so that equal weights leave no tie for rounding to settle."""
     count = min(count, len(weights))
     return torch.searchsorted(weights.cumsum(0), (torch.arange(count, dtype=weights.dtype) + 0.5**0.5) / count)

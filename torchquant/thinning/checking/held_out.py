@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import mean_and_spread, nearest_rows
+from torchquant._support.columns import mean_and_spread, nearest_rows, transposed
 from torchquant._support.tiles import tiles
 from torchquant.thinning.checking.statistics import KINDS, Statistics
 from torchquant.thinning.checking.tilt import Tilt, Tilted, matching_coefficients
@@ -13,6 +13,7 @@ from torchquant.thinning.normal_scores import quantiles
 from torchquant.thinning.pooling import alternate_stretches
 
 KNOTS = (0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99)  # quantiles, between which test functions are linear
+FEW_DRAWS = 512  # in a half, which cost too little to leave any out
 
 
 class HeldOut(NamedTuple):
@@ -28,24 +29,36 @@ def hold_out(points: Tensor, scores: Tensor, prior: Tensor, weights: Tensor, sta
     shapes = torch.cat([ranks**power for power in range(1, 5)], dim=1)
     carried = torch.empty_like(prior)
     tilted = prior.new_empty(len(Tilted._fields), len(prior))
-    nearest = torch.empty(len(prior), dtype=torch.int64)
+    values = torch.empty_like(prior)
     for own, other in _halves(len(points)):
         before, after = _normalised(prior[other]), _normalised(weights[other])
-        everywhere = Tilt(points[other], before, after).at(points, scores)
+        tilt = Tilt(points[other], before, after)
+        unseen = tilt.at(points[own], scores[own])
+        values[own], values[other] = unseen.values, tilt.fitted
         # The halves' tilts differ by a constant, which must not separate their draws.
-        tilted[:, own] = torch.stack(everywhere._replace(values=everywhere.values - everywhere.values.median()))[:, own]
+        tilted[:, own] = torch.stack(unseen._replace(values=unseen.values - values.median()))
 
         # A quadratic has no skew, so each column's first four moments are matched too.
-        features = torch.cat([everywhere.values[:, None], shapes], dim=1)
+        features = torch.cat([values[:, None], shapes], dim=1)
         logs = features @ matching_coefficients(features[other], before, after)
         logs = logs[own].clamp_max(logs[other].max())  # a draw beyond all that were fitted must not outweigh them
         carried[own] = (prior[own].log() + logs).softmax(0) * prior[own].sum()
-        nearest[own] = other.nonzero()[nearest_rows(ranks[own], ranks[other], 1)[1][:, 0], 0]
 
     # The tilt's residual is partly noise. The part that neighbouring draws share depends on position, so keep it.
     missed = weights - carried
-    shared = (missed @ missed[nearest] / (missed @ missed)).nan_to_num(0).clamp(0, 1)
-    return HeldOut(carried + shared * missed, Tilted(*tilted))
+    return HeldOut(carried + _shared_by_neighbours(missed, ranks) * missed, Tilted(*tilted))
+
+
+def _shared_by_neighbours(residuals: Tensor, positions: Tensor) -> Tensor:
+    """The slope of the residual at a draw's nearest neighbour in the other half on the draw's own residual."""
+    pairs = []
+    for own, other in _halves(len(residuals)):
+        # The largest quarter of the residuals hold most of their variance, so only those need a neighbour.
+        largest = residuals[own].abs().argsort(descending=True, stable=True)[: max(FEW_DRAWS, len(residuals) // 8)]
+        nearest = nearest_rows(positions[own][largest], positions[other], 1)[1][:, 0]
+        pairs.append(torch.stack([residuals[own][largest], residuals[other][nearest]]))
+    at_draws, at_neighbours = torch.cat(pairs, dim=1)
+    return (at_draws @ at_neighbours / (at_draws @ at_draws)).nan_to_num(0).clamp(0, 1)
 
 
 def stein_terms(points: Tensor, scores: Tensor, weights: Tensor, statistics: Statistics) -> Tensor:
@@ -81,22 +94,23 @@ def stein_terms(points: Tensor, scores: Tensor, weights: Tensor, statistics: Sta
 
 def _first_order_terms(values: Tensor, slopes: Tensor, functions: Tensor, weights: Tensor) -> Tensor:
     """Each draw's term in cov(f, δ), for `[n, k]` values and slopes and `[n, kinds, k]` functions f."""
-    knots = quantiles(values, weights, values.new_tensor(KNOTS))
-    width = (knots[-1] - knots[0]).clamp_min(torch.finfo(torch.float32).tiny)
-    values, knots, slopes = (values - knots[0]) / width, (knots - knots[0]) / width, slopes * width
+    knots = quantiles(values, weights, values.new_tensor(KNOTS)).T[..., None]
+    width = (knots[:, -1:] - knots[:, :1]).clamp_min(torch.finfo(torch.float32).tiny)
+    values, slopes = (transposed(each)[:, None] for each in (values, slopes))  # From here on, draws come last.
+    values, knots, slopes = (values - knots[:, :1]) / width, (knots - knots[:, :1]) / width, slopes * width
 
     # The test functions φ are the constant one, and a ramp between each pair of knots. δ is a sum of their integrals.
-    beyond = (values[:, None] - knots[:-1]).relu()
-    ramps = beyond.minimum(knots.diff(dim=0))
-    on_ramp = (beyond > 0) & (beyond < knots.diff(dim=0))
-    tests = torch.cat([torch.ones_like(values)[:, None], ramps], dim=1)
-    integrals = torch.cat([values[:, None], ramps * (beyond - ramps / 2)], dim=1)
-    stein = torch.cat([slopes[:, None], on_ramp + ramps * slopes[:, None]], dim=1)
+    beyond = (values - knots[:, :-1]).relu_()
+    ramps = beyond.minimum(knots.diff(dim=1))
+    on_ramp = beyond.sign().sub_((beyond >= knots.diff(dim=1)).to(beyond)).relu_()
+    tests = torch.cat([torch.ones_like(values), ramps], dim=1)
+    integrals = torch.cat([values, beyond.sub_(ramps, alpha=0.5).mul_(ramps)], dim=1)
+    stein = torch.cat([slopes, on_ramp.addcmul_(ramps, slopes)], dim=1)
 
-    gram = torch.einsum("nak,nbk->kab", weights[:, None, None] * tests, tests)
-    centred = functions - torch.tensordot(weights, functions, dims=1)
-    covariances = torch.einsum("nfk,nak->kfa", weights[:, None, None] * centred, integrals)
-    return torch.einsum("kfa,nak->nfk", covariances @ torch.linalg.pinv(gram, hermitian=True), stein)
+    functions = functions.permute(2, 1, 0).contiguous()
+    covariances = (functions - (functions @ weights)[..., None]).mul_(weights) @ integrals.mT
+    inverse = torch.linalg.pinv((tests * weights) @ tests.mT, hermitian=True)
+    return (covariances @ inverse @ stein).permute(2, 1, 0)
 
 
 def _halves(count: int) -> list[tuple[Tensor, Tensor]]:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import mean_and_spread
+from torchquant._support.columns import column_products, mean_and_spread
+from torchquant._support.tiles import tiles
 from torchquant.thinning.whitening import leading_axes, projected, whitening_for
 
 AXES = 8  # along which the tilt may be any quadratic. Along the rest it is a function of the radius
@@ -32,18 +33,24 @@ class Tilt:
     def __init__(self, points: Tensor, prior: Tensor, weights: Tensor) -> None:
         self._whitening = whitening_for(points, prior)
         white = self._whitening.whiten(points)
-        self._axes = _most_changed_axes(white, weights - prior)
+        radii = torch.einsum("ij,ij->i", white, white)
+        self._axes = _most_changed_axes(white, radii, weights - prior)
         along = white @ self._axes
         count = along.shape[1]
         rows, columns = torch.triu_indices(count, count)
-        features = torch.cat([along, along[:, rows] * along[:, columns], white.square().sum(1, keepdim=True)], dim=1)
+        features = torch.cat([along, along[:, rows] * along[:, columns], radii[:, None]], dim=1)
         coefficients = matching_coefficients(features, prior, weights)
 
+        self.fitted = features @ coefficients  # u at the points
         self._linear, self._radial = coefficients[:count], coefficients[-1]
         upper = white.new_zeros(count, count).index_put((rows, columns), coefficients[count:-1])
         self._hessian = upper + upper.T
 
     def at(self, points: Tensor, scores: Tensor) -> Tilted:
+        parts = [self._at(points[tile], scores[tile]) for tile in tiles(*points.shape)]
+        return Tilted(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _at(self, points: Tensor, scores: Tensor) -> Tilted:
         white = self._whitening.whiten(points)
         along = white @ self._axes
         curved = along @ self._hessian
@@ -54,10 +61,10 @@ class Tilt:
         return Tilted(values, gradients.square().sum(1), stein)
 
 
-def _most_changed_axes(white: Tensor, change: Tensor) -> Tensor:
+def _most_changed_axes(white: Tensor, radii: Tensor, change: Tensor) -> Tensor:
     """Orthonormal columns that span the change in the mean, and the greatest changes in the covariance."""
     rank = white.shape[1]
-    overall = change @ white.square().sum(1) / rank  # which the radius accounts for
+    overall = change @ radii / rank  # which the squared radii account for
 
     def multiply(axes: Tensor) -> Tensor:
         return ((change * projected(white, axes).T) @ white).T - overall * axes
@@ -79,16 +86,16 @@ def matching_coefficients(features: Tensor, prior: Tensor, weights: Tensor) -> T
     features = (features - mean) * scale
     ridge = torch.eye(features.shape[1], dtype=features.dtype) * RIDGE * features.shape[1] / len(features)
 
-    def loss(coefficients: Tensor) -> Tensor:
-        return (prior.log() + features @ coefficients).logsumexp(0) + coefficients @ ridge @ coefficients / 2
-
-    coefficients = torch.zeros_like(mean)
+    lengths = 0.5 ** torch.arange(NEWTON_STEPS, dtype=features.dtype)[:, None]
+    coefficients, logs = torch.zeros_like(mean), prior.log()
     for _ in range(NEWTON_STEPS):
-        tilted = (prior.log() + features @ coefficients).softmax(0)
+        tilted = logs.softmax(0)
         gap = tilted @ features
-        covariance = (tilted * (features - gap).T) @ (features - gap) + ridge
+        covariance = column_products((features - gap).mul_(tilted.sqrt()[:, None])) + ridge
         step = torch.linalg.solve(covariance, gap + ridge @ coefficients)
         if step @ covariance @ step < 1 / len(features):  # a change that is below the sampling error
             break
-        coefficients = min((coefficients - step / 2**halvings for halvings in range(NEWTON_STEPS)), key=loss)
+        trials, trial_logs = coefficients - lengths * step, logs - lengths * (features @ step)
+        best = (trial_logs.logsumexp(1) + torch.linalg.vecdot(trials, trials @ ridge) / 2).argmin()
+        coefficients, logs = trials[best], trial_logs[best]
     return coefficients * scale

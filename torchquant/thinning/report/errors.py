@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import by_rows, mean_and_spread, sort_rows, transposed, weighted_sum
+from torchquant._support.columns import by_rows, mean_and_spread, sorted_columns, weighted_sum
 from torchquant._support.points import as_weights
 from torchquant._support.tiles import tiles
 from torchquant.thinning.normal_scores import TAILS, quantiles
-from torchquant.thinning.whitening import whitening_for
+from torchquant.thinning.whitening import SAMPLE, by_weight, whitening_for
 
 PLANES = 128  # for each size of event, which gives its mean squared error to about an eighth
 EVENTS = (0.025, 0.1, 0.35)  # their typical probabilities, from the end of a 95% interval to the bulk
@@ -87,7 +87,6 @@ def error_in_other_events(pool: Tensor, weights: Tensor, chosen: Tensor, chosen_
 
 def _events(values: Tensor, weights: Tensor, sizes: Tensor) -> Tensor:
     """For `[n, k]` values, the `[events, k]` edges below which lie about those sizes, and the weights that do."""
-    ordered, order = sort_rows(transposed(values))
-    masses = weights[order].cumsum_(1)
-    edges = ordered.gather(1, torch.searchsorted(masses, sizes.T.contiguous()).clamp_max(len(values) - 1))
-    return torch.stack([edges.T, masses.gather(1, torch.searchsorted(ordered, edges, right=True) - 1).T])
+    ordered = sorted_columns(values[by_weight(weights, SAMPLE)])
+    edges = ordered.gather(1, (sizes.T * ordered.shape[1]).long()).T
+    return torch.stack([edges, torch.stack([weights @ (values <= edge).double() for edge in edges])])
