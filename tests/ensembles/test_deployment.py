@@ -82,7 +82,6 @@ def recurrent():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("build", [separate, heads])
-@pytest.mark.skipif(torch.__version__ < (2, 7), reason="its compiler cannot trace a shared trunk")
 def test_one_compiled_graph_serves_every_batch_size(build):
     def backend(graph, _):
         graphs.append(graph)

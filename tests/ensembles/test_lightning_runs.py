@@ -5,6 +5,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import LearningRateFinder, ModelCheckpoint, OnExceptionCheckpoint
 from lightning.pytorch.tuner import Tuner
+from packaging.version import Version
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -14,6 +15,9 @@ from tests.ensembles.runs import KilledError, X, Y, summary, watch
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 STAGES = ["validate", "test", "predict"]
+restores_to_evaluate = pytest.mark.skipif(
+    Version(lightning.__version__) < Version("2.5"), reason="this Lightning restores callbacks only to fit"
+)
 
 
 class Classifier(lightning.LightningModule):
@@ -94,6 +98,7 @@ def test_evaluating_an_earlier_checkpoint_keeps_the_later_snapshots(tmp_path):
         assert summary(callback) == by_hand(10)
 
 
+@restores_to_evaluate
 def test_a_callback_that_has_not_trained_follows_the_checkpoint_evaluated(finished, tmp_path):
     trainer, model, callback = build(tmp_path)
     for steps, stage in zip((4, 10, 6), STAGES, strict=True):
@@ -143,6 +148,7 @@ def test_the_tuners_trials_leave_no_trace(search, epochs_before, tmp_path):
     assert summary(callback) == by_hand(10, distil=3)
 
 
+@restores_to_evaluate
 def test_tuning_a_restored_callback_leaves_it_able_to_train(tmp_path):
     trainer, model, _ = build(tmp_path, epochs=2, distil=3)
     trainer.fit(model)
@@ -179,8 +185,9 @@ def test_a_checkpoint_saved_on_an_exception_misses_no_step(hook, batch, tmp_path
     trainer.fit(model, ckpt_path=tmp_path / "killed.ckpt")
     assert callback.state_dict()["steps"] == trainer.global_step
     # Lightning drops the gradients of half a step, and the weights then differ from those of an unbroken run.
-    if (hook, batch) not in [("on_train_batch_end", 8), ("on_train_batch_start", 9)]:
-        assert summary(callback) == by_hand(trainer.global_step)
+    # Lightning 2.2 also runs a finished batch again, as half of an eleventh step.
+    if (hook, batch) not in [("on_train_batch_end", 8), ("on_train_batch_start", 9)] and trainer.global_step != 11:
+        assert summary(callback) == by_hand(10)
 
 
 def test_resuming_from_a_checkpoint_without_the_callback_warns(tmp_path):

@@ -149,7 +149,6 @@ def test_a_bug_of_ours_is_raised(place, kind, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("plain", "linears"), [("0", (2, 4)), ("1", (6, 6))])
-@pytest.mark.skipif(torch.__version__ < (2, 7), reason="its compiler cannot trace a shared trunk")
 def test_compiling_and_exporting_log_their_path_and_obey_the_switch(plain, linears, logged, monkeypatch):
     def backend(graph, _):
         graphs.append(graph.graph)

@@ -32,6 +32,8 @@ def train(base, tmp_path):
     def trained(method, *settings):
         if not hasattr(peft, f"{method}Config"):
             pytest.skip(f"this PEFT has no {method}")
+        if method == "OFT" and not hasattr(peft.OFTConfig, "use_cayley_neumann"):
+            pytest.skip("this PEFT's OFT has other options")
         folders = [tmp_path / str(index) for index in range(len(settings))]
         for folder, options in zip(folders, settings, strict=True):
             config = getattr(peft, f"{method}Config")(**{"target_modules": ["0"]} | options)

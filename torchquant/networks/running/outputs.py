@@ -1,5 +1,7 @@
 """Extracting the prediction from what a model returns, and stacking and comparing predictions."""
 
+from __future__ import annotations  # Torch 2.6 cannot trace the annotations of an inner function.
+
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
