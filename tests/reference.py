@@ -1,8 +1,10 @@
 """Slow, plain definitions to test against."""
 
+import os
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
 import torch
 
@@ -18,6 +20,16 @@ class Opaque(tq.Kernel):
 
     def forward(self, x, y):
         return self.inner(x, y)
+
+
+class Counting(Opaque):
+    """Counts the kernel values of all its copies."""
+
+    pairs = 0
+
+    def forward(self, x, y):
+        Counting.pairs += len(x) * len(y)
+        return super().forward(x, y)
 
 
 class OwnMatern(tq.RadialKernel):
@@ -59,6 +71,18 @@ def greedy_by_enumeration(gram, means, size, unique=False):
         values = torch.stack([squared_mmd(gram, means, 0, [*chosen, j]) for j in allowed])
         chosen.append(allowed[int((values <= values.min() + 1e-13).nonzero()[0])])
     return chosen
+
+
+def run_ranks(module, count, folder):
+    """Run a module as so many processes, each with its rank and the folder as arguments."""
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command, root = [sys.executable, "-m", module], Path(__file__).parents[1]
+    processes = [subprocess.Popen([*command, str(rank), folder], cwd=root, env=environment) for rank in range(count)]
+    try:
+        assert [process.wait(600) for process in processes] == [0] * count
+    finally:
+        for process in processes:
+            process.kill()
 
 
 def run_python(source, **options):

@@ -1,9 +1,6 @@
 """Four real gloo processes on loopback, one of them with an empty shard."""
 
-import os
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import torch
@@ -11,6 +8,7 @@ from torch.testing import assert_close
 
 import torchquant as tq
 from tests.engine.rank_program import CANDIDATES, SCENARIOS
+from tests.reference import run_ranks
 
 pytestmark = pytest.mark.slow
 
@@ -18,15 +16,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def survivors(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command = [sys.executable, "-m", "tests.engine.rank_program"]
-    root = Path(__file__).parents[2]
-    ranks = [subprocess.Popen([*command, str(rank), folder], cwd=root, env=environment) for rank in range(4)]
-    try:
-        assert [rank.wait(240) for rank in ranks] == [0] * 4
-    finally:
-        for rank in ranks:
-            rank.kill()
+    run_ranks("tests.engine.rank_program", 4, folder)
     return [torch.load(folder / f"{rank}.pt") for rank in (0, 1, 3)]
 
 

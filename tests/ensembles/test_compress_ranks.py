@@ -1,15 +1,11 @@
 """`compress_ensemble` on two real ranks, beside one process."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 from torch.testing import assert_close
 
 from tests.ensembles.compress_program import SCENARIOS, run
+from tests.reference import run_ranks
 from torchquant.ensembles.distillation import normalising
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:the labels of validation")]
@@ -18,15 +14,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:the labels of
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command = [sys.executable, "-m", "tests.ensembles.compress_program"]
-    root = Path(__file__).parents[2]
-    processes = [subprocess.Popen([*command, str(rank), folder], cwd=root, env=environment) for rank in range(2)]
-    try:
-        assert [process.wait(600) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    run_ranks("tests.ensembles.compress_program", 2, folder)
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 

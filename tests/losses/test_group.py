@@ -1,10 +1,7 @@
 """Two real gloo ranks on loopback, under DDP, against one process. Each rank runs this file as a program."""
 
-import os
-import subprocess
 import sys
 from datetime import timedelta
-from pathlib import Path
 
 import pytest
 import torch
@@ -13,7 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchquant as tq
-from tests.reference import normal, standard_log_prob
+from tests.reference import normal, run_ranks, standard_log_prob
 
 pytestmark = pytest.mark.slow
 
@@ -67,14 +64,7 @@ def main(rank, folder):
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    command, root = [sys.executable, "-m", "tests.losses.test_group"], Path(__file__).parents[2]
-    processes = [subprocess.Popen([*command, str(rank), folder], cwd=root, env=environment) for rank in range(2)]
-    try:
-        assert [process.wait(240) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    run_ranks("tests.losses.test_group", 2, folder)
     return [torch.load(folder / f"{rank}.pt") for rank in range(2)]
 
 

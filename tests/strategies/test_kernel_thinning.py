@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchquant as tq
-from tests.reference import Opaque, OwnMatern, normal, squared_mmd
+from tests.reference import Counting, Opaque, OwnMatern, normal, squared_mmd
 from torchquant.engine import Pool, Problem
 from torchquant.quantiser import advice
 from torchquant.strategies import halving, kernel_thinning
@@ -117,13 +117,6 @@ def test_it_follows_a_target_that_the_candidates_do_not(target):
 
 
 def test_kernel_values_grow_linearly(monkeypatch):
-    class Counting(Opaque):
-        pairs = 0
-
-        def forward(self, x, y):
-            Counting.pairs += len(x) * len(y)
-            return super().forward(x, y)
-
     monkeypatch.setattr(tq.engine.embedding, "_PAIRS_PER_TILE", 1)  # leaves the discrepancy until it is read
     costs = []
     for n in (1024, 4096):

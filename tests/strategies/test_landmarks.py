@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import torchquant as tq
-from tests.reference import Opaque, normal, standard_log_prob
+from tests.reference import Counting, normal, standard_log_prob
 from torchquant.engine import Pool, Problem, embedding
 from torchquant.quantiser.sharding import check_shardable
 from torchquant.strategies.weighted.nystrom import through_landmarks
@@ -61,13 +61,6 @@ def test_other_kernels_and_targets(kernel, options):
 
 
 def test_kernel_values_grow_linearly_and_the_discrepancy_waits(monkeypatch):
-    class Counting(Opaque):
-        pairs = 0
-
-        def forward(self, x, y):
-            Counting.pairs += len(x) * len(y)
-            return super().forward(x, y)
-
     monkeypatch.setattr(embedding, "_PAIRS_PER_TILE", 1)
     costs = []
     for n in (1000, 4000):
