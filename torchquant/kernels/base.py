@@ -34,7 +34,8 @@ class Kernel(nn.Module):
     Kernels add, multiply by a positive number, which is learnable if it is an `nn.Parameter`, and multiply by one
     another. A factor of such a product must be positive definite, which `EnergyKernel` is not. `on_columns` applies a
     kernel to some of the columns. For MMD, products of built-in kernels are compiled unless they multiply out to more
-    than 16 terms. Their gradients and their Stein kernels run in torch.
+    than 16 terms. Their gradients and their Stein kernels run in torch. A state dict holds only lengthscales and
+    factors, and loads into a kernel that was built in the same way.
 
     A subclass's `forward` is called on tiles, so each value must depend on its own pair alone. A bandwidth taken from
     the batch, or a network in training mode, gets a warning. Its Stein kernel takes d passes of autograd. Without
@@ -86,6 +87,8 @@ class Kernel(nn.Module):
     def resolve(self, points: Any) -> Self:
         """This kernel with every `"median"` fixed for the `[n, d]` points. The original is left as it is.
 
+        If the median distance is zero, only distinct points count.
+
         >>> float(tq.GaussianKernel().resolve([[0.0, 0.0], [2.0, 2.0]]).lengthscale)
         2.0
         """
@@ -97,6 +100,8 @@ class Kernel(nn.Module):
         A `"median"`, vector or matrix lengthscale then refers to the chosen columns alone, in the order given.
         Under `thin`, positions count the variables, after bookkeeping columns such as `chain` are set aside.
         A Stein kernel whose base ignores a column cannot be relied on to find errors in that column.
+        Call this on the base, since a `SteinKernel` refuses it. A batch of mixtures or of multivariate normals is
+        refused as the target of a kernel on only some columns.
 
         Args:
             columns: Positions, not names: an int, a sequence, array or tensor of distinct ints, a range, a slice, or a

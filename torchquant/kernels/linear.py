@@ -11,6 +11,8 @@ from torchquant.kernels.terms import Form, Term
 class LinearKernel(Kernel):
     """k(x, y) = xᵀy, whose MMD is the distance between means.
 
+    In a product of kernels, centre its columns first: it loses two digits for each power of ten in their offset.
+
     >>> tq.LinearKernel()([[1.0, 2.0]], [[3.0, 4.0]]).tolist()
     [[11.0]]
     """

@@ -332,7 +332,8 @@ class MaternKernel(BuiltInKernel):
 class EnergyKernel(BuiltInKernel):
     """k(x, y) = −‖x − y‖, whose squared MMD is the energy distance.
 
-    It has no lengthscale to choose. It is only conditionally positive definite, so weights must sum to one.
+    It has no lengthscale to choose. It is only conditionally positive definite, so weights must sum to one, and it
+    cannot be part of a product. Use `MaternKernel(nu=0.5)` there, or a sum.
 
     >>> tq.EnergyKernel()([[0.0, 0.0]], [[3.0, 4.0]]).tolist()
     [[-5.0]]

@@ -48,7 +48,8 @@ class Quantiser(nn.Module):
         seed: of all random choices.
         progress: whether to show a bar. `None` shows one on long work at a terminal or in a notebook.
         group: a `torch.distributed` group. Each rank then passes its own shard, and all get the selection that one
-            process would make on the shards joined in rank order.
+            process would make on the shards joined in rank order. Here and in every call that takes a group, ranks talk
+            on the CPU if the group has a backend for it, and otherwise on its accelerator.
 
     >>> quantiser = tq.Quantiser(tq.GaussianKernel(1.0), torch.distributions.Normal(0.0, 1.0))
     >>> quantiser(torch.linspace(-3, 3, 13), 3).points

@@ -48,6 +48,9 @@ def from_pyro(
     its model's arguments. Otherwise they must include the observations.
     `scored=False` skips the scores.
 
+    Pyro has one stack of handlers and one parameter store for the whole process. Any call that runs a Pyro model
+    borrows them, with Pyro's own validation off, so no other thread should run Pyro meanwhile.
+
     >>> import pyro
     >>> def model():
     ...     pyro.sample("rate", pyro.distributions.Exponential(1.0))
