@@ -28,7 +28,7 @@ from torchquant.thinning.kernel import Geometry, JointQuantity, MarginalEnergyKe
 from torchquant.thinning.recipe import PooledMeasure
 from torchquant.thinning.whitening import WIDE
 
-SWAPS_PER_PAIR = 2**13  # that a search examines for each pair of points, which is a few restarts for each point
+SWAPS_PER_PAIR = 2  # that a search examines for each pair of points and each draw: a few restarts for each point
 MOST_SWAPS = 2**28
 
 
@@ -96,10 +96,8 @@ class Chooser:
             places, optimal = held + self._cells.choose(size, self._held, random), size == len(self._offered)
         elif held or (len(self._offered) > MAX_DENSE and size > 1):
             # The solver's default budget would take twice as long, for under 1% of the discrepancy.
-            task, solver = (
-                Task(self._problem, size, True, random),
-                LocalSearch(min(SWAPS_PER_PAIR * size**2, MOST_SWAPS)),
-            )
+            solver = LocalSearch(min(SWAPS_PER_PAIR * size**2 * max(len(self._offered), 2 * MAX_DENSE), MOST_SWAPS))
+            task = Task(self._problem, size, True, random)
             block = choose_by_shortlist(task, held, size - len(held), solver, self._passes)
             places, optimal = held + block.indices, False
         else:
