@@ -15,6 +15,7 @@ from tests.reference import normal, standard_log_prob
 from torchquant.thinning.checking.held_out import stein_terms
 from torchquant.thinning.checking.particles import move_particles
 from torchquant.thinning.checking.statistics import Statistics
+from torchquant.thinning.checking.tilt import matching_coefficients
 from torchquant.thinning.checking.verdict import compared
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchquant.TorchquantWarning")
@@ -106,6 +107,15 @@ def test_weights_that_help_are_kept_though_they_cannot_finish_the_repair(name):
         for correct in (True, False)
     )
     assert corrected < 0.7 * plain
+
+
+@pytest.mark.parametrize("rest", [0, 1e-38, 1e-20, 1e-8])
+def test_a_tilt_follows_weights_that_have_collapsed_onto_one_draw(rest):
+    x, prior = normal(200, 2), torch.full((200,), 1 / 200).double()
+    features, heaviest = torch.cat([x, x, x.square()], dim=1), x[:, 0].argmax()
+    weights = torch.full_like(prior, rest).index_fill(0, heaviest, 1 - 199 * rest)
+    logs = features @ matching_coefficients(features, prior, weights)
+    assert logs[heaviest] == logs.max()
 
 
 @pytest.mark.parametrize("name", BEYOND_REPAIR)

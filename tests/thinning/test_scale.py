@@ -108,6 +108,27 @@ def test_a_few_wrong_variances_among_dozens_are_corrected(width, ratio):
     assert (pool.points[:, :3].T.cov(aweights=pool.weights).diagonal().sqrt() - 1).abs().max() < abs(ratio - 1) / 3
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("factor", [0.0, 0.7])
+def test_exact_draws_with_far_more_columns_than_rows_pass_their_check(factor, seed):
+    x = normal(128, 1500, seed=seed) + factor * normal(128, 1, seed=seed + 9)
+    scores = factor**2 * x.sum(1, keepdim=True) / (1 + 1500 * factor**2) - x
+    assert not tq.thin(x, 8, scores=scores).report.warnings
+
+
+def test_collinear_draws_with_far_more_columns_than_rows_pass_it_too():
+    latent, mixing = normal(128, 20), normal(20, 1500, seed=1)
+    assert not tq.thin(latent @ mixing, 8, scores=-latent @ mixing.pinverse().T).report.warnings
+
+
+@pytest.mark.filterwarnings("ignore::torchquant.AccuracyWarning")
+@pytest.mark.parametrize(("shift", "ratio"), [(1.0, 1.0), (0.0, 1.6), (0.0, 0.6)])
+def test_biased_draws_with_far_more_columns_than_rows_fail_it(shift, ratio):
+    x = normal(128, 1500) * ratio + shift
+    with pytest.warns(tq.TorchquantWarning, match="scores|too far|burn-in"):
+        tq.thin(x, 8, scores=-x)
+
+
 def test_a_large_summary_is_distinct_and_accurate_even_if_cut_short():
     x = normal(5000, 3)
     x = (x - x.mean(0)) / x.std(0)

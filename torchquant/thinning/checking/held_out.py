@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import mean_and_spread, nearest_rows, transposed
+from torchquant._support.columns import mean_and_spread, nearest_rows, transposed, weighted_sum
 from torchquant._support.tiles import tiles
 from torchquant.thinning.checking.statistics import KINDS, Statistics
 from torchquant.thinning.checking.tilt import Tilt, Tilted, matching_coefficients
@@ -72,14 +72,7 @@ def stein_terms(points: Tensor, scores: Tensor, weights: Tensor, statistics: Sta
     mean, spread = mean_and_spread(points, weights, points[0])
     points, scores = torch.where(spread > 0, (points - mean) / spread, 0), scores * spread
     values = points[:, statistics.columns]
-    slopes = torch.empty_like(values)
-    for own, other in _halves(len(points)):
-        # Moving the other columns too, as their regression on this one says, is as valid and far less noisy.
-        within = _normalised(weights[other])
-        centred = points[other] - within @ points[other]
-        covariances = centred.T @ (within[:, None] * centred[:, statistics.columns])
-        slopes[own] = scores[own] @ (covariances / covariances[statistics.columns].diagonal()).nan_to_num(0, 0, 0)
-
+    slopes = _marginal_scores(points, scores, weights, statistics.columns)
     functions = statistics.at_pool.unflatten(1, (len(KINDS), -1))
     adjusted = torch.cat(
         [
@@ -90,6 +83,34 @@ def stein_terms(points: Tensor, scores: Tensor, weights: Tensor, statistics: Sta
     ).flatten(1)
     mean = weights @ adjusted
     return mean + len(weights) * weights[:, None] * (adjusted - mean)
+
+
+def _marginal_scores(points: Tensor, scores: Tensor, weights: Tensor, columns: Tensor) -> Tensor:
+    """The score along each of some standardised columns, as the others follow by their regression on it.
+
+    That is as valid as the column's own score, and far less noisy. The regression is fitted to the other half.
+    """
+    halves = _halves(len(points))
+    regressions = [_regressions(points[other], weights[other], columns) for _, other in halves]
+    # With more columns than draws, a regression is mostly noise, which would pass for an error. So it is shrunk until
+    # its noise is about that of one score. Columns that are collinear have short scores, and add little.
+    reach = weighted_sum(weights, torch.square, scores).clamp_max(1)
+    excess = (reach @ (regressions[0] - regressions[1]).square() / 2 - 1).relu()
+    slopes = scores[:, columns]
+    for (own, _), others in zip(halves, regressions, strict=True):
+        trust = 1 - (excess / (reach @ others.square())).nan_to_num(0).clamp_max(1)
+        slopes[own] += (scores @ (trust * others))[own]
+    return slopes
+
+
+def _regressions(points: Tensor, weights: Tensor, columns: Tensor) -> Tensor:
+    """The `[d, k]` slopes of every other column on each of some."""
+    weights = _normalised(weights)
+    centred = points - weights @ points
+    covariances = centred.T @ (weights[:, None] * centred[:, columns])
+    slopes = (covariances / covariances[columns].diagonal()).nan_to_num(0, 0, 0)
+    slopes[columns, torch.arange(len(columns))] = 0
+    return slopes
 
 
 def _first_order_terms(values: Tensor, slopes: Tensor, functions: Tensor, weights: Tensor) -> Tensor:

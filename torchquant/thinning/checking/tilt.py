@@ -17,6 +17,7 @@ from torchquant.thinning.whitening import leading_axes, projected, whitening_for
 AXES = 8  # along which the tilt may be any quadratic. Along the rest it is a function of the radius
 NEWTON_STEPS = 16  # and as many halvings of each. Few tilts need half as many
 RIDGE = 0.1  # draws for each feature, which keeps the fit finite when the weights rest on few draws
+_FURTHEST = 1e4  # a feature's greatest size. Weights on one draw have no spread, and the ridge would round away
 
 
 class Tilted(NamedTuple):
@@ -82,8 +83,9 @@ def matching_coefficients(features: Tensor, prior: Tensor, weights: Tensor) -> T
     This is entropy balancing (Hainmueller, 2012), with a small ridge.
     """
     mean, spread = mean_and_spread(features, weights, features[0])
-    scale = torch.where(spread > 0, 1 / spread, 0)
-    features = (features - mean) * scale
+    features = features - mean
+    scale = torch.where(spread > 0, 1 / spread.maximum(features.abs().amax(0) / _FURTHEST), 0)
+    features *= scale
     ridge = torch.eye(features.shape[1], dtype=features.dtype) * RIDGE * features.shape[1] / len(features)
 
     lengths = 0.5 ** torch.arange(NEWTON_STEPS, dtype=features.dtype)[:, None]
