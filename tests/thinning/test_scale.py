@@ -116,8 +116,9 @@ def test_exact_draws_with_far_more_columns_than_rows_pass_their_check(factor, se
     assert not tq.thin(x, 8, scores=scores).report.warnings
 
 
-def test_collinear_draws_with_far_more_columns_than_rows_pass_it_too():
-    latent, mixing = normal(128, 20), normal(20, 1500, seed=1)
+@pytest.mark.parametrize("count", [128, 512])
+def test_collinear_draws_with_far_more_columns_than_rows_pass_it_too(count):
+    latent, mixing = normal(count, 20), normal(20, 1500, seed=1)
     assert not tq.thin(latent @ mixing, 8, scores=-latent @ mixing.pinverse().T).report.warnings
 
 

@@ -180,13 +180,14 @@ def strong_directions(standardise: Callable[[Tensor], Tensor], draws: Tensor, we
 
 
 def _are_collinear(draws: Tensor) -> bool:
+    """Whether the distinct draws span fewer directions than both their number and that of their columns allow."""
     width = draws.shape[1]
     distinct = starts_run(draws).nonzero()[:, 0]
-    if len(distinct) <= width:
-        return False
     sample = draws[distinct[:: max(1, len(distinct) // (width + WIDE))]]
     sample = sample[:, sample.amax(0) > sample.amin(0)]
     standard = torch.nn.functional.normalize((sample - sample.mean(0)) / (sample - sample[0]).abs().amax(0), dim=0)
+    if len(standard) <= standard.shape[1]:
+        standard = torch.nn.functional.normalize(standard[1:].T, dim=0)  # Centred rows sum to zero, so one is left out.
     root, failed = torch.linalg.cholesky_ex(standard.T @ standard)
     return bool(failed or (root.diagonal().square() < MIN_SPREAD).any())
 
