@@ -60,7 +60,7 @@ def test_the_walk_balances_itself_without_the_descent():
 
 def test_weights_become_whole_copies_without_bias():
     weights, random = np.array([0.001, 0.3, 0.01, 0.689]), np.random.default_rng(0)
-    copies = np.array([kernel_thinning._whole_copies(weights, 4, random) for _ in range(2000)])
+    copies = np.array([kernel_thinning._whole_copies(weights, 32, random) for _ in range(2000)])
     assert (copies.sum(1) == 32).all()
     assert copies.mean(0) == pytest.approx(32 * weights, abs=0.04)
 
@@ -119,7 +119,7 @@ def test_it_follows_a_target_that_the_candidates_do_not(target):
 def test_kernel_values_grow_linearly(monkeypatch):
     monkeypatch.setattr(tq.engine.embedding, "_PAIRS_PER_TILE", 1)  # leaves the discrepancy until it is read
     costs = []
-    for n in (1024, 4096):
+    for n in (8192, 32768):
         Counting.pairs = 0
         thinned(normal(n, 1), 8, Counting(GAUSSIAN))
         costs.append(Counting.pairs)

@@ -14,6 +14,8 @@ from torchquant.engine.ties import least_of
 from torchquant.solvers import Solution, Solver
 from torchquant.solvers.default import DefaultSolver
 from torchquant.solvers.greedy import greedy_picks
+from torchquant.solvers.local_search import improve
+from torchquant.solvers.programme import Programme
 from torchquant.strategies.base import Choice, Task
 
 _GRAM_COPIES = 6  # that a solver may hold
@@ -54,6 +56,13 @@ class Batch:
         block = eligible[picks]
         order = _best_first(self._gram.numpy(), block, kernel_sums.numpy()[picks], means.numpy()[picks], len(earlier))
         return Choice(self._indices[block[order]].tolist(), bool(solution.optimal))
+
+    def improved(self, places: list[int]) -> list[int]:
+        """A whole selection, as places in this batch, after every swap that helps."""
+        linear = -len(places) * finite(self._means).cpu()
+        picks = np.array(places, np.int64)
+        improve(Programme.checked(self._gram, linear, len(places), self._task.unique), picks)
+        return picks.tolist()
 
     def _kernel_sums(self, earlier: list[int]) -> Tensor:
         """Each candidate's sum of k(x, ·) over the earlier points."""

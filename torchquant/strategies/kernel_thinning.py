@@ -1,8 +1,8 @@
 """Kernel thinning (Dwivedi and Mackey, 2024), in near-linear time by Compress++ (Shetty, Dwivedi and Mackey, 2022).
 
-1. Compress: halve the candidates in groups, again and again, down to a shortlist some times larger than is wanted.
-   The last halvings would cost the most, so the points from before them remain the target, and they are made in haste.
-2. Split: halve the shortlist down to the size that is wanted.
+1. Compress: halve the target in groups, again and again, until it is some hundreds of times larger than is wanted.
+2. Split: draw a shortlist of candidates from what is left, and halve it down to the size that is wanted. Halving all
+   the way would cost the most, and gain little, since the swaps undo the shortlist's own error.
 3. Swap: take each point out in turn, and put in the best candidate given the rest.
 """
 
@@ -17,8 +17,10 @@ from torchquant.engine import Pool, Problem
 from torchquant.engine.embedding import SampleEmbedding
 from torchquant.kernels import SteinKernel
 from torchquant.strategies.base import Choice, Strategy, Task
+from torchquant.strategies.batch import Batch
 from torchquant.strategies.greedy import choose_greedily
 from torchquant.strategies.halving import compress
+from torchquant.strategies.non_myopic import MAX_DENSE
 from torchquant.strategies.swaps import refine
 from torchquant.targets import Empirical
 
@@ -27,6 +29,7 @@ _SHORT_ENOUGH = 2**12  # a shortlist that costs too little to be worth shortenin
 _LONG_ENOUGH = 2**14  # beyond this its cost, which is quadratic, lowers the oversampling
 _MOST_NUMBERS = 2**20  # in a shortlist, which lowers it for wide rows
 _LEAST_OVERSAMPLING = 4
+_DENSE_OVERSAMPLING = 8  # up to which swaps need so much of the Gram matrix that it is quicker to make it whole
 _TARGET_PER_CANDIDATE = 16
 _COPIES = 8  # to each weighted point on average, so that rounding the weights adds little to the error
 _PASSES = 6
@@ -59,7 +62,7 @@ class KernelThinning(Strategy):
 
         kept, weights = _compressed(task, target.pool, target.weights, _TARGET_PER_CANDIDATE * length, length)
         points = target.pool.points if len(kept) == len(target.pool) else target.pool.points[kept]
-        shortlist, shares = _compressed(task, Pool(problem.kernel, points), weights, length, 0)
+        shortlist, shares = _sampled(weights, length, task.random)
         pool = Pool(
             problem.kernel, points if len(shortlist) == len(kept) else points[shortlist], None, problem.pool.progress
         )
@@ -80,22 +83,38 @@ def _compressed(task: Task, pool: Pool, weights: Tensor, length: int, worth: int
     """The indices of at most `length` of a pool's rows, and weights with which they stand for them all."""
     if len(pool) <= length:
         return torch.arange(len(pool), device="cpu"), weights
-    counts = torch.from_numpy(_halved(task, pool, weights, length, worth))
-    # Points that lost all their copies fill it up, so that there are enough for `unique`.
-    merit = counts + (weights / weights.sum()).cpu()
+    return _most_copied(_halved(task, pool, weights, length, worth), weights, length)
+
+
+def _sampled(weights: Tensor, length: int, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """The same at random. The rows are shuffled, so that the sample follows no cycle in them."""
+    if len(weights) <= length:
+        return torch.arange(len(weights), device="cpu"), weights
+    order, counts = random.permutation(len(weights)), np.empty(len(weights), np.int64)
+    counts[order] = _whole_copies(weights.cpu().double().numpy()[order], length, random)
+    return _most_copied(counts, weights, length)
+
+
+def _most_copied(counts: ndarray, weights: Tensor, length: int) -> tuple[Tensor, Tensor]:
+    """Rows that have no copy fill up the `length`, so that there are enough for `unique`."""
+    copies = torch.from_numpy(counts)
+    merit = copies + (weights / weights.sum()).cpu()
     kept = merit.argsort(descending=True, stable=True)[:length].sort().values
-    return kept, counts[kept].double()
+    return kept, copies[kept].double()
 
 
 def _split_and_swap(task: Task, weights: Tensor | None) -> list[int]:
-    objective = task.objective  # first, since it scores all the candidates at once
-    objective.expect_swaps(task.size)
-    counts = _halved(task, task.problem.pool, weights, task.size, task.size)
+    pool = task.problem.pool
+    pool.columns()  # Any scores are quicker to compute all at once.
+    counts = _halved(task, pool, weights, task.size, task.size)
     if task.unique:
         counts = counts.clip(max=1)
-    halved = np.repeat(np.arange(len(counts)), counts).tolist()
-    # Halving leaves too few unless n / size is a power of two.
-    chosen = choose_greedily(task, objective, task.size, halved)
+    chosen = np.repeat(np.arange(len(counts)), counts).tolist()
+    if len(chosen) < task.size:  # Halving leaves too few unless n / size is a power of two.
+        task.objective.expect_swaps(task.size)
+        chosen = choose_greedily(task, task.objective, task.size, chosen)
+    if len(pool) <= min(MAX_DENSE, _DENSE_OVERSAMPLING * task.size):
+        return Batch(task, torch.arange(len(pool), device="cpu"), task.problem.means).improved(chosen)
     return refine(task, chosen, _PASSES)
 
 
@@ -104,15 +123,15 @@ def _halved(task: Task, pool: Pool, weights: Tensor | None, size: int, worth: in
     if weights is None or weights.min() == weights.max():
         counts = np.ones(len(pool), np.int64)
     else:
-        counts = _whole_copies(weights.cpu().double().numpy(), size, task.random)
+        total = size
+        while total < _COPIES * len(weights):
+            total *= 2
+        counts = _whole_copies(weights.cpu().double().numpy(), total, task.random)
     return compress(task.problem.evaluator, pool.rows, counts, size, task.random, pool.progress, worth)
 
 
-def _whole_copies(weights: ndarray, size: int, random: np.random.Generator) -> ndarray:
-    """Counts in proportion to the weights, by systematic resampling. They sum to `size` times a power of two."""
-    total = size
-    while total < _COPIES * len(weights):
-        total *= 2
+def _whole_copies(weights: ndarray, total: int, random: np.random.Generator) -> ndarray:
+    """Counts in proportion to the weights that sum to `total`, by systematic resampling."""
     shares = weights.cumsum()
     edges = np.floor(total * (shares / shares[-1]) + random.random()).clip(max=total)
     return np.diff(edges, prepend=0).astype(np.int64)
