@@ -50,7 +50,7 @@ def beside_compress(n: int, d: int):
         "`thin`, with scores": lambda: tq.thin(x, size, scores=-x).indices,
     }
     timings = [lambda name=name: chosen.update({name: calls[name]()}) for name in calls]
-    seconds = np.median(timed_in_turns(timings, 5 if d < 500 else 1), axis=0)
+    seconds = np.median(timed_in_turns(timings, 9 if d < 500 else 3), axis=0)
     for name, time in zip(calls, seconds, strict=True):
         yield d, name, time, seconds[0] / time, *errors(x[chosen[name]])
 

@@ -1,7 +1,7 @@
 """Work on `[n, d]` arrays on the CPU, a few rows or columns at a time, so that no temporary is as large as they are."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
 
 import numpy as np
@@ -67,6 +67,19 @@ def column_products(array: Tensor) -> Tensor:
         products[block, rest] = upper = array[:, block].T @ array[:, rest]
         products[rest, block] = upper.T
     return products
+
+
+def whitened_blocks(rows: Tensor, covariance: Tensor, centre: Tensor | None = None) -> Iterator[Tensor]:
+    """`(rows − centre) @ L⁻ᵀ` for the Cholesky factor L, in blocks of columns, which skip most of its zeros."""
+    identity = torch.eye(len(covariance), dtype=covariance.dtype)
+    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(covariance), identity, upper=False)
+    for block in tiles(len(inverse), 1, _BLOCK):
+        white = rows[:, : block.stop] @ inverse[block, : block.stop].T
+        yield white if centre is None else white.sub_(inverse[block] @ centre)
+
+
+def joined_columns(blocks: list[Tensor]) -> Tensor:
+    return torch.cat(blocks, dim=1, out=_empty(blocks[0], (len(blocks[0]), sum(block.shape[1] for block in blocks))))
 
 
 def nearest_rows(rows: Tensor, others: Tensor, count: int) -> tuple[Tensor, Tensor]:

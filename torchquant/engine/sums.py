@@ -88,7 +88,7 @@ class Sums:
         """About the best places, as of the last call to `least`."""
         values, places = self._values(count).topk(min(how_many, len(self._merged)), largest=False)
         values, places = fetched([values, places])
-        return places[values.isfinite()].tolist()
+        return places.numpy()[np.isfinite(values.numpy())].tolist()
 
     def _change(self, changes: Changes) -> None:
         if changes:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import by_rows, mean_and_spread
+from torchquant._support.columns import by_rows, column_products, mean_and_spread
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
 from torchquant.engine.repeats import starts_run
@@ -124,7 +124,7 @@ class LeadingWhitening(Whitening):
         return self._axes[:, :count]
 
     def on_draws(self, directions: Tensor) -> Tensor:
-        kept = self._stretched(directions.T, self._factors, self._scale).T
+        kept = self._stretched(directions.T.clone(), self._factors, self._scale).T
         padded = kept.new_zeros(len(self.mean), kept.shape[1]).index_copy(0, self._columns, kept)
         return self._inverse_spread[:, None] * padded
 
@@ -142,8 +142,9 @@ class LeadingWhitening(Whitening):
         return rows if self.rank == rows.shape[1] else rows[:, self._columns]
 
     def _stretched(self, rows: Tensor, factors: Tensor, scale: float) -> Tensor:
+        """It overwrites the rows."""
         axes = self._axes.to(rows)
-        return torch.addmm(rows, projected(rows, axes) * (factors.to(rows) - 1), axes.T, beta=scale, alpha=scale)
+        return rows.addmm_(projected(rows, axes) * (factors.to(rows) - 1), axes.T, beta=scale, alpha=scale)
 
 
 def whitening_for(draws: Tensor, weights: Tensor | None = None) -> Whitening:
@@ -188,7 +189,7 @@ def _are_collinear(draws: Tensor) -> bool:
     standard = torch.nn.functional.normalize((sample - sample.mean(0)) / (sample - sample[0]).abs().amax(0), dim=0)
     if len(standard) <= standard.shape[1]:
         standard = torch.nn.functional.normalize(standard[1:].T, dim=0)  # Centred rows sum to zero, so one is left out.
-    root, failed = torch.linalg.cholesky_ex(standard.T @ standard)
+    root, failed = torch.linalg.cholesky_ex(column_products(standard))
     return bool(failed or (root.diagonal().square() < MIN_SPREAD).any())
 
 

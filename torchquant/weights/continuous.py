@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import by_rows, column_products
+from torchquant._support.columns import column_products, whitened_blocks
 from torchquant._support.tiles import tiles
 from torchquant.solvers.anchoring import anchor_at
 
@@ -152,10 +152,10 @@ def leverages(features: Tensor, ridge: Tensor, hessian: Tensor) -> Tensor:
 
     It is the diagonal of G (GᵀG + I)⁻¹ Gᵀ, where G is the features, centred and divided by the root of the ridge.
     """
-    identity = torch.eye(len(hessian), dtype=hessian.dtype)
-    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky(hessian), identity, upper=False)
-    lengths = by_rows(lambda rows: (rows @ inverse[:, :-1].T).sub_(inverse[:, -1]).square_().sum(1), features)
-    return (lengths - 1 / hessian[-1, -1]) / ridge
+    total = hessian[-1, -1]
+    mean = -hessian[-1, :-1] / total
+    covariance = hessian[:-1, :-1] - total * torch.outer(mean, mean)
+    return torch.stack([block.square_().sum(1) for block in whitened_blocks(features, covariance, mean)]).sum(0) / ridge
 
 
 def _iterative_step(features: Tensor, curvatures: Tensor, tau_axis: Tensor, dual: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import mean_and_spread, nearest_rows, transposed, weighted_sum
+from torchquant._support.columns import by_rows, mean_and_spread, nearest_rows, transposed, weighted_sum
 from torchquant._support.tiles import tiles
 from torchquant.thinning.checking.statistics import KINDS, Statistics
 from torchquant.thinning.checking.tilt import Tilt, Tilted, matching_coefficients
@@ -70,9 +70,10 @@ def stein_terms(points: Tensor, scores: Tensor, weights: Tensor, statistics: Sta
     E[f] + cov(f, δ). No score is ever squared, so noise in the scores widens the error but does not bias the estimate.
     """
     mean, spread = mean_and_spread(points, weights, points[0])
-    points, scores = torch.where(spread > 0, (points - mean) / spread, 0), scores * spread
+    units = spread.where(spread > 0, torch.inf)
+    points = by_rows(lambda rows: (rows - mean).div_(units), points)
     values = points[:, statistics.columns]
-    slopes = _marginal_scores(points, scores, weights, statistics.columns)
+    slopes = _marginal_scores(points, scores, spread, weights, statistics.columns)
     functions = statistics.at_pool.unflatten(1, (len(KINDS), -1))
     adjusted = torch.cat(
         [
@@ -85,29 +86,31 @@ def stein_terms(points: Tensor, scores: Tensor, weights: Tensor, statistics: Sta
     return mean + len(weights) * weights[:, None] * (adjusted - mean)
 
 
-def _marginal_scores(points: Tensor, scores: Tensor, weights: Tensor, columns: Tensor) -> Tensor:
-    """The score along each of some standardised columns, as the others follow by their regression on it.
+def _marginal_scores(points: Tensor, scores: Tensor, spread: Tensor, weights: Tensor, columns: Tensor) -> Tensor:
+    """The score along each of some columns, as the others follow by their regression on it.
 
-    That is as valid as the column's own score, and far less noisy. The regression is fitted to the other half.
+    That is as valid as the column's own score, and far less noisy. The regression is fitted to the other half. The
+    points have been divided by their `spread`, and the result is in the same units.
     """
     halves = _halves(len(points))
-    regressions = [_regressions(points[other], weights[other], columns) for _, other in halves]
+    regressions = [_regressions(points, weights, other, columns) for _, other in halves]
     # With more columns than draws, a regression is mostly noise, which would pass for an error. So it is shrunk until
     # its noise is about that of one score. Columns that are collinear have short scores, and add little.
-    reach = weighted_sum(weights, torch.square, scores).clamp_max(1)
+    reach = weighted_sum(weights, lambda rows: (rows * spread).square_(), scores).clamp_max(1)
     excess = (reach @ (regressions[0] - regressions[1]).square() / 2 - 1).relu()
-    slopes = scores[:, columns]
+    slopes = scores[:, columns] * spread[columns]
     for (own, _), others in zip(halves, regressions, strict=True):
         trust = 1 - (excess / (reach @ others.square())).nan_to_num(0).clamp_max(1)
-        slopes[own] += (scores @ (trust * others))[own]
+        slopes[own] += (scores @ (spread[:, None] * trust * others))[own]
     return slopes
 
 
-def _regressions(points: Tensor, weights: Tensor, columns: Tensor) -> Tensor:
-    """The `[d, k]` slopes of every other column on each of some."""
-    weights = _normalised(weights)
-    centred = points - weights @ points
-    covariances = centred.T @ (weights[:, None] * centred[:, columns])
+def _regressions(points: Tensor, weights: Tensor, among: Tensor, columns: Tensor) -> Tensor:
+    """The `[d, k]` slopes of every other column on each of some, `among` a mask of the points."""
+    weights = torch.zeros_like(weights).masked_scatter_(among, _normalised(weights[among]))
+    values = points[:, columns]
+    terms = weights[:, None] * (values - weights @ values)
+    covariances = points.T @ terms - torch.outer(weights @ points, terms.sum(0))
     slopes = (covariances / covariances[columns].diagonal()).nan_to_num(0, 0, 0)
     slopes[columns, torch.arange(len(columns))] = 0
     return slopes

@@ -7,7 +7,7 @@ from torchquant._support.columns import mean_and_spread, nearest_rows
 from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Draws
 from torchquant.thinning.pooling import evenly, rows_of
-from torchquant.thinning.whitening import SAMPLE
+from torchquant.thinning.whitening import SAMPLE, WIDE
 
 NEIGHBOURS = 8  # over which a distance is averaged. Fewer are noisy, and more blur a funnel's neck
 
@@ -31,7 +31,8 @@ def density_guides(draws: Draws, offered: Tensor, points: Tensor, white: Tensor,
 
 def crowding(white: Tensor, pooled: int) -> Tensor:
     """How close each draw is to its nearest neighbours among the first `pooled`."""
-    landmarks = white[evenly(pooled, SAMPLE)]
+    # Wide draws are about equally far apart, so more neighbours to choose from would tell little.
+    landmarks = white[evenly(pooled, SAMPLE if white.shape[1] <= WIDE else SAMPLE // 2)]
     count = min(NEIGHBOURS, len(landmarks))
     distances, _ = nearest_rows(white, landmarks, count)
     return -distances[:, count // 4 :].mean(1)  # the nearest are skipped, since one may be the draw itself

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import by_rows
+from torchquant._support.columns import by_rows, joined_columns, whitened_blocks
 from torchquant.diagnostics.effective_size import kish_size
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import IMQKernel, SteinKernel
@@ -19,6 +19,7 @@ REWHITEN = 0.8  # effective share below which the weights have changed the covar
 RIDGE = 0.3  # times the median of the Stein kernel's diagonal. Without it, KSD is blind to the weights of far modes
 LANDMARKS = 256  # for the Nyström approximation, plus two for each dimension. The ridge swamps any finer detail
 MOST_FOR_KERNEL = 32  # dimensions. In more, the landmarks miss most variances, and linear features correct better
+_JITTER = 1e-6  # of each landmark's kernel with itself, since landmarks may be copies of one another
 
 
 def corrected_weights(draws: Tensor, scores: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -28,28 +29,31 @@ def corrected_weights(draws: Tensor, scores: Tensor, prior: Tensor) -> tuple[Ten
     is near one, and that of an ordinary draw is near zero, so the milder weights use that to give the weight back.
     """
     whitening = whitening_for_scores(draws, prior)
-    weights, leverage = stein_weights(draws, scores, whitening, prior)
+    white, white_scores = whitening.whiten(draws), whitening.whiten_scores(scores)
+    weights, leverage = stein_weights(draws, scores, whitening, white, white_scores, prior)
     # Strong weights change the covariance, so whiten again. The leading axes of wide draws hardly change.
     if not _is_wide(whitening) and kish_size(weights) < REWHITEN * len(draws):
-        weights, leverage = stein_weights(draws, scores, whitening_for_scores(draws, weights), prior)
+        again = whitening_for_scores(draws, weights)
+        weights, leverage = stein_weights(draws, scores, again, again.whiten(draws), again.whiten_scores(scores), prior)
     axis = whitening.principal_axes(1)[:, 0]
-    balanced, weights = rebalanced(whitening.whiten(draws), whitening.whiten_scores(scores), axis, prior, weights)
+    balanced, weights = rebalanced(white, white_scores, axis, prior, weights)
     milder = weights + prior * leverage.square()
     return weights, milder / milder.sum(), balanced
 
 
-def stein_weights(draws: Tensor, scores: Tensor, whitening: Whitening, prior: Tensor) -> tuple[Tensor, Tensor]:
+def stein_weights(
+    draws: Tensor, scores: Tensor, whitening: Whitening, white: Tensor, white_scores: Tensor, prior: Tensor
+) -> tuple[Tensor, Tensor]:
     """Simplex weights that minimise KSD² + λ Σ wᵢ² / (n priorᵢ), and the leverage of each draw in that fit.
 
     This is black-box importance sampling (Liu and Lee, 2017), with a ridge and a low-rank Stein kernel.
     """
-    white = whitening.whiten(draws)
-    white_scores = whitening.whiten_scores(scores)
     wide = _is_wide(whitening)
     radial = [_radial_identities(white, white_scores)] if whitening.spans else []
     features, typical = _linear(draws, scores, white_scores, prior) if wide else _nystrom(white, white_scores)
-    del white_scores
-    joined = torch.cat([*features, *(typical.sqrt() * identities for identities in radial)], dim=1)
+    features += [typical.sqrt() * identities for identities in radial]
+    joined = joined_columns(features)
+    del features
     ridge = RIDGE * typical / (len(draws) * prior).clamp_min(1e-6)
     if not wide:
         hessian = dual_hessian(joined, 1 / ridge)
@@ -73,11 +77,9 @@ def _nystrom(white: Tensor, white_scores: Tensor) -> tuple[list[Tensor], Tensor]
     evaluator = problem.evaluator
     count = min(len(rows), LANDMARKS + 2 * white.shape[1])
     landmarks = rows[torch.arange(count) * len(rows) // count]
-    scales = evaluator.diag(landmarks).rsqrt()
-    spectrum, axes = torch.linalg.eigh(evaluator.matrix(landmarks, landmarks) * scales * scales[:, None])
-    real = spectrum > torch.finfo(rows.dtype).eps ** 0.5 * spectrum[-1]
-    features = evaluator.matrix(landmarks, rows).T @ (scales[:, None] * axes[:, real] * spectrum[real].rsqrt())
-    return [features], evaluator.diag(rows).median()
+    jitter = _JITTER * evaluator.diag(landmarks)
+    covariance = evaluator.matrix(landmarks, landmarks) + jitter.diag()
+    return list(whitened_blocks(evaluator.matrix(landmarks, rows).T, covariance)), evaluator.diag(rows).median()
 
 
 def _linear(draws: Tensor, scores: Tensor, white_scores: Tensor, prior: Tensor) -> tuple[list[Tensor], Tensor]:
