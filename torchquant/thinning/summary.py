@@ -53,8 +53,8 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
     values = _latent_values(draws, offered) if aim.focus is None else aim.focus.at(positions[offered])
     chooser = Chooser(draws, measure, offered, held, values, aim.focus is not None, progress)
     reported = _reported_variables(draws, measure, offered, aim.focus, values)
-    if reported.values.equal(values.cpu().double()):
-        reported = reported._replace(tails=chooser.tail_quantiles)
+    if reported.values.equal(chooser.points):
+        reported = reported._replace(values=chooser.points, tails=chooser.tail_quantiles)
     if aim.tolerance is None:
         assert aim.size is not None
         places = chooser.choose(aim.size, seed)
@@ -66,6 +66,7 @@ def summarise(draws: Draws, aim: Aim, findings: Findings, seed: int, progress: b
         warn_of_missed_events(measure, reported, places)
 
     selection = chooser.selection(places)
+    del chooser  # Its features are the largest thing held, and the report needs none of them.
     selection.indices = positions[offered[places]].to(selection.indices.device)
     views = [values] if aim.focus is None else [values, _latent_values(draws, offered)]
     estimator = Estimator([(view[: len(measure.pool)], view[places]) for view in views], measure, reported)

@@ -56,7 +56,7 @@ class Chooser:
         self._target = Empirical(values[:pooled], measure.weights)
         self._proved: list[int] = []
 
-        points = values.cpu().double()
+        self.points = points = values.cpu().double()
         geometry, self._parts = Geometry.fitted(points, measure.weights, focused)
         self.tail_quantiles = geometry.tail_quantiles
         self._kernel = summed(geometry.parts())

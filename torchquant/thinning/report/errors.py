@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import by_rows, mean_and_spread, sorted_columns, weighted_sum
+from torchquant._support.columns import mean_and_spread, sorted_columns, weighted_sum
 from torchquant._support.points import as_weights
 from torchquant._support.tiles import tiles
 from torchquant.thinning.normal_scores import TAILS, quantiles
@@ -15,6 +15,7 @@ from torchquant.thinning.whitening import SAMPLE, by_weight, whitening_for
 
 PLANES = 128  # for each size of event, which gives its mean squared error to about an eighth
 EVENTS = (0.025, 0.1, 0.35)  # their typical probabilities, from the end of a 95% interval to the bulk
+_BEYOND_ROUNDING = 1e-9  # moves an edge off the draw that set it, so that all its copies fall on one side
 _ALL = slice(None)
 
 
@@ -78,15 +79,16 @@ def error_in_other_events(pool: Tensor, weights: Tensor, chosen: Tensor, chosen_
     whitening = whitening_for(pool, weights)
     random = np.random.default_rng(0)
     planes = torch.from_numpy(random.standard_normal((whitening.rank, PLANES)))
-    along = by_rows(lambda rows: whitening.whiten(rows) @ planes, pool)
     sizes = torch.from_numpy(random.uniform(0.5, 1.5, (len(EVENTS), PLANES)) * np.array(EVENTS)[:, None])
-    edges, exact = torch.cat([_events(along[:, tile], weights, sizes[:, tile]) for tile in tiles(PLANES, len(pool))], 2)
-    found = as_weights(chosen_weights, chosen) @ (whitening.whiten(chosen) @ planes <= edges[:, None]).double()
+    ordered = sorted_columns(whitening.whiten(pool[by_weight(weights, SAMPLE)]) @ planes)
+    edges = ordered.gather(1, (sizes.T * ordered.shape[1]).long()).T + _BEYOND_ROUNDING
+
+    def chances(rows: Tensor, shares: Tensor) -> Tensor:
+        total = torch.zeros_like(edges)
+        for tile in tiles(len(rows), max(PLANES, rows.shape[1])):
+            along = whitening.whiten(rows[tile]) @ planes
+            total += torch.stack([shares[tile] @ along.clone().le_(edge) for edge in edges])
+        return total
+
+    exact, found = chances(pool, weights), chances(chosen, as_weights(chosen_weights, chosen))
     return float(((found - exact).square() / (exact * (1 - exact)).clamp_min(1 / len(pool))).mean(1).max())
-
-
-def _events(values: Tensor, weights: Tensor, sizes: Tensor) -> Tensor:
-    """For `[n, k]` values, the `[events, k]` edges below which lie about those sizes, and the weights that do."""
-    ordered = sorted_columns(values[by_weight(weights, SAMPLE)])
-    edges = ordered.gather(1, (sizes.T * ordered.shape[1]).long()).T
-    return torch.stack([edges, torch.stack([weights @ (values <= edge).double() for edge in edges])])
