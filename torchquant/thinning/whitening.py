@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import by_rows, column_products, mean_and_spread
+from torchquant._support.columns import by_rows, mean_and_spread
+from torchquant._support.linear_algebra import column_products
 from torchquant._support.points import as_weights
 from torchquant._support.precision import widen
 from torchquant.engine.repeats import starts_run

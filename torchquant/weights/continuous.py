@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import column_products, whitened_blocks
+from torchquant._support.linear_algebra import column_products, whitened_blocks
 from torchquant._support.tiles import tiles
 from torchquant.solvers.anchoring import anchor_at
 

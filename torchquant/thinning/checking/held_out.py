@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import by_rows, mean_and_spread, nearest_rows, transposed, weighted_sum
+from torchquant._support.columns import by_rows, mean_and_spread, transposed, weighted_sum
+from torchquant._support.linear_algebra import nearest_rows
 from torchquant._support.tiles import tiles
 from torchquant.thinning.checking.statistics import KINDS, Statistics
 from torchquant.thinning.checking.tilt import Tilt, Tilted, matching_coefficients

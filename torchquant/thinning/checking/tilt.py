@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import column_products, mean_and_spread
+from torchquant._support.columns import mean_and_spread
+from torchquant._support.linear_algebra import column_products
 from torchquant._support.tiles import tiles
 from torchquant.thinning.whitening import leading_axes, projected, whitening_for
 

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import mean_and_spread, nearest_rows
+from torchquant._support.columns import mean_and_spread
+from torchquant._support.linear_algebra import nearest_rows
 from torchquant._support.tiles import tiles
 from torchquant.draws.draws import Draws
 from torchquant.thinning.pooling import evenly, rows_of

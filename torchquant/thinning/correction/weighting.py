@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchquant._support.columns import by_rows, joined_columns, whitened_blocks
+from torchquant._support.columns import by_rows, joined_columns
+from torchquant._support.linear_algebra import whitened_blocks
 from torchquant.diagnostics.effective_size import kish_size
 from torchquant.engine import Pool, Problem
 from torchquant.kernels import IMQKernel, SteinKernel
