@@ -118,6 +118,17 @@ def test_a_tilt_follows_weights_that_have_collapsed_onto_one_draw(rest):
     assert logs[heaviest] == logs.max()
 
 
+@pytest.mark.parametrize("width", [1, 5, 60])
+@pytest.mark.parametrize(("count", "factor"), [(3, 1e9), (3, 1e25), (200, 1e-9)])
+def test_scores_of_an_absurd_size_warn_or_do_no_harm(width, count, factor):
+    x = normal(200, width)
+    scores = -x
+    scores[torch.arange(200) * 61 % 200 < count] *= factor
+    selection = tq.thin(x, 20, scores=scores)
+    is_sound = selection.points.mean(0).square().mean() < 1 / 20 and 0.7 < selection.points.std() < 1.3
+    assert is_sound or selection.report.warnings
+
+
 @pytest.mark.parametrize("name", BEYOND_REPAIR)
 def test_draws_beyond_repair_are_not_made_worse_and_are_not_overvalued_in_silence(name):
     family, judge = FAMILIES[name], HarmJudge(FAMILIES[name].target, 64)

@@ -13,6 +13,7 @@ _MAX_NEWTON_STEPS = 100
 _CENTRING = 0.1  # how much of the duality gap each interior-point step aims to keep
 _FRACTION_TO_BOUNDARY = 0.99  # of the longest step that keeps every weight and slack positive
 _SETTLED = 0.002  # share of the weights that may still be changing sign; they are all near zero
+_ROUNDING = 1e-11  # of a diagonal entry, which is more than a sum of products can lose
 _SHORTEST_STEP = 1e-6
 _MAX_CONJUGATE_STEPS = 60
 _RESIDUAL = 1e-2  # of the first, at which conjugate gradients stop
@@ -144,6 +145,8 @@ def dual_hessian(features: Tensor, curvatures: Tensor) -> Tensor:
     for tile in tiles(*features.shape):
         design = torch.nn.functional.pad(features[tile], (0, 1), value=-1).mul_(curvatures[tile, None].sqrt())
         hessian += column_products(design)
+    # One huge row would round the identity away, and leave the matrix singular.
+    hessian.diagonal().mul_(1 + _ROUNDING)
     return hessian
 
 
