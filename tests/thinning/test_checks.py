@@ -13,7 +13,7 @@ from experiments.harm.families import BEYOND_REPAIR, FAMILIES
 from experiments.harm.judge import HarmJudge
 from tests.reference import normal, standard_log_prob
 from torchquant.thinning.checking.held_out import stein_terms
-from torchquant.thinning.checking.particles import move_particles
+from torchquant.thinning.checking.particles import _memory, move_particles
 from torchquant.thinning.checking.statistics import Statistics
 from torchquant.thinning.checking.tilt import matching_coefficients
 from torchquant.thinning.checking.verdict import compared
@@ -129,6 +129,11 @@ def test_scores_of_an_absurd_size_warn_or_do_no_harm(width, count, factor):
     assert is_sound or selection.report.warnings
 
 
+def test_a_statistic_that_is_the_same_at_every_start_has_no_memory():
+    assert not _memory(normal(50).expand(256, -1), normal(256, 50)).any()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BEYOND_REPAIR)
 def test_draws_beyond_repair_are_not_made_worse_and_are_not_overvalued_in_silence(name):
     family, judge = FAMILIES[name], HarmJudge(FAMILIES[name].target, 64)

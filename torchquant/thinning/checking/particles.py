@@ -92,6 +92,7 @@ def move_particles(
 
 
 def _memory(first: Tensor, later: Tensor) -> Tensor:
-    """The slope of each column's later values on its first."""
-    centred = first - first.mean(0)
+    """The slope of each column's later values on its first, or zero if those are all the same."""
+    shifted = first - first[0]  # The mean of equal values can round, and the slope would then be of that rounding.
+    centred = shifted - shifted.mean(0)
     return ((centred * (later - later.mean(0))).sum(0) / centred.square().sum(0)).nan_to_num(0, 0, 0)
