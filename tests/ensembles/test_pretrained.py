@@ -139,6 +139,7 @@ def test_adapters_vary_by_name_on_an_untouched_backbone(text):
     assert_close(ensemble(**inputs), looped(members, inputs), **CLOSE)
 
 
+@pytest.mark.skipif(torch.__version__ < (2, 7), reason="its compiler does not always trace a transformer under vmap")
 def test_one_compiled_graph_runs_the_trunk_once_at_any_size(text):
     def backend(graph, _):
         graphs.append(graph.graph)
